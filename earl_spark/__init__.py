@@ -1,0 +1,24 @@
+"""Learns which of two treatments each patient should get, with EARL on Spark."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from earl_spark.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from earl_spark.pipeline import Result, fit
+    from earl_spark.rule import Rule, load_rule
+
+__version__ = "0.1.0"
+__all__ = ["DataWarning", "InputError", "Result", "Rule", "fit", "load_rule"]
+
+_MODULES = {"Result": "pipeline", "fit": "pipeline", "Rule": "rule", "load_rule": "rule"}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that a Spark worker imports only the modules that its task needs.
+    if name not in _MODULES:
+        raise AttributeError(f"module 'earl_spark' has no attribute {name!r}")
+    return getattr(import_module(f"earl_spark.{_MODULES[name]}"), name)

@@ -1,0 +1,3 @@
+from earl_spark.cli import main
+
+main()

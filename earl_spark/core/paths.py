@@ -1,0 +1,94 @@
+"""Fits every candidate (λ, s) on several sets of training folds, each fit starting from a neighbour."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from earl_spark.core.blocks import Total, positions
+from earl_spark.core.design import Array
+from earl_spark.core.hinge import solve_hinge
+from earl_spark.core.losses import Loss
+from earl_spark.core.newton import Solution, curvature_for, invert, minimize
+from earl_spark.core.risk import Cells, Problems, Rows, Sums, in_memory, risk_sums
+
+# This many λ are solved side by side, from the solution at the λ before them.
+_WAVE = 4
+# The solver keeps some thirty numbers for each coefficient, so this holds a batch to about 120 MB.
+_MAX_COEFFICIENTS = 500_000
+_ROUGH = 1e-6
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Problems for some groups, and for each the *anchor* that it starts from.
+
+    An anchor has the same group, λ and s, and all the folds. `anchors` runs through groups, then λ from
+    large to small, then s: `shape` gives those three sizes.
+    """
+
+    anchors: Problems
+    shape: tuple[int, int, int]
+    problems: Problems
+    anchor_of: Array
+
+
+def smooth_paths(total: Total[Cells], guide: Cells, loss: Loss, grid: Grid, tolerance: float) -> Solution:
+    """Solves `grid.problems`. `guide` holds the rows, or a sample of them, and gives starts and Hessians."""
+    rough = with_mass(grid.anchors, guide)
+    count, width = grid.problems.penalty.shape
+    start = np.zeros((len(rough), width))
+    index = np.arange(len(rough)).reshape(grid.shape)
+    for first in range(0, grid.shape[1], _WAVE):
+        wave = index[:, first : first + _WAVE]
+        start[wave] = start[index[:, max(first - 1, 0), None]]
+        which = wave.ravel()
+        kind = curvature_for(len(which), width)
+        fitted = minimize(in_memory(guide), loss, rough[which], start[which], curvature=kind, tolerance=_ROUGH)
+        start[which] = fitted[0].coef
+
+    kind = curvature_for(count, width)
+    inverse = invert(risk_sums(guide, loss, rough, start, kind).hessian, rough)
+    _, point, sums = minimize(
+        total, loss, grid.anchors, start, curvature=kind, inverse=inverse, tolerance=max(tolerance, _ROUGH)
+    )
+    # The anchors' sums are kept by fold, so the first step of every other fit needs no pass.
+    parts = []
+    for which in np.array_split(np.arange(count), -(-count * width // _MAX_COEFFICIENTS)):
+        near = grid.anchor_of[which]
+        known = Sums(sums.risk[near], sums.gradient[near], None)
+        solve = partial(minimize, curvature=kind, inverse=inverse[near], known=known, tolerance=tolerance)
+        parts.append(solve(total, loss, grid.problems[which], point[near])[0])
+    return Solution.stack(parts)
+
+
+def hinge_paths(cells: Cells, grid: Grid) -> Solution:
+    """Solves `grid.problems` on the rows in memory. A fit starts from the latest one that is most like it."""
+    problems = with_mass(grid.problems, cells)
+    count, width = problems.penalty.shape
+    coef, objective, converged = np.zeros((count, width)), np.zeros(count), np.zeros(count, bool)
+    for group, members in positions(problems.group):
+        rows = Rows.stack([part for (owner, _), part in cells.items() if owner == group])
+        earlier: dict[float, Array] = {}
+        for _, alike in positions(grid.anchor_of[members]):
+            # The fit with the most rows goes first, and is the start for the others.
+            alike = members[alike][np.argsort(-problems.mass[members[alike]], kind="stable")]
+            shift = problems.shift[alike[0]]
+            u, v = problems.costs(alike[0], rows)
+            for index in alike:
+                share = problems.trains[index][rows.fold] / problems.mass[index]
+                coef[index], objective[index], converged[index] = solve_hinge(
+                    rows.x, u * share, v * share, problems.penalty[index], earlier.get(shift)
+                )
+                earlier[shift] = coef[alike[0]]
+    return Solution(coef, objective, converged, np.zeros((count, 0)))
+
+
+def with_mass(problems: Problems, cells: Cells) -> Problems:
+    """The same problems, posed on the rows in `cells`."""
+    mass = np.zeros(problems.trains.shape)
+    for (group, fold), rows in cells.items():
+        mass[problems.group == group, fold] = rows.weight.sum()
+    return replace(problems, mass=np.maximum((mass * problems.trains).sum(axis=1), 1e-300))

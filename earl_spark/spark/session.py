@@ -1,0 +1,80 @@
+"""Finds the user's Spark session and leaves it as it is, or starts a quiet one."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from earl_spark.errors import InputError
+
+INSTALL_JAVA = "brew install openjdk@17" if sys.platform == "darwin" else "sudo apt-get install openjdk-17-jre-headless"
+_LOGGING = Path(__file__).with_name("log4j2.properties")
+
+
+def is_spark_frame(data: Any) -> bool:
+    return hasattr(type(data), "sparkSession") or (
+        type(data).__module__.startswith("pyspark") and hasattr(data, "schema")
+    )
+
+
+def active_session() -> Any:
+    """The running session, if any. Looking does not import PySpark."""
+    if "pyspark.sql" not in sys.modules:
+        return None
+    try:
+        return sys.modules["pyspark.sql"].SparkSession.active()
+    except Exception:  # PySpark's error for "none" differs between versions.
+        return None
+
+
+def submitted() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def get_session() -> Any:
+    if (session := active_session()) is not None:
+        return session
+    try:
+        from pyspark.sql import SparkSession
+    except ImportError:
+        raise InputError("This run needs Spark. Install earl-spark[spark], or set engine: local.") from None
+    warnings.filterwarnings("ignore", message=".*pandas >= 3.*")
+    builder = SparkSession.builder.appName("earl-spark")
+    if "SPARK_REMOTE" in os.environ:
+        return builder.getOrCreate()
+    builder = builder.config("spark.ui.showConsoleProgress", "false")
+    if not submitted():
+        builder = _local(builder)
+    session = builder.getOrCreate()
+    if submitted():
+        session.sparkContext.setLogLevel("ERROR")
+    return session
+
+
+def _local(builder: Any) -> Any:
+    if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
+        raise InputError(f"Spark needs Java 17 or later, and none was found. Install it with: {INSTALL_JAVA}")
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    settings = {
+        "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "2g"),
+        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={_LOGGING.as_uri()}",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.executorEnv.PYTHONWARNINGS": "ignore",
+        # Writes each fold's file as its rows arrive, with no sort.
+        "spark.sql.maxConcurrentOutputFileWriters": "50",
+    }
+    return builder.master("local[*]").config(map=settings)
+
+
+def shares_disk(session: Any) -> bool:
+    """Whether the workers run on this machine."""
+    try:
+        return str(session.conf.get("spark.master")).startswith("local") and "SPARK_REMOTE" not in os.environ
+    except Exception:  # A serverless session refuses to say.
+        return False

@@ -1,0 +1,1 @@
+"""Simulated cohorts whose best rule is known."""

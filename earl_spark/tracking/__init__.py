@@ -1,0 +1,1 @@
+"""MLflow runs and the MLflow model."""

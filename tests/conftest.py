@@ -1,0 +1,44 @@
+import os
+import sys
+
+import pytest
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ["PYSPARK_PYTHON"] = sys.executable
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """All tests that need the Spark session go to one worker, so that it starts once."""
+    for item in items:
+        engine = getattr(item, "callspec", None) and item.callspec.params.get("engine")
+        if "spark" in item.fixturenames or engine == "spark":
+            item.add_marker(pytest.mark.xdist_group("spark"))
+
+
+@pytest.fixture(scope="session")
+def spark():
+    """Classic Spark, or with EARL_TEST_SPARK=connect a Spark Connect session."""
+    if os.environ.get("EARL_TEST_SPARK") == "connect":
+        from pyspark.sql import SparkSession
+
+        session = SparkSession.builder.remote("local[2]").getOrCreate()
+    else:
+        from earl_spark.spark.session import get_session
+
+        session = get_session()
+    yield session
+    session.stop()
+
+
+@pytest.fixture(params=["local", "spark"])
+def engine(request):
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,0 +1,110 @@
+"""Cohorts and independent oracles that several test files use."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import yaml
+
+from earl_spark.cli import main
+from earl_spark.study.scenarios import COVARIATES
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = pd.read_csv(ROOT / "tests/reference/scenario1.csv")
+EXPECTED = json.loads((ROOT / "tests/reference/expected.json").read_text())
+LOSSES = ["logistic", "exponential", "hinge", "squared_hinge", "huber_hinge"]
+
+SCENARIO = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": COVARIATES}
+RIGHT_PROPENSITY = {"learner": "logistic", "terms": ["x1", "x2", "x1:x2"]}
+RIGHT_OUTCOME = {
+    "learner": "linear",
+    "terms": [*COVARIATES, *(f"{name}^2" for name in COVARIATES)],
+    "treatment_terms": ["x1", "x2"],
+}
+PARAMETRIC = {"propensity": {"learner": "logistic"}, "outcome_model": {"learner": "linear"}}
+CLAIMS = {
+    "id": "member_id",
+    "treatment": "drug",
+    "treated": "high_intensity",
+    "outcome": "cost_12m",
+    "better": "lower",
+    "covariates": ["age", "sex", "plan", "ldl", "diabetes", "heart_disease", "kidney_disease", "prior_cost"],
+}
+
+
+def whole(result):
+    return result.summary["groups"][0]
+
+
+def coefficients(result):
+    return np.array(list(whole(result)["coefficients"].values()))
+
+
+def as_pandas(frame):
+    return frame if isinstance(frame, pd.DataFrame) else frame.toPandas()
+
+
+def to_spark(spark, frame, name="table"):
+    """Through Parquet, which keeps types and nulls as they are."""
+    path = Path(name).absolute()
+    table = frame if isinstance(frame, pa.Table) else pa.Table.from_pandas(frame, preserve_index=False)
+    pq.write_table(table, path)
+    return spark.read.parquet(str(path))
+
+
+def phi(loss, t):
+    """The losses as the paper writes them."""
+    return {
+        "logistic": lambda: np.logaddexp(0, -t),
+        "exponential": lambda: np.exp(-t),
+        "hinge": lambda: np.maximum(1 - t, 0),
+        "squared_hinge": lambda: np.maximum(1 - t, 0) ** 2,
+        "huber_hinge": lambda: np.where(t >= 1, 0, np.where(t >= -1, (1 - t) ** 2 / 4, -t)),
+    }[loss]()
+
+
+def risk(loss, x, u, v, penalty, coef):
+    f = x @ coef
+    return (u[u > 0] @ phi(loss, f[u > 0]) + v[v > 0] @ phi(loss, -f[v > 0])) / len(x) + penalty @ coef**2
+
+
+def exact_optimum(loss, x, u, v, penalty):
+    """The coefficients that CVXPY finds."""
+    import cvxpy as cp
+
+    shapes = {
+        "logistic": lambda t: cp.logistic(-t),
+        "exponential": lambda t: cp.exp(-t),
+        "hinge": lambda t: cp.pos(1 - t),
+        "squared_hinge": lambda t: cp.square(cp.pos(1 - t)),
+        "huber_hinge": lambda t: cp.huber(cp.pos(1 - t), 2) / 4,
+    }
+    coef, size = cp.Variable(x.shape[1]), (u + v).sum()
+    total = sum(c[c > 0] / size @ shapes[loss](sign * x[c > 0] @ coef) for sign, c in ((1, u), (-1, v)) if c.any())
+    cp.Problem(cp.Minimize(total + penalty * len(x) / size @ cp.square(coef))).solve(solver="CLARABEL")
+    return coef.value
+
+
+def write_conf(name="conf.yaml", **settings):
+    Path(name).write_text(yaml.safe_dump({"output": "runs", "mlflow": False} | settings))
+    return name
+
+
+def run_command(capsys, *arguments):
+    """Runs the command line in this process: (exit status, standard output, standard error)."""
+    capsys.readouterr()
+    try:
+        main([str(argument) for argument in arguments])
+    except SystemExit as stop:
+        return (stop.code or 0, *capsys.readouterr())
+
+
+def run_python(*arguments, **options):
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done
