@@ -30,7 +30,7 @@ class Blocks(Protocol[B_co]):
     def keep(self, names: Sequence[str], split: Callable[[B_co], Sequence[Any]]) -> dict[str, Blocks[Any]]:
         """One pass, which stores the parts of each block so that a later pass reads only the one it needs."""
 
-    def regroup(self, route: Route, gather: Callable[[int, list[Any]], T], keys: int) -> Blocks[T]:
+    def regroup(self, route: Route, gather: Callable[[int, list[Any]], Any], keys: int) -> Blocks[Any]:
         """Cuts blocks into pieces, by `keys` different keys, and makes a block of each key's pieces, in parallel."""
 
     def union(self, other: Any) -> Blocks[Any]: ...

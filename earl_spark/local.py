@@ -26,7 +26,7 @@ T = TypeVar("T")
 class LocalBlocks(Generic[B]):
     blocks: list[B]
 
-    def map(self, function: Callable[[B], T]) -> Blocks[T]:
+    def map(self, function: Callable[[B], T]) -> Blocks[Any]:
         return LocalBlocks([function(block) for block in self.blocks])
 
     def sum(self, function: Callable[[B], T], /) -> T:

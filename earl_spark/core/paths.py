@@ -37,18 +37,9 @@ class Grid:
 
 def smooth_paths(total: Total[Cells], guide: Cells, loss: Loss, grid: Grid, tolerance: float) -> Solution:
     """Solves `grid.problems`. `guide` holds the rows, or a sample of them, and gives starts and Hessians."""
-    rough = with_mass(grid.anchors, guide)
-    count, width = grid.problems.penalty.shape
-    start = np.zeros((len(rough), width))
-    index = np.arange(len(rough)).reshape(grid.shape)
-    for first in range(0, grid.shape[1], _WAVE):
-        wave = index[:, first : first + _WAVE]
-        start[wave] = start[index[:, max(first - 1, 0), None]]
-        which = wave.ravel()
-        kind = curvature_for(len(which), width)
-        fitted = minimize(in_memory(guide), loss, rough[which], start[which], curvature=kind, tolerance=_ROUGH)
-        start[which] = fitted[0].coef
-
+    rough, width = with_mass(grid.anchors, guide), grid.anchors.penalty.shape[1]
+    start = _walk_path(guide, loss, grid)
+    count = len(grid.problems)
     kind = curvature_for(count, width)
     inverse = invert(risk_sums(guide, loss, rough, start, kind).hessian, rough)
     _, point, sums = minimize(
@@ -62,6 +53,21 @@ def smooth_paths(total: Total[Cells], guide: Cells, loss: Loss, grid: Grid, tole
         solve = partial(minimize, curvature=kind, inverse=inverse[near], known=known, tolerance=tolerance)
         parts.append(solve(total, loss, grid.problems[which], point[near])[0])
     return Solution.stack(parts)
+
+
+def _walk_path(guide: Cells, loss: Loss, grid: Grid) -> Array:
+    """The anchors' coefficients on the guide, from large λ to small, each wave starting where the last ended."""
+    rough = with_mass(grid.anchors, guide)
+    coef, index = np.zeros(rough.penalty.shape), np.arange(len(rough)).reshape(grid.shape)
+    for first in range(0, grid.shape[1], _WAVE):
+        wave = index[:, first : first + _WAVE]
+        coef[wave] = coef[index[:, max(first - 1, 0), None]]
+        which = wave.ravel()
+        kind = curvature_for(*coef[which].shape)
+        coef[which] = minimize(in_memory(guide), loss, rough[which], coef[which], curvature=kind, tolerance=_ROUGH)[
+            0
+        ].coef
+    return coef
 
 
 def hinge_paths(cells: Cells, grid: Grid) -> Solution:

@@ -33,7 +33,6 @@ DEFAULT_SHIFTS = (0.0, 0.5, 8.0)
 _TIE = 1e-9
 # Past this many rows, one Newton step from the fit on all rows is as good as a refit for ranking candidates.
 _MANY_ROWS = 250_000
-_GUIDE_ROWS = 20_000
 
 
 def cell_count(folds: int) -> int:
@@ -101,16 +100,14 @@ def moments(cells: Cells, plan: Plan) -> dict[int, Moments]:
 
 
 def tune_in_memory(cells: Cells, plan: Plan, targets: Sequence[int]) -> dict[tuple[int, int], Fit]:
-    stride = sum(map(len, cells.values())) // max(_GUIDE_ROWS, 100 * len(plan.units))
-    guide = {key: rows[::stride] for key, rows in cells.items()} if stride > 1 else cells
-    return _tune(in_memory(cells), guide, moments(cells, plan), plan, targets, cells)
+    return _tune(in_memory(cells), cells, moments(cells, plan), plan, targets, summed=False)
 
 
 def tune_summed(
     total: Total[Cells], guide: Cells, groups: dict[int, Moments], plan: Plan
 ) -> dict[tuple[int, int], Fit]:
     """For rows that are only seen a block at a time. `guide` is a sample of them."""
-    return _tune(total, guide, groups, plan, range(ALL_ROWS, plan.folds), None)
+    return _tune(total, guide, groups, plan, range(ALL_ROWS, plan.folds), summed=True)
 
 
 def _tune(
@@ -119,18 +116,18 @@ def _tune(
     groups: dict[int, Moments],
     plan: Plan,
     targets: Sequence[int],
-    cells: Cells | None,
+    summed: bool,
 ) -> dict[tuple[int, int], Fit]:
     """A fit for each group and target. A target is the fold left out, or ALL_ROWS."""
     sets, splits = _training_sets(plan, targets)
     grid = _grid(plan, groups, sets)
     if plan.loss == "hinge":
-        paths = hinge_paths(cells or guide, grid)
+        paths = hinge_paths(guide, grid)
     else:
         tolerance = 1e-5 if min(group.rows for group in groups.values()) > _MANY_ROWS else 1e-10
         paths = smooth_paths(total, guide, SMOOTH_LOSSES[plan.loss], grid, tolerance)
     index = np.arange(len(paths)).reshape(len(groups), len(sets), -1)
-    scored = grid.anchors.trains[0] & ~grid.problems.trains
+    scored = ~grid.problems.trains
     sums = total(partial(_gain_sums, group=grid.problems.group, scored=scored, coef=paths.coef))
 
     picks, gains = [], []
@@ -141,7 +138,7 @@ def _tune(
             good = gain >= gain.max() - _TIE * group.contrast
             picks.append(index[place, own, np.argmax(good)])
     chosen = np.array(picks)
-    exact = _polish(total, guide, plan.loss, grid.problems[chosen], paths[chosen], cells is None)
+    exact = _polish(total, guide, plan.loss, grid.problems[chosen], paths[chosen], summed)
 
     fits, width = {}, index.shape[2]
     for place, key in enumerate((group, target) for group in groups for target in targets):
@@ -181,7 +178,7 @@ def _grid(plan: Plan, groups: dict[int, Moments], sets: Array) -> Grid:
     def problems(trains: Array) -> Problems:
         return Problems.stack([_candidates(plan, *group, own) for group in groups.items() for own in trains])
 
-    anchors = problems(np.array([sets.any(axis=0)]))
+    anchors = problems(np.ones((1, plan.cells), bool))
     anchor_of = np.repeat(np.arange(len(anchors)).reshape(len(groups), -1), len(sets), axis=0).ravel()
     return Grid(anchors, (len(groups), len(plan.lambdas), len(plan.shifts)), problems(sets), anchor_of)
 

@@ -23,6 +23,7 @@ from earl_spark.settings import Settings
 
 MIN_CLUSTERS = 10
 _MIN_TRAINING_ROWS_IN_ARM = 3
+_SMALL_CLUSTER = 50
 _CENSUS_ROWS = 4_000_000
 
 
@@ -42,6 +43,12 @@ class Cohort:
     encoding: Encoding
     census: Census
     notes: list[str]
+
+    @property
+    def sampled_by(self) -> str:
+        """The hash that samples are drawn by. Unlike a row's key, an id does not change with the columns' units."""
+        small = self.profile.rows <= _SMALL_CLUSTER * self.census.clusters and not self.census.crowded
+        return "cluster" if small else "key"
 
 
 def read_cohort(engine: Engine, data: Any, settings: Settings) -> Cohort:

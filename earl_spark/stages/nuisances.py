@@ -29,8 +29,6 @@ NAMES = ("propensity", "outcome_model")
 # The smooth model makes up to about this many terms for a row, beyond the covariates.
 _BASIS_WIDTH = 400
 _FEWEST_SAMPLED = 500
-# Clusters up to this mean size are sampled whole, so that the sample does not depend on the covariates' units.
-_SMALL_CLUSTER = 50
 
 
 @dataclass(frozen=True)
@@ -126,10 +124,10 @@ def _fit_in_tasks(
         cohort.encoding,
         [(name, fit) for name in learners for fit in range(len(splitting.trains))],
     )
-    by_cluster = cohort.profile.rows <= _SMALL_CLUSTER * cohort.census.clusters and not cohort.census.crowded
+    sampled_by = cohort.sampled_by
 
     def route(records: pa.Table) -> Iterator[tuple[int, Examples]]:
-        patients = encoding.encode(_sampled(records, encoding, rates, by_cluster, splitting.seed))
+        patients = encoding.encode(_sampled(records, encoding, rates, sampled_by, splitting.seed))
         for task, (name, fit) in enumerate(tasks):
             yield task, splitting.examples(patients[splitting.trains[fit][splitting.fold(patients)]], name)
 
@@ -141,8 +139,8 @@ def _fit_in_tasks(
     return cohort.records.regroup(route, train, len(tasks)).sum(lambda trained: trained)
 
 
-def _sampled(records: pa.Table, encoding: Encoding, rates: Array, by_cluster: bool, seed: int) -> pa.Table:
-    draw = uniform(records["cluster" if by_cluster else "key"].to_numpy(), seed, Draw.SAMPLE)
+def _sampled(records: pa.Table, encoding: Encoding, rates: Array, by: str, seed: int) -> pa.Table:
+    draw = uniform(records[by].to_numpy(), seed, Draw.SAMPLE)
     kept = (draw < rates[encoding.treatments(records).astype(int)]) & (encoding.weights(records) > 0)
     return records if kept.all() else records.filter(kept)
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from earl_spark.core.blocks import positions
 from earl_spark.core.design import Array
-from earl_spark.core.hashing import Draw, uniform
 from earl_spark.core.risk import Cells, Rows, by_fold
 from earl_spark.core.tuning import (
     ALL_ROWS,
@@ -70,7 +69,7 @@ def fit_rules(weights: Weights, encoding: Encoding, settings: Settings, parallel
         fits |= _fit_grouped(weights, plan, settings.sign, _tasks(grouped, sizes, capacity, plan, parallel))
     if summed:
         guide = max(min(_GUIDE_ROWS, capacity) / len(summed), 200 + 10 * width)
-        fits |= _fit_summed(weights, plan, settings.sign, {g: guide / sizes[g] for g in summed}, settings.seed)
+        fits |= _fit_summed(weights, plan, settings.sign, {g: guide / sizes[g] for g in summed})
     return Rules(plan, fits, fallbacks, summed)
 
 
@@ -156,12 +155,11 @@ def _cells(block: Weighted, groups: Sequence[int], objective: str, sign: float) 
     return cells
 
 
-def _fit_summed(weights: Weights, plan: Plan, sign: float, rates: dict[int, float], seed: int) -> Fits:
+def _fit_summed(weights: Weights, plan: Plan, sign: float, rates: dict[int, float]) -> Fits:
     def survey(block: Weighted) -> dict[str, Any]:
-        draw = uniform(block.key, seed, Draw.SAMPLE)
         sample: Cells = {}
         for group, rate in rates.items():
-            sample |= _cells(block[draw < rate], [group], plan.objective, sign)
+            sample |= _cells(block[block.draw < rate], [group], plan.objective, sign)
         return {
             "moments": moments(as_cells(block), plan),
             "sample": {key: [rows] for key, rows in sample.items()},

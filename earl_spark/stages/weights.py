@@ -12,7 +12,7 @@ import pyarrow as pa
 from earl_spark.core.blocks import Columns
 from earl_spark.core.design import Array, Design
 from earl_spark.core.diagnostics import Checks, check_sums, diagnostics
-from earl_spark.core.hashing import assign_folds
+from earl_spark.core.hashing import Draw, assign_folds, uniform
 from earl_spark.core.tuning import cell_count
 from earl_spark.core.weights import augmented_weights
 from earl_spark.data.encoding import Patients, slot_names
@@ -28,13 +28,13 @@ Predict = Callable[[pa.Table, Patients], Array]
 
 @dataclass(frozen=True)
 class Weighted(Columns):
-    """Rows in the order of their tuning `cell`, with `x` cut to the rule's covariates."""
+    """Rows in the order of their tuning `cell`, with `x` cut to the rule's covariates. Samples take low `draw`s."""
 
     x: Design
     cell: Array
     group: Array
     cluster: Array
-    key: Array
+    draw: Array
     treated: Array
     outcome: Array
     weight: Array
@@ -75,6 +75,7 @@ def make_weights(cohort: Cohort, predict: Predict, settings: Settings) -> Weight
         settings.clip,
     )
     rule_slots, shape = encoding.slots_of(settings.rule_columns), (len(encoding.groups) + 1, cells, 2)
+    sampled_by = cohort.sampled_by
 
     def weigh(records: pa.Table) -> tuple[pa.Table, Weighted, _Tally]:
         own = encoding.encode(records)
@@ -97,7 +98,8 @@ def make_weights(cohort: Cohort, predict: Predict, settings: Settings) -> Weight
         }
 
         cell = assign_folds(own.cluster, cells, seed).astype(np.int8)
-        keys = own.group, own.cluster, own.key, own.treated, own.outcome, own.weight
+        draw = uniform(records[sampled_by].to_numpy(), seed, Draw.SAMPLE).astype(np.float32)
+        keys = own.group, own.cluster, draw, own.treated, own.outcome, own.weight
         rows = Weighted(own.x.select(rule_slots), cell, *keys, propensity, w_treated, w_control)
 
         place = np.ravel_multi_index((own.group, cell, own.treated), shape)

@@ -83,5 +83,5 @@ def deviance(link: str, y: Array, score: Array) -> Array:
     if link == "identity":
         return (y - score) ** 2
     if link == "logit":
-        return 2 * (np.logaddexp(0, score) - y * score)
+        return 2 * (np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score))) - y * score)
     return 2 * (xlogy(y, y) - y * score - y + np.exp(score))

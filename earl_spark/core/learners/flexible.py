@@ -63,31 +63,33 @@ class Flexible:
         held = uniform(rows.cluster, self.seed, Draw.HOLDOUT) < _HOLDOUT
         if min(held.sum(), (~held).sum()) < _FEWEST_ROWS or np.ptp(y[~held]) == 0:
             held[:] = False
+        order, first = np.argsort(held, kind="stable"), int((~held).sum())
+        rows, y = rows[order], y[order]
 
         def on_scale(link: str, origin: float, unit: float) -> tuple[Model, Array]:
             """A model of y, and what its fit without the held-out rows predicts for them."""
             scaled = replace(rows, y=(y - origin) / unit + 0.0)
-            model, scores = (self._blend if self.smooth else self._boost)(scaled, link, held)
+            model, scores = (self._blend if self.smooth else self._boost)(scaled, link, first)
             return Rescaled(model, self.sign * origin, self.sign * unit), origin + unit * mean_of(link, scores)
 
         if np.all((y == low) | (y == high)):
             return on_scale("logit", low, high - low)[0]
-        additive, first = on_scale("identity", y.mean(), y.std())
+        additive, one = on_scale("identity", y.mean(), y.std())
         skewness = np.mean(((y - y.mean()) / y.std()) ** 3)
         if not self.smooth or abs(skewness) < _SKEWED:
             return additive
         floor = low if skewness > 0 else high
-        multiplicative, second = on_scale("log", floor, y.mean() - floor)
-        gap = (first - second) * rows.weight[held]
-        share = gap @ (y[held] - second) / (gap @ (first - second) + 1e-300)
+        multiplicative, other = on_scale("log", floor, y.mean() - floor)
+        gap = (one - other) * rows.weight[first:]
+        share = gap @ (y[first:] - other) / (gap @ (one - other) + 1e-300)
         # A few large costs decide the held-out error, so it moves the share only halfway from even.
         return Average((additive, multiplicative), 0.25 + 0.5 * float(np.clip(share, 0, 1)))
 
-    def _blend(self, rows: Examples, link: str, held: Array) -> tuple[Blend, Array]:
-        inner, smooth = fit_smooth(rows, link, self.arms, [~held, np.ones(len(rows), bool)])
-        if not held.any():
+    def _blend(self, rows: Examples, link: str, first: int) -> tuple[Blend, Array]:
+        inner, smooth = fit_smooth(rows, link, self.arms, first)
+        if first == len(rows):
             return Blend(link, smooth), np.zeros(0)
-        train, test, binning = rows[~held], rows[held], choose_binning(rows)
+        train, test, binning = rows[:first], rows[first:], choose_binning(rows)
         base = _own_arm(inner.scores(test.x), test)
 
         def residuals(part: Examples, model: Smooth) -> Iterator[Trees]:
@@ -104,16 +106,16 @@ class Flexible:
             return Blend(link, smooth), base
         return Blend(link, smooth, _after(steps, residuals(rows, smooth)), float(_SHARES[pick])), scores
 
-    def _boost(self, rows: Examples, link: str, held: Array) -> tuple[Blend, Array]:
-        binning, test = choose_binning(rows), rows[held]
+    def _boost(self, rows: Examples, link: str, first: int) -> tuple[Blend, Array]:
+        binning, test = choose_binning(rows), rows[first:]
 
         def grown(part: Examples) -> Iterator[Trees]:
             return grow(part, binning, self.arms, self.seed, classify=link == "logit")
 
         steps, scores = 1, np.zeros(0)
-        if held.any():
+        if len(test):
             steps, _, scores = _early_stop(
-                grown(rows[~held]), lambda trees: _own_arm(trees.scores(test.x), test)[None], test, link
+                grown(rows[:first]), lambda trees: _own_arm(trees.scores(test.x), test)[None], test, link
             )
         return Blend(link, None, _after(steps, grown(rows))), scores
 

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from earl_spark.core.design import Array, Design
 from earl_spark.core.learners.base import Examples
-from earl_spark.core.learners.smooth import relevance
+from earl_spark.core.learners.basis import relevance
 
 # Trees see a dense copy of the columns, so on wide tables they get only those most related to the target.
 _MAX_COLUMNS = 100
