@@ -8,13 +8,24 @@ from typing import TYPE_CHECKING, Any
 from earl_spark.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
-    from earl_spark.pipeline import Result, fit
-    from earl_spark.rule import Rule, load_rule
+    from earl_spark.commands.comparison import compare
+    from earl_spark.commands.evaluation import evaluate
+    from earl_spark.pipeline import fit
+    from earl_spark.result import Result
+    from earl_spark.rule import Rule
+    from earl_spark.rule_file import load_rule
 
 __version__ = "0.1.0"
-__all__ = ["DataWarning", "InputError", "Result", "Rule", "fit", "load_rule"]
+__all__ = ["DataWarning", "InputError", "Result", "Rule", "compare", "evaluate", "fit", "load_rule"]
 
-_MODULES = {"Result": "pipeline", "fit": "pipeline", "Rule": "rule", "load_rule": "rule"}
+_MODULES = {
+    "Result": "result",
+    "Rule": "rule",
+    "compare": "commands.comparison",
+    "evaluate": "commands.evaluation",
+    "fit": "pipeline",
+    "load_rule": "rule_file",
+}
 
 
 def __getattr__(name: str) -> Any:

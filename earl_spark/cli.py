@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console
 
-from earl_spark.errors import InputError
+from earl_spark.errors import InputError, refuse
 
 app = typer.Typer(
     help="Learn which of two treatments each patient should get.",
@@ -45,6 +45,17 @@ def demo(
 
 
 @app.command()
+def check(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Check the settings and the data, and show how they are read. Fit nothing."""
+    from earl_spark.commands import check as command
+    from earl_spark.report.terminal import show_check
+
+    found = command.check(_settings(conf, overrides, writes=False))
+    print(json.dumps(found, indent=1)) if as_json else show_check(found, _console())
+    refuse(found["problems"])
+
+
+@app.command()
 def weights(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Write nuisance predictions and augmented weights, as a table."""
     from earl_spark.pipeline import compute_weights
@@ -68,41 +79,106 @@ def train(
 @app.command()
 def score(
     rule: Annotated[str, typer.Argument(help="A rule.json, a run folder or an MLflow model URI.")],
-    source: Annotated[str, typer.Argument(help="The patients to score: a path or URI.")],
-    output: Annotated[str, typer.Argument(help="A new Parquet folder, or a new .csv file.")],
+    source: Annotated[str, typer.Argument(help="The patients to score: a path, a URI or table:NAME.")],
+    output: Annotated[str, typer.Argument(help="A new Parquet folder, a new .csv file or table:NAME.")],
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Recommend a treatment for each row. --set takes engine, source.* and mlflow.tracking_uri."""
-    from earl_spark.batch import score_source
+    from earl_spark.commands.score import score_source
     from earl_spark.conf import scoring_settings
-    from earl_spark.rule import load_rule
+    from earl_spark.rule_file import find_rule
 
     settings = scoring_settings(source, overrides or [])
-    if settings.mlflow is not None and settings.mlflow.tracking_uri is not None:
-        os.environ["MLFLOW_TRACKING_URI"] = settings.mlflow.tracking_uri
     logging.getLogger("earl_spark").info("Scoring")
-    scored = score_source(load_rule(rule), settings.source, output, settings.engine)
+    scored = score_source(find_rule(rule, settings.mlflow), settings.source, output, settings.engine)
     lines = [f"Scored {scored['n']:,} rows ({scored['engine']} engine): {scored['output']}"]
     print(json.dumps(scored, indent=1) if as_json else "\n".join(lines + [f"Warning: {w}" for w in scored["warnings"]]))
 
 
-def _settings(conf: str, overrides: list[str] | None) -> Any:
+@app.command()
+def compare(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Fit several methods and losses on shared folds and nuisances, and set them side by side."""
+    from earl_spark.commands.comparison import run_comparison
+
+    _report(run_comparison(_settings(conf, overrides, writes=False)).summary, as_json)
+
+
+@app.command()
+def evaluate(
+    conf: Conf,
+    rule: Annotated[str | None, typer.Option(help="A rule.json, a run folder or an MLflow model URI.")] = None,
+    guideline: Annotated[str | None, typer.Option(help="A SQL predicate that says whom to treat.")] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate the value of a saved rule, or of a guideline, on a new cohort."""
+    from earl_spark.commands.evaluation import run_evaluation
+
+    _report(run_evaluation(_settings(conf, overrides, writes=False), rule, guideline).summary, as_json)
+
+
+@app.command()
+def retrain(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Train a challenger, and make it the registry's champion if it earns that."""
+    from earl_spark.commands import retraining
+
+    _report(retraining.retrain(_settings(conf, overrides)), as_json)
+
+
+@app.command()
+def log(
+    conf: Conf,
+    run_dir: Annotated[str, typer.Argument(help="The folder of a finished run.")],
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Log a finished run to MLflow, after tracking failed or was off. It moves no alias."""
+    from earl_spark.publish import log_later
+
+    _report(log_later(_settings(conf, overrides, writes=False), run_dir), as_json)
+
+
+@app.command()
+def simulate(
+    output: Annotated[str, typer.Option(help="The study's folder. Run again to go on with it.")] = "earl-study",
+    replicates: Annotated[int, typer.Option(min=1, help="Cohorts for each scenario and size.")] = 100,
+    searches: Annotated[int, typer.Option(min=0, help="How many of them value search gets.")] = 10,
+    scenario: Annotated[list[str] | None, typer.Option(help="1, 2, 3a or 3b. Default: all.")] = None,
+    size: Annotated[list[int] | None, typer.Option(help="Rows in a cohort. Default: the paper's six.")] = None,
+    local: Annotated[bool, typer.Option("--local", help="Run in this process, without Spark.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run the paper's simulation study."""
+    from earl_spark.report.terminal import show_study
+    from earl_spark.study import simulation
+    from earl_spark.study.replicates import SCENARIOS, SIZES
+
+    chosen = list(dict.fromkeys(scenario or SCENARIOS)), sorted(set(size or SIZES))
+    found = simulation.simulate(output, replicates, searches, *chosen, "local" if local else "spark")
+    print(json.dumps(found, indent=1)) if as_json else show_study(found, _console())
+
+
+def _settings(conf: str, overrides: list[str] | None, writes: bool = True) -> Any:
     from earl_spark.conf import load_settings
 
     settings = load_settings(conf, overrides or [])
-    if settings.output is None:
+    if writes and settings.output is None:
         raise InputError("The setting 'output' is required: the folder in which each run gets one of its own.")
     return settings
+
+
+def _console() -> Console:
+    return Console(width=None if sys.stdout.isatty() else 120)
 
 
 def _report(summary: dict[str, Any], as_json: bool) -> None:
     from earl_spark.report.terminal import show
 
-    if as_json:
-        print(json.dumps(summary, indent=1))
-    else:
-        show(summary, Console(width=None if sys.stdout.isatty() else 110))
+    print(json.dumps(summary, indent=1)) if as_json else show(summary, _console())
+    if "mlflow_error" in summary:
+        print(f"Error: {next(own for own in summary['warnings'] if own.startswith('MLflow failed'))}", file=sys.stderr)
+        raise typer.Exit(1)
 
 
 class _Progress(logging.Handler):
@@ -116,9 +192,9 @@ class _Progress(logging.Handler):
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0 when done, 2 for bad settings or data, and 1 for anything else."""
-    log = logging.getLogger("earl_spark")
-    log.handlers, log.propagate = [_Progress()], False
-    log.setLevel(logging.INFO)
+    logger = logging.getLogger("earl_spark")
+    logger.handlers, logger.propagate = [_Progress()], False
+    logger.setLevel(logging.INFO)
     # MLflow and PySpark chatter about things that the user cannot act on.
     for name, value in {
         "MLFLOW_LOGGING_LEVEL": "ERROR",

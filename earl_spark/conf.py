@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,19 +12,32 @@ import yaml
 from earl_spark.data.paths import read_bytes
 from earl_spark.data.text import decode
 from earl_spark.errors import InputError
-from earl_spark.settings import ScoringSettings, Settings, parse_settings, validated
+from earl_spark.settings import ScoringSettings, Settings, parse_settings
+from earl_spark.validation import validated
 
-_MAX_BYTES = 2_000_000
+_MAX_BYTES, _MAX_DEPTH, _MAX_VALUES = 1_000_000, 20, 200_000
+_PREDICATES = ("filter", "sql", "must_treat", "never_treat")
 
 
 class _Loader(yaml.SafeLoader):
     """Only plain numbers, true, false and null are typed. `No`, `007` and `1:2` are labels and stay text."""
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
-        if repeated := [key for key in keys if keys.count(key) > 1]:
-            raise InputError(f"The setting {repeated[0]!r} is given twice. Keep one.")
-        return super().construct_mapping(node, deep)
+    def construct_document(self, node: Any) -> Any:
+        # Aliases let a small file stand for a huge or endless one, so the tree is walked before it is built.
+        waiting, values = [(node, 0)], 0
+        while waiting:
+            own, depth = waiting.pop()
+            pairs = own.value if isinstance(own, yaml.MappingNode) else []
+            inner = own.value if isinstance(own, yaml.SequenceNode) else [part for pair in pairs for part in pair]
+            if (values := values + len(inner)) > _MAX_VALUES or depth > _MAX_DEPTH:
+                raise InputError(
+                    f"Settings are limited to {_MAX_VALUES:,} values and {_MAX_DEPTH} levels. Simplify them."
+                )
+            for key, times in Counter(key.value for key, _ in pairs if isinstance(key, yaml.ScalarNode)).items():
+                if times > 1:
+                    raise InputError(f"The setting {key!r} is given twice. Keep one.")
+            waiting += [(part, depth + 1) for part in inner]
+        return super().construct_document(node)
 
 
 _Loader.yaml_implicit_resolvers = {}
@@ -66,13 +80,15 @@ def _override(values: dict[str, Any], override: str) -> None:
             values[section] = {short[section]: own} if section in short and own is not None else {}
         values = values[section]
     # A predicate is SQL, in which quotes, colons and # mean other things than in YAML.
-    values[last] = text if last in ("filter", "sql") and text != "null" else _parse(text, f"--set {key}")
+    values[last] = text if last in _PREDICATES and text != "null" else _parse(text, f"--set {key}")
 
 
 def _parse(text: str, what: str) -> Any:
     try:
-        return yaml.load(text, _Loader)
-    except (yaml.YAMLError, RecursionError) as error:
+        return yaml.load(text.replace("\u00a0", " "), _Loader)
+    except InputError:
+        raise
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
         cause = getattr(error, "problem", None) or "it is nested too deeply or is not text"

@@ -42,7 +42,22 @@ class Request:
 
     columns: Mapping[str, Sequence[str]]
     as_text: frozenset[str] = frozenset()
+    as_numbers: frozenset[str] = frozenset()
     filter: str | None = None
+    passed_on: frozenset[str] = frozenset()
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.columns.values() for name in names))
+
+    def needs(self, name: str) -> bool:
+        """A column that is only passed on stays text where it is in doubt."""
+        return name not in self.passed_on
+
+    def __or__(self, other: Request) -> Request:
+        as_numbers = self.as_numbers | other.as_numbers
+        as_text = self.as_text | (other.as_text - set(self.names))
+        return Request({**self.columns, **other.columns}, as_text, as_numbers, self.filter)
 
 
 @dataclass(frozen=True)
@@ -60,6 +75,9 @@ class Engine(Protocol):
 
     def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, path: str) -> None:
         """Writes Parquet, partitioned by fold."""
+
+    def append_weights(self, path: str, table: str, run: str) -> None:
+        """Adds the weights at `path` to a catalog table, with the run's name in a column."""
 
     def weights_frame(self, blocks: Blocks[pa.Table], id_column: str | None, path: str | None) -> Any:
         """The weights as a DataFrame that outlives the run. `path` is where they were written, if anywhere."""

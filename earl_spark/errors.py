@@ -5,9 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
+_BULLET = "\n- "
+
 
 class InputError(ValueError):
     """Bad settings or data. The message names the column or setting, the cause and the remedy."""
+
+    @property
+    def problems(self) -> list[str]:
+        first, *listed = str(self).split(_BULLET)
+        return listed or [first]
 
 
 class DataWarning(UserWarning):
@@ -19,7 +26,7 @@ def refuse(problems: Sequence[str]) -> None:
     if len(problems) == 1:
         raise InputError(problems[0])
     if problems:
-        raise InputError("\n- ".join([f"{len(problems)} problems:", *problems]))
+        raise InputError(_BULLET.join([f"{len(problems)} problems:", *problems]))
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

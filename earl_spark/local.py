@@ -16,6 +16,7 @@ from earl_spark.data.columns import kind_of
 from earl_spark.data.records import POSITION
 from earl_spark.data.tables import cut, read_table
 from earl_spark.engine import STORED_SCHEMA, WEIGHT_COLUMNS, Blocks, Opened, Request, Route
+from earl_spark.errors import InputError
 from earl_spark.settings import Source
 
 B = TypeVar("B")
@@ -64,6 +65,9 @@ class LocalEngine:
         table = pa.concat_tables(blocks.blocks).select(["id"] * bool(id_column) + STORED_SCHEMA.names)
         system, inner = paths.locate(path)
         pq.write_to_dataset(table, inner, partition_cols=["fold"], filesystem=system)
+
+    def append_weights(self, path: str, table: str, run: str) -> None:
+        raise InputError("Only Spark has a catalog of tables. Set engine: spark.")
 
     def weights_frame(self, blocks: Any, id_column: str | None, path: str | None) -> Any:
         table = pa.concat_tables(blocks.blocks).sort_by("position")

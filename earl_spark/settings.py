@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from earl_spark.errors import InputError, listing, refuse, suggest
+from earl_spark.errors import listing
+from earl_spark.validation import validated
+
+TABLE = "table:"
+"""Marks a catalog table where a path is expected."""
 
 
 def _as_list(value: Any) -> Any:
@@ -29,7 +34,7 @@ def _as_python(value: Any) -> Any:
 
 
 Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list)]
+Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list), Field(max_length=20_000)]
 Label = Annotated[bool | int | float | str, BeforeValidator(_as_python)]
 Amounts = Annotated[
     tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)
@@ -38,9 +43,6 @@ Amounts = Annotated[
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-S = TypeVar("S", bound=Section)
 
 
 class Source(Section):
@@ -53,6 +55,8 @@ class Source(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_path(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.startswith(TABLE):
+            return {"table": value.removeprefix(TABLE)}
         return {"path": value} if isinstance(value, str | os.PathLike) else value
 
     @model_validator(mode="after")
@@ -108,13 +112,18 @@ class OutcomeModel(Nuisance):
 
 
 class RuleSettings(Section):
-    method: Literal["earl"] = "earl"
+    method: Literal["earl", "owl", "q_learning", "value_search"] = "earl"
     loss: Literal["logistic", "exponential", "hinge", "squared_hinge", "huber_hinge"] = "logistic"
     objective: Literal["centered", "paper"] = "centered"
     lambdas: Amounts | None = None
     shifts: Amounts | None = None
     cv_folds: int = Field(default=5, ge=2, le=20)
-    kernel: Literal["linear"] = "linear"
+    kernel: Literal["linear", "polynomial", "radial"] = "linear"
+    kernel_parameters: Amounts | None = None
+    max_share: float | None = Field(default=None, gt=0, le=1)
+    l1_ratio: float = Field(default=0, ge=0, le=1)
+    max_terms: int | None = Field(default=None, ge=1, le=100)
+    permutations: int = Field(default=0, ge=0, le=100_000)
     min_group_rows: int = Field(default=200, ge=20)
 
     @model_validator(mode="before")
@@ -122,18 +131,50 @@ class RuleSettings(Section):
     def _auto_is_default(cls, value: Any) -> Any:
         if not isinstance(value, Mapping):
             return value
-        auto = [key for key in ("lambdas", "shifts") if isinstance(value.get(key), str) and value[key] == "auto"]
-        return {**value, **dict.fromkeys(auto)}
+        grids = ("lambdas", "shifts", "kernel_parameters")
+        auto = [key for key in grids if isinstance(value.get(key), str) and value[key] == "auto"]
+        return {"loss": "hinge" if value.get("method") == "owl" else "logistic", **value, **dict.fromkeys(auto)}
 
     @model_validator(mode="after")
-    def _shifts_are_centered(self) -> Self:
+    def _consistent(self) -> Self:
+        asked = [key for key in ("l1_ratio", "max_terms", "permutations") if getattr(self, key)]
+        if not self.relaxed and (asked or self.kernel != "linear"):
+            raise ValueError(f"{[*asked, 'kernel'][0]} needs method earl or owl. Remove it, or change the method")
+        if asked and self.kernel != "linear":
+            raise ValueError(f"{asked[0]} needs kernel: linear. Remove one of them")
+        allowed = {"linear": False, "polynomial": {*(self.kernel_parameters or ())} <= {2, 3, 4, 5}}
+        if self.kernel_parameters and not allowed.get(self.kernel, min(self.kernel_parameters) > 0):
+            raise ValueError(
+                "kernel_parameters are degrees from 2 to 5 of a polynomial kernel, or a radial one's γ > 0"
+            )
         if self.objective == "paper" and any(self.shifts or ()):
             raise ValueError("shifts belong to objective: centered. Remove them, or change the objective")
         return self
 
+    @property
+    def relaxed(self) -> bool:
+        """Whether the rule minimizes a penalized surrogate risk."""
+        return self.method in ("earl", "owl")
+
+    @property
+    def unshortened(self) -> RuleSettings | None:
+        """For a short rule, the settings of the full one."""
+        full = {"l1_ratio": 0.0, "max_terms": None, "lambdas": None if self.l1_ratio else self.lambdas}
+        return self.model_copy(update=full) if self.l1_ratio or self.max_terms else None
+
+
+class Gates(Section):
+    """What a challenger must pass to become the champion."""
+
+    min_gain: float = 0
+    max_poor_overlap: float = Field(default=0.2, ge=0, le=1)
+    min_rows: int = Field(default=500, ge=0)
+    max_changed: float = Field(default=0.5, ge=0, le=1)
+
 
 class Tracking(Section):
     tracking_uri: Text | None = None
+    registry_uri: Text | None = None
     experiment: Text | None = None
     run_name: Text | None = None
     registered_model: Text | None = None
@@ -160,25 +201,67 @@ class Settings(Section):
     treated: Label | None = None
     outcome: Text
     outcome_label: Label | None = None
+    missing_outcome: Literal["error", "reweight"] = "error"
+    time: Text | None = None
+    event: Text | None = None
+    horizon: float | None = Field(default=None, gt=0)
+    measure: Literal["restricted_mean", "event_free"] = "restricted_mean"
     better: Literal["higher", "lower"]
     covariates: Names = Field(min_length=1)
     categorical: Names = ()
     rule_covariates: Names | None = None
+    trusted: Names = ()
     by: Names = ()
+    treatment_cost: Annotated[float | str, Field(union_mode="left_to_right")] = 0.0
+    must_treat: Text | None = None
+    never_treat: Text | None = None
+    keep_usual_below: float | None = Field(default=None, gt=0, lt=0.5)
     sample_weight: Text | None = None
     missing: Literal["impute", "drop", "error"] = "impute"
     propensity: Propensity = Propensity()
     outcome_model: OutcomeModel = OutcomeModel()
-    splitting: Literal["cross_fit", "none"] = "cross_fit"
+    splitting: Literal["cross_fit", "paper", "none"] = "cross_fit"
     folds: int = Field(default=5, ge=2, le=50)
     clip: float = Field(default=0.01, ge=0, lt=0.5)
     rule: RuleSettings = RuleSettings()
+    compare: tuple[RuleSettings, ...] = Field(default=(), max_length=20)
+    retrain: Gates = Gates()
     seed: int = Field(default=0, ge=0, lt=2**32)
     engine: Literal["auto", "spark", "local"] = "auto"
     fitting: Literal["auto", "grouped", "summed"] = "auto"
     task_memory_mb: float = Field(default=1024, ge=1)
     scratch: Text | None = None
+    weights_table: Text | None = None
     mlflow: Annotated[Tracking | None, BeforeValidator(_switch)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, values: Any) -> Any:
+        """A time is the outcome, and each entry of `compare` changes `rule`."""
+        values = dict(values)
+        if values.get("outcome") is None and values.get("time") is not None:
+            values["outcome"] = values["time"]
+        rule, rivals = values.get("rule") or {}, values.get("compare")
+        if isinstance(rule, Mapping) and isinstance(rivals, list | tuple):
+            values["compare"] = [shared_with(rule, own) | own if isinstance(own, dict) else own for own in rivals]
+        return values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        timed = [self.time, self.event, self.horizon]
+        if any(timed) and not all(timed):
+            raise ValueError("the settings time, event and horizon go together. Give all three")
+        if self.time and (
+            self.outcome != self.time or self.outcome_label is not None or self.missing_outcome != "error"
+        ):
+            raise ValueError("with time, event and horizon, leave out outcome, outcome_label and missing_outcome")
+        if self.measure == "event_free" and not self.time:
+            raise ValueError("the setting measure needs time, event and horizon")
+        if any(own.cv_folds != self.rule.cv_folds for own in self.compare):
+            raise ValueError("the methods in compare share their folds. Set cv_folds in rule alone")
+        if self.weights_table and not self.output:
+            raise ValueError("the setting weights_table needs output too")
+        return self
 
     @property
     def sign(self) -> float:
@@ -191,6 +274,10 @@ class Settings(Section):
     def describe(self) -> dict[str, Any]:
         """The settings as JSON. Reader options are left out, because they may hold passwords."""
         described = self.model_dump(exclude={"source": {"options"}, "mlflow": True})
+        for holder, key in ((described, "filter"), (described["source"] or {}, "sql")):
+            if self.id and self.id.casefold() in (holder.get(key) or "").casefold():
+                # SQL that names the id may list patients.
+                holder[key] = re.sub(r"""'(\\.|[^'])*'|"(\\.|[^"])*"|\b\d+\b""", "?", holder[key])
         for section in ("propensity", "outcome_model"):
             own = described[section]
             own["learner"] = (
@@ -200,41 +287,18 @@ class Settings(Section):
         return _lists(described)
 
 
+def shared_with(rule: Mapping[str, Any], rival: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of `rule` that carry over to a method that it is compared with."""
+    if rival.get("method") in ("q_learning", "value_search"):
+        return {key: rule[key] for key in ("cv_folds", "max_share", "min_group_rows") if key in rule}
+    return {key: value for key, value in rule.items() if key not in ("method", "loss")}
+
+
 def _lists(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _lists(item) for key, item in value.items()}
-    return list(value) if isinstance(value, tuple) else value
+    return list(map(_lists, value)) if isinstance(value, tuple) else value
 
 
 def parse_settings(values: Mapping[str, Any]) -> Settings:
     return validated(Settings, values)
-
-
-def validated(schema: type[S], values: Mapping[str, Any]) -> S:
-    try:
-        return schema.model_validate(values)
-    except ValidationError as error:
-        problems = list(dict.fromkeys(_explain(schema, problem) for problem in error.errors()))
-    refuse(problems)
-    raise InputError("The settings are not valid.")
-
-
-def _explain(section: Any, problem: Any) -> str:
-    path = []
-    for key in problem["loc"]:
-        if section is None:
-            break
-        path.append(str(key))
-        known = section.model_fields
-        annotation = known[key].annotation if key in known else None
-        inner = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
-        section = inner[0] if inner else None
-    name = ".".join(path)
-    if problem["type"] == "extra_forbidden":
-        hint = suggest(path[-1], known) or f" The settings here are {listing(known, 40)}."
-        return f"There is no setting {name!r}.{hint}"
-    if problem["type"] == "missing":
-        hint = ": 'higher' if a larger outcome is good, 'lower' if it is bad" if name == "better" else ""
-        return f"The setting {name!r} is required{hint}."
-    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    return f"The setting {name!r} is not valid: {message.replace('Tuple', 'the list').replace('tuple', 'list')}."

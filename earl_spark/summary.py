@@ -1,137 +1,139 @@
-"""Gathers the stages' results into the rule and the summary."""
+"""Gathers the stages' results into the summary."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from earl_spark.core.diagnostics import POOR_OVERLAP
-from earl_spark.core.value import POLICIES, ValueSums, estimates, share_treated, tailoring_helps
-from earl_spark.data.columns import MIN_CELL, typed
-from earl_spark.data.features import term_names
-from earl_spark.errors import listing
-from earl_spark.rule import Rule
+import numpy as np
+
+from earl_spark import __version__
+from earl_spark.core.tuning import Fit
+from earl_spark.data.columns import typed
+from earl_spark.data.features import Number, term_names
+from earl_spark.notes import weight_notes
 from earl_spark.stages.evaluation import COMBINED
+from earl_spark.stages.export import linear_part, treatment_labels
+from earl_spark.stages.inference import paper_figures, permutation_tests
 
 if TYPE_CHECKING:
     from earl_spark.settings import Settings
     from earl_spark.stages.cohort import Cohort
     from earl_spark.stages.rules import Rules
     from earl_spark.stages.weights import Weights
+    from earl_spark.workspace import Run
 
 FORMAT = 1
-# The usual mark for a standardized mean difference, and a few standard errors of chance on top.
-_IMBALANCE, _CHANCE = 0.1, 3.0
-_FEW_CLUSTERS = 40
+
+
+class Analysis(NamedTuple):
+    """A weighted cohort, and the summary that later stages add to."""
+
+    cohort: Cohort
+    weights: Weights
+    summary: dict[str, Any]
+
+
+def start_summary(run: Run, cohort: Cohort, nuisances: dict[str, Any], weights: Weights) -> dict[str, Any]:
+    settings = run.settings
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "run_dir": run.folder,
+        "mlflow_run_id": None,
+        "model_uri": None,
+        "engine": run.engine.name,
+        "warnings": weight_notes(cohort, weights, settings) + cohort.notes + nuisances["warnings"],
+        "settings": settings.describe(),
+        "data": describe_data(cohort),
+        "eligibility": weights.reasons if weights.mass[0, 1:].any() else None,
+        "nuisances": nuisances,
+        "diagnostics": weights.diagnostics,
+        "groups": [],
+    }
 
 
 def describe_data(cohort: Cohort) -> dict[str, Any]:
     """Two cohorts with the same description have the same rows, read the same way."""
-    encoding, roles = cohort.encoding, cohort.encoding.roles
-    control = next(level for level in cohort.profile.labels[roles.treatment].counts if level != encoding.treated)
     return {
         "n": cohort.profile.rows,
         "n_clusters": cohort.census.clusters,
         "n_dropped": cohort.profile.dropped,
-        "treated": typed(str(encoding.treated), roles.kinds[roles.treatment]),
-        "control": typed(control, roles.kinds[roles.treatment]),
-        "outcome_label": encoding.event,
+        "n_unseen_outcomes": cohort.profile.no_outcome.counts.total(),
+        **dict(zip(("treated", "control"), treatment_labels(cohort), strict=True)),
+        "outcome_label": cohort.encoding.event,
         "fingerprint": f"{cohort.profile.fingerprint % 2**64:016x}",
     }
 
 
-def build_rule(cohort: Cohort, rules: Rules, settings: Settings) -> Rule:
-    encoding, data = cohort.encoding, describe_data(cohort)
-    features = {feature.name: feature for feature in encoding.features}
-    groups = {
-        key: tuple(encoding.in_own_units(rules.fit(group).coef, settings.rule_columns).tolist())
-        for key, group in ({(): 0} | encoding.groups).items()
-        if group not in rules.fallbacks
-    }
-    own = tuple(features[name] for name in dict.fromkeys(settings.rule_columns))
-    return Rule(settings.treatment, data["treated"], data["control"], own, encoding.roles.by, groups)
-
-
 def describe_groups(
-    rule: Rule, rules: Rules, sums: dict[int, ValueSums], cohort: Cohort, weights: Weights, settings: Settings
+    cohort: Cohort, weights: Weights, rules: Rules, values: dict[int, dict[str, Any]], settings: Settings
 ) -> dict[str, Any]:
-    terms, kinds = term_names(rule.features), cohort.encoding.roles.kinds
-    groups = []
+    roles, groups = cohort.encoding.roles, []
+    tests = permutation_tests(weights, rules, settings.seed) if rules.settings.permutations else {}
     for key, group in ({(): 0} | cohort.encoding.groups).items():
-        fit, value = rules.fit(group), _value(sums[group], weights, settings, group)
-        penalty, shift = rules.plan.candidates[fit.choice].tolist()
-        labels = zip(rule.by, key, strict=False)
+        labels, own = zip(roles.by, key, strict=False), group not in rules.fallbacks
         entry = {
-            "group": {name: None if level is None else typed(level, kinds[name]) for name, level in labels},
+            "group": {name: None if level is None else typed(level, roles.kinds[name]) for name, level in labels},
             "n": int(weights.arms[group].sum()),
             "n_treated": int(weights.arms[group, 1]),
-            "fallback": group in rules.fallbacks,
+            "fallback": not own,
             "fallback_reason": rules.fallbacks.get(group),
-            "lambda": penalty,
-            "shift": shift,
-            "objective": fit.objective,
-            "converged": all(rules.fit(group, target).converged for target in range(-1, rules.plan.folds)),
-            "fitting": "summed" if (0 if group in rules.fallbacks else group) in rules.summed else "grouped",
-            "coefficients": dict(zip(terms, rule.groups.get(key, rule.groups[()]), strict=True)),
-            **value,
-            "tuning": None,
+            "converged": all(rules.fit(group, target).converged for target in rules.recipe.plan.targets),
+            "fitting": "summed" if group * own in rules.summed else "grouped",
+            **describe_fit(cohort, rules.fit(group), settings, tests.get(group)),
+            **values[group],
+            "tuning": _tuning(rules.fit(group), values[group], settings.sign) if own else None,
         }
-        if group not in rules.fallbacks:
-            lambdas, shifts = rules.plan.candidates.T.tolist()
-            held_out = value["value"]["treat_none"]["estimate"] + settings.sign * fit.gains
-            entry["tuning"] = {
-                "lambda": lambdas,
-                "shift": shifts,
-                "loss": fit.risks.tolist(),
-                "value": held_out.tolist(),
-            }
+        if rules.settings.max_share is not None:
+            entry["price"] = float(rules.costs.prices[group * own]) if rules.settings.method != "q_learning" else None
         groups.append(entry)
-    return {"groups": groups, "combined": _value(sums[COMBINED], weights, settings, 0) if rule.by else None}
+    if rules.fit(0).parts and rules.settings.relaxed:
+        groups[0]["paper"] = paper_figures(weights, rules)
+    return {"terms": _terms(cohort, settings), "groups": groups, "combined": values.get(COMBINED)}
 
 
-def _value(sums: ValueSums, weights: Weights, settings: Settings, group: int) -> dict[str, Any]:
-    """A subpopulation that barely has an arm gets no estimates: they would rest on the outcome model alone."""
-    if group and (weights.cells[group].sum(axis=0).min() < MIN_CELL or sums.clusters < 2):
-        alternatives = (*POLICIES, "observed")
-        blank = {"value": dict.fromkeys(alternatives), "gain": dict.fromkeys(alternatives[1:]), "ate": None}
-        unknown = {"ipw": blank, "crude_difference": None, "tailoring_helps": False}
-        return {"share_treated": share_treated(sums), **blank, **unknown}
-    found = estimates(sums, weights.origin, settings.sign, settings.rule.cv_folds)
-    return {"share_treated": share_treated(sums), **found, "tailoring_helps": tailoring_helps(found["gain"])}
+def _terms(cohort: Cohort, settings: Settings) -> dict[str, dict[str, Any]]:
+    """Each term's standard deviation, and whether it is a yes-or-no indicator."""
+    encoding, spreads = cohort.encoding, cohort.profile.numbers
+    features, deviations = (
+        encoding.features_of(settings.rule_columns),
+        encoding.unit[encoding.terms_of(settings.rule_columns)],
+    )
+    amounts = {own.name for own in features if isinstance(own, Number)}
+    amounts -= {
+        name
+        for name in amounts
+        if (spreads[name].low, spreads[name].high) == (0, 1) and encoding.roles.kinds[name] != "real"
+    }
+    pairs = list(zip(term_names(features), deviations.tolist(), strict=True))[1:]
+    return {term: {"sd": deviation, "indicator": term not in amounts} for term, deviation in pairs}
 
 
-def weight_notes(cohort: Cohort, weights: Weights, settings: Settings) -> list[str]:
-    found, notes = weights.diagnostics, []
-    sizes, poor = found["effective_sample_size"], found["overlap"]["share_poor"]
-    if poor > 0.1:
-        notes.append(
-            f"POOR OVERLAP: {poor:.0%} of rows have a propensity outside {POOR_OVERLAP} to {1 - POOR_OVERLAP}. The "
-            "data say little about the other treatment for such patients, so the rule and its intervals may mislead. "
-            "Restrict the cohort to patients who could get either treatment."
+def describe_fit(cohort: Cohort, fit: Fit, settings: Settings, tests: dict[int, float] | None = None) -> dict[str, Any]:
+    """An averaged rule has the median λ and s, and the mean objective, of its `fold_rules`."""
+    encoding, columns = cohort.encoding, settings.rule_columns
+    terms, tuned = term_names(encoding.features_of(columns)), [own for own in fit.parts or [fit] if own.tuning]
+    found: dict[str, Any] = {"lambda": None, "shift": None, "objective": None}
+    if tuned:
+        chosen = np.quantile(
+            [own.tuning.candidates[own.tuning.choice] for own in tuned if own.tuning], 0.5, axis=0, method="lower"
         )
-    if found["n_clipped"]:
-        share = f"{found['share_clipped']:.1%}" if found["share_clipped"] >= 0.001 else "under 0.1%"
-        notes.append(f"Propensities were clipped to [{settings.clip:g}, {1 - settings.clip:g}] in {share} of rows.")
-    limit = max(_IMBALANCE, _CHANCE * (1 / sizes["treated"] + 1 / sizes["control"]) ** 0.5)
-    if unbalanced := [term for term, gap in found["balance"].items() if abs(gap["after"]) > limit]:
-        notes.append(f"The arms still differ after weighting in {listing(unbalanced)}. Check the propensity model.")
-    if cohort.census.clusters < _FEW_CLUSTERS:
-        notes.append(f"With only {cohort.census.clusters} independent patients or clusters, the intervals are rough.")
-    if settings.splitting == "none":
-        notes.append(
-            "With splitting: none the nuisances saw every row, so flexible learners make intervals too narrow."
-        )
-    return notes
+        found |= dict(zip(("lambda", "shift", "kernel_parameter"), chosen.tolist(), strict=False))
+        found["objective"] = float(np.mean([own.objective or 0 for own in tuned]))
+    found["coefficients"] = dict(zip(terms, linear_part(cohort, settings, fit.coef).tolist(), strict=True))
+    if tests is not None:
+        places = np.searchsorted(encoding.slots_of(columns), encoding.slot[encoding.terms_of(columns)]).tolist()
+        found["p_values"] = {
+            term: None if np.isnan(tests[at]) else tests[at] for term, at in zip(terms, places, strict=True) if at
+        }
+    if fit.parts:
+        found["fold_rules"] = [describe_fit(cohort, part, settings) for part in fit.parts]
+    return found
 
 
-def rule_notes(groups: list[dict[str, Any]]) -> list[str]:
-    notes = []
-    if fallbacks := sum(group["fallback"] for group in groups):
-        notes.append(
-            f"{fallbacks:,} of {len(groups) - 1:,} subpopulations are too thin for a rule of their own, "
-            "and get the whole population's."
-        )
-    if short := sum(not group["converged"] and not group["fallback"] for group in groups):
-        notes.append(
-            f"The solver stopped short of the optimum for {short:,} of the rules. Raise the smallest of rule.lambdas."
-        )
-    return notes
+def _tuning(fit: Fit, value: dict[str, Any], sign: float) -> dict[str, Any] | None:
+    if fit.tuning is None:
+        return None
+    candidates = dict(zip(("lambda", "shift", "kernel_parameter"), fit.tuning.candidates.T.tolist(), strict=False))
+    held_out = value["value"]["treat_none"]["estimate"] + sign * fit.tuning.gains
+    return candidates | {"loss": fit.tuning.risks.tolist(), "value": held_out.tolist()}

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -73,7 +74,7 @@ def risk(loss, x, u, v, penalty, coef):
     return (u[u > 0] @ phi(loss, f[u > 0]) + v[v > 0] @ phi(loss, -f[v > 0])) / len(x) + penalty @ coef**2
 
 
-def exact_optimum(loss, x, u, v, penalty):
+def exact_optimum(loss, x, u, v, penalty, lasso=None):
     """The coefficients that CVXPY finds."""
     import cvxpy as cp
 
@@ -86,6 +87,8 @@ def exact_optimum(loss, x, u, v, penalty):
     }
     coef, size = cp.Variable(x.shape[1]), (u + v).sum()
     total = sum(c[c > 0] / size @ shapes[loss](sign * x[c > 0] @ coef) for sign, c in ((1, u), (-1, v)) if c.any())
+    if lasso is not None:
+        total += lasso * len(x) / size @ cp.abs(coef)
     cp.Problem(cp.Minimize(total + penalty * len(x) / size @ cp.square(coef))).solve(solver="CLARABEL")
     return coef.value
 
@@ -102,6 +105,23 @@ def run_command(capsys, *arguments):
         main([str(argument) for argument in arguments])
     except SystemExit as stop:
         return (stop.code or 0, *capsys.readouterr())
+
+
+def summary_of(capsys, *arguments):
+    status, out, err = run_command(capsys, *arguments, "--json")
+    assert status == 0, err
+    return json.loads(out)
+
+
+def sql_recommendations(rule, table, spark=None):
+    """What rule.sql recommends in DuckDB, or in Spark SQL, for an Arrow table."""
+    table = table.append_column("row_place", pa.array(range(len(table))))
+    if spark is None:
+        return [
+            row[0] for row in duckdb.sql(f'SELECT {rule.to_sql("ansi")} FROM "table" ORDER BY row_place').fetchall()
+        ]
+    to_spark(spark, table, "for-sql").createOrReplaceTempView("patients")
+    return [row[0] for row in spark.sql(f"SELECT {rule.to_sql()} FROM patients ORDER BY row_place").collect()]
 
 
 def run_python(*arguments, **options):

@@ -11,7 +11,7 @@ import pytest
 import earl_spark
 from earl_spark.conf import load_settings
 from earl_spark.study.claims import claims_cohort
-from tests.support import CLAIMS, PARAMETRIC, ROOT, run_command, write_conf
+from tests.support import CLAIMS, PARAMETRIC, ROOT, run_command, summary_of, write_conf
 
 
 @pytest.fixture
@@ -20,12 +20,6 @@ def cohort():
     frame.to_parquet("cohort", partition_cols=["index_year"], index=False)
     frame.to_csv("cohort.csv", index=False)
     return frame
-
-
-def summary_of(capsys, *arguments):
-    status, out, err = run_command(capsys, *arguments, "--json")
-    assert status == 0, err
-    return json.loads(out)
 
 
 def test_train_then_score(cohort, engine, capsys):

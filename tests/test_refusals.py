@@ -30,7 +30,7 @@ COVARIATES = CLAIMS["covariates"]
         ({"propensity": LinearSVC()}, "labels, not probabilities"),
         ({"outcome_model": RandomForestClassifier()}, "'cost_12m' is not 0 or 1"),
         ({"outcome_model": RandomForestRegressor(max_depth=-1)}, "outcome_model failed.*max_depth"),
-        ({"covariates": ["Age"]}, "no column 'Age', which covariates needs. Did you mean 'age'"),
+        ({"covariates": ["agee"]}, "no column 'agee', which covariates needs. Did you mean 'age'"),
         ({"covariates": [*COVARIATES, "drug"]}, "'drug' is the treatment"),
         ({"rule_covariates": ["cost_12m"]}, "'cost_12m' is the outcome"),
         ({"by": ["member_id"]}, "'member_id' is the id"),

@@ -161,7 +161,7 @@ def test_a_damaged_rule_is_refused(tmp_path, damage, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda df: df.rename(columns={"ldl": "LDL"}), "no column 'ldl'.*Did you mean 'LDL'"),
+        (lambda df: df.rename(columns={"ldl": "ldl1"}), "no column 'ldl'.*Did you mean 'ldl1'"),
         (lambda df: df.assign(ldl="high"), "'ldl' as numbers"),
         (lambda df: df.assign(ldl=np.inf), "'ldl' holds infinite"),
     ],

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from earl_spark.core.design import Design
-from earl_spark.core.hinge import solve_hinge
+from earl_spark.core.hinge import Penalty, solve_hinge
 from earl_spark.core.losses import SMOOTH_LOSSES
 from earl_spark.core.margin import summed_hinge
 from earl_spark.core.newton import minimize
-from earl_spark.core.risk import Problems, Rows, by_fold, in_memory
+from earl_spark.core.risk import Passes, Problems, Rows, by_fold
 from tests.support import LOSSES, exact_optimum, phi, risk
 
 TROUBLES = ["none", "collinear", "separable", "extreme weights", "one-sided", "sparse"]
@@ -34,19 +34,19 @@ def awkward_problem(seed, trouble, size=120):
     return x, np.maximum(contrast, 0) + shift, np.maximum(-contrast, 0) + shift, penalty
 
 
-def solve(solver, x, u, v, penalty, split=None):
+def solve(solver, x, u, v, penalty, split=None, lasso=None):
     design = Design(x) if split is None else Design(x[:, :split], sparse.csr_matrix(x[:, split:]))
-    size, one = len(x), np.ones(1)
+    size, one, lasso = len(x), np.ones(1), np.zeros(1) if lasso is None else lasso
     if solver == "hinge":
-        return solve_hinge(design, u / size, v / size, penalty)
+        return solve_hinge(design, u / size, v / size, Penalty(penalty, lasso))
     cells = by_fold(Rows(design, u, v, np.ones(size), np.zeros(size, int)))
-    problem = Problems(np.zeros(1, int), np.ones((1, 1), bool), one * size, one, one * 0, penalty[None])
+    problem = Problems(np.zeros(1, int), np.ones((1, 1), bool), one * size, one, one * 0, penalty[None], lasso[None])
     start = np.zeros((1, x.shape[1]))
     if solver == "summed hinge":
-        found = summed_hinge(in_memory(cells), cells, problem, start)
+        found = summed_hinge(Passes(cells).total, cells, problem, start)
     else:
         kind = "full" if split is None else "diagonal"
-        found = minimize(in_memory(cells), SMOOTH_LOSSES[solver], problem, start, curvature=kind)[0]
+        found = minimize(Passes(cells).total, SMOOTH_LOSSES[solver], problem, start, curvature=kind)[0]
     return found.coef[0], found.objective[0], found.converged[0]
 
 
@@ -91,3 +91,20 @@ def test_slopes_and_curvatures_match_finite_differences(loss):
 def test_a_fit_that_stops_short_says_so(monkeypatch):
     monkeypatch.setattr("earl_spark.core.newton.MAX_STEPS", 2)
     assert not solve("logistic", *awkward_problem(0, "separable"))[2]
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("trouble", TROUBLES)
+@pytest.mark.parametrize("solver", [*LOSSES, "summed hinge"])
+@settings(max_examples=4, deadline=None, derandomize=True, database=None)
+@given(seed=st.integers(0, 2**31), l1_ratio=st.sampled_from([1.0, 0.5]))
+def test_lasso_and_elastic_net_match_cvxpy(solver, trouble, seed, l1_ratio):
+    loss, (x, u, v, penalty) = solver.split()[-1], awkward_problem(seed, trouble)
+    problem, lasso = (x, u, v, (1 - l1_ratio) * penalty), l1_ratio * np.sqrt(penalty) / 5
+    coef, objective, converged = solve(solver, *problem, split=3 if trouble == "sparse" else None, lasso=lasso)
+    best = exact_optimum(loss, *problem, lasso)
+    assert converged
+    assert objective == pytest.approx(risk(loss, *problem, coef) + lasso @ np.abs(coef), rel=1e-7)
+    assert objective <= (risk(loss, *problem, best) + lasso @ np.abs(best)) * (1 + 1e-6) + 1e-9
+    if trouble != "collinear":
+        assert not coef[(np.abs(best) < 1e-9) & (lasso > 0)].any()

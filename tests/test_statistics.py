@@ -8,8 +8,8 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 import earl_spark
 from earl_spark.core.design import Design
-from earl_spark.core.risk import Rows, by_fold
-from earl_spark.core.tuning import ALL_ROWS, Plan, tune_in_memory
+from earl_spark.core.risk import Passes, Rows, by_fold
+from earl_spark.core.tuning import ALL_ROWS, Plan, tune
 from earl_spark.report.words import verdict
 from earl_spark.study.claims import claims_cohort
 from earl_spark.study.scenarios import COVARIATES, EFFECT, regret, scenario, treated_mean
@@ -129,7 +129,7 @@ def test_tuning_equals_nested_cross_validation_done_by_hand(folds):
     contrast = 0.3 + x[:, 1] + 2 * rng.normal(size=200)
     u, v, fold = np.maximum(contrast, 0), np.maximum(-contrast, 0), cell * folds // 4
     plan = Plan("logistic", "paper", lambdas, (0.0,), folds, np.ones(4))
-    fits = tune_in_memory(by_fold(Rows(Design(x), u, v, np.ones(200), cell)), plan, range(ALL_ROWS, folds))
+    fits = tune(Passes(by_fold(Rows(Design(x), u, v, np.ones(200), cell))), plan, range(ALL_ROWS, folds))
 
     def fitted(rows, penalty):
         return exact_optimum("logistic", x[rows], u[rows], v[rows], penalty * np.r_[0, 1, 1, 1])
@@ -138,7 +138,7 @@ def test_tuning_equals_nested_cross_validation_done_by_hand(folds):
         own, part = fold != target, fold if target == ALL_ROWS else cell
         splits = [(own & (part != k), part == k) for k in np.unique(part[own])]
         gains = [sum(contrast[test] @ (x[test] @ fitted(train, p) >= 0) for train, test in splits) for p in lambdas]
-        np.testing.assert_allclose(fits[0, target].gains, np.array(gains) / own.sum(), atol=1e-12)
+        np.testing.assert_allclose(fits[0, target].tuning.gains, np.array(gains) / own.sum(), atol=1e-12)
         np.testing.assert_allclose(fits[0, target].coef, fitted(own, lambdas[np.argmax(gains)]), atol=1e-4)
 
 
@@ -195,6 +195,5 @@ def test_the_verdict_says_whether_tailoring_helps():
     assert verdict(tailored["groups"][0], tailored).startswith("Tailoring beats")
     alike = earl_spark.fit(cohort.assign(y=cohort["y"] + 6 * cohort["a"]), **SCENARIO).summary
     assert verdict(alike["groups"][0], alike) == (
-        "No evidence that tailoring beats treating everyone alike. "
-        "On average, 1 for everyone is better than -1 for everyone."
+        "No evidence that tailoring beats treating everyone alike. On average, a = 1 is better than a = -1."
     )

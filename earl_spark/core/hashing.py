@@ -16,6 +16,7 @@ class Draw(IntEnum):
     FOLD = 1
     SAMPLE = 2
     HOLDOUT = 3
+    CELL = 4
 
 
 def mix(values: Array) -> Array:
@@ -57,5 +58,5 @@ def uniform(hashes: Array, seed: int, draw: Draw) -> Array:
     return (mix(hashes ^ salt) >> np.uint64(11)) * 2.0**-53
 
 
-def assign_folds(clusters: Array, folds: int, seed: int) -> Array:
-    return (uniform(clusters, seed, Draw.FOLD) * folds).astype(np.int32)
+def assign_folds(clusters: Array, folds: int, seed: int, draw: Draw = Draw.FOLD) -> Array:
+    return (uniform(clusters, seed, draw) * folds).astype(np.int32)

@@ -20,6 +20,7 @@ from earl_spark.core.design import Array, Design
 # The largest accepted gap between the objective and its lower bound, relative to the objective.
 GAP = 1e-9
 _MAX_STEPS = 120
+_NEAR_ZERO = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 # With every row on the right side the optimum is 0, so smaller objectives count as this share of the costs.
 _NEGLIGIBLE = 1e-6
 
@@ -34,8 +35,21 @@ class Terms(Columns):
         return 1 - self.sign * self.x.scores(coef)
 
 
-def solve_hinge(x: Design, u: Array, v: Array, penalty: Array, start: Array | None = None) -> tuple[Array, float, bool]:
-    """Minimizes Σ[u·max(1 − x·β, 0) + v·max(1 + x·β, 0)] + Σ penalty·β²: (β, objective, converged)."""
+@dataclass(frozen=True)
+class Penalty:
+    """Σ ridge·β² + lasso·|β|."""
+
+    ridge: Array
+    lasso: Array
+
+    def __call__(self, coef: Array) -> float:
+        return float(self.ridge @ coef**2 + (self.lasso * np.abs(coef)).sum())
+
+
+def solve_hinge(
+    x: Design, u: Array, v: Array, penalty: Penalty, start: Array | None = None
+) -> tuple[Array, float, bool]:
+    """Minimizes Σ[u·max(1 − x·β, 0) + v·max(1 + x·β, 0)] + penalty(β): (β, objective, converged)."""
     cost, count = np.concatenate([u, v]), len(u)
     terms, floor = np.count_nonzero(cost), _NEGLIGIBLE * cost.sum()
     if not terms:
@@ -60,17 +74,17 @@ def solve_hinge(x: Design, u: Array, v: Array, penalty: Array, start: Array | No
         lumps = [lump(x, x.totals(part[:count] - part[count:]), part.sum()) for part in merged if part.any()]
         trial, bound = interior_point(Terms.stack([kept, *lumps]), penalty, coef)
         trial_short = shortfall(trial)
-        objective = float(cost @ np.maximum(trial_short, 0) + penalty @ trial**2)
+        objective = float(cost @ np.maximum(trial_short, 0) + penalty(trial))
         converged = objective - bound <= 10 * GAP * max(objective, floor)
         if converged or len(chosen) == terms:
             return trial, objective, converged
-        best = min(best, float(cost @ np.maximum(short, 0) + penalty @ coef**2))
+        best = min(best, float(cost @ np.maximum(short, 0) + penalty(coef)))
         if objective < best:
             coef, short = trial, trial_short
         size *= 2
 
 
-def _rough_start(x: Design, u: Array, v: Array, penalty: Array, size: int) -> Array:
+def _rough_start(x: Design, u: Array, v: Array, penalty: Penalty, size: int) -> Array:
     """The solution on evenly spaced rows, which tells where the corners are."""
     stride = len(u) // (8 * size)
     if stride < 2:
@@ -80,13 +94,35 @@ def _rough_start(x: Design, u: Array, v: Array, penalty: Array, size: int) -> Ar
 
 def lump(like: Design, total: Array, cost: float) -> Terms:
     """One term in place of several, given their Σ cost·sign·x and Σ cost."""
-    split, mean = like.dense.shape[1], total[None] / cost
-    x = Design(mean[:, :split], None if like.sparse is None else sp.csr_matrix(mean[:, split:]))
-    return Terms(x, np.ones(1), np.array([cost]))
+    return Terms(_stored_like(like, total[None] / cost), np.ones(1), np.array([cost]))
 
 
-def interior_point(terms: Terms, penalty: Array, start: Array) -> tuple[Array, float]:
-    """Mehrotra's predictor-corrector method: (β, a lower bound on the optimum).
+def _stored_like(like: Design, x: Array) -> Design:
+    split = like.dense.shape[1]
+    return Design(x[:, :split], None if like.sparse is None else sp.csr_matrix(x[:, split:]))
+
+
+def interior_point(terms: Terms, penalty: Penalty, start: Array) -> tuple[Array, float]:
+    """The optimum for these terms, and a lower bound on its objective."""
+    held = np.flatnonzero(penalty.lasso)
+    if not len(held):
+        return _mehrotra(terms, terms.shortfall(start), penalty.ridge, start)
+    # |β| = max(β, 0) + max(−β, 0): two more terms, with their corners at 0.
+    axes = _stored_like(terms.x, np.eye(len(start))[held])
+    both = Terms.stack([terms, *(Terms(axes, np.full(len(held), sign), penalty.lasso[held]) for sign in (1.0, -1.0))])
+    short = both.shortfall(start) - (np.arange(len(both)) >= len(terms))
+    coef, bound = _mehrotra(both, short, penalty.ridge, start)
+    # The path stays off the corners, so a coefficient that belongs at 0 ends just beside it.
+    for near in _NEAR_ZERO:
+        snapped = np.where((np.abs(coef) < near) & (penalty.lasso > 0), 0.0, coef)
+        before, after = (terms.cost @ np.maximum(terms.shortfall(at), 0) + penalty(at) for at in (coef, snapped))
+        if after <= before * (1 + 5 * GAP):
+            return snapped, bound
+    return coef, bound
+
+
+def _mehrotra(terms: Terms, short: Array, penalty: Array, start: Array) -> tuple[Array, float]:
+    """Mehrotra's predictor-corrector method, from the shortfalls at `start`: (β, a lower bound on the optimum).
 
     The problem is to minimize cost·ξ + Σ penalty·β² with ξ ≥ 0 and σ = ξ − shortfall(β) ≥ 0. The multipliers
     of σ and ξ are cost·α and cost·(1 − α). Written so, a term counts in the barrier by its cost, and
@@ -94,7 +130,6 @@ def interior_point(terms: Terms, penalty: Array, start: Array) -> tuple[Array, f
     """
     x, sign, cost = terms.x, terms.sign, terms.cost
     mass, coef = cost.sum(), start.copy()
-    short = terms.shortfall(coef)
     margin = np.hypot(short, 2 * (cost @ np.abs(short) / mass) + 1e-3)
     slack = np.stack([margin - short, margin + short]) / 2
     dual = slack[::-1] / margin

@@ -14,7 +14,7 @@ import numpy as np
 
 from earl_spark.core.blocks import Total, add
 from earl_spark.core.design import Array
-from earl_spark.core.hinge import Terms, interior_point, lump
+from earl_spark.core.hinge import Penalty, Terms, interior_point, lump
 from earl_spark.core.losses import rounded_hinge
 from earl_spark.core.newton import Solution, curvature_for, minimize
 from earl_spark.core.risk import Cells, Problems
@@ -52,7 +52,7 @@ def summed_hinge(total: Total[Cells], guide: Cells, problems: Problems, start: A
         found = total(partial(_margins, problems=problems[active], coef=at[active], radius=radius, keep=keep))
         found = {int(active[place]): margin for place, margin in found.items()}
         for index, margin in found.items():
-            reached = margin.risk + problems.penalty[index] @ at[index] ** 2
+            reached = margin.risk + problems.charge(at)[index]
             if reached < objective[index]:
                 coef[index], objective[index] = at[index], reached
         return found
@@ -77,7 +77,8 @@ def summed_hinge(total: Total[Cells], guide: Cells, problems: Problems, start: A
                 if margin.near:
                     merged = [lump(like, *side) for side in zip(margin.total, margin.cost, strict=True) if side[1]]
                     terms = Terms.stack([*margin.near, *merged])
-                    trial[index], lower = interior_point(terms, problems.penalty[index], point[index])
+                    penalty = Penalty(problems.penalty[index], problems.lasso[index])
+                    trial[index], lower = interior_point(terms, penalty, point[index])
                     bound[index] = max(bound[index], lower)
             survey(trial, corner, np.zeros(len(active), bool))
             active = unfinished()

@@ -3,6 +3,9 @@
 Steps are L-BFGS steps around the latest Hessian. A good Hessian from a neighbouring problem or from a
 sample therefore makes most passes cheap, and exact ones are summed only where progress is slow. A
 rejected step is shortened in the next pass, so there is no inner line search to cost extra passes.
+
+With a lasso penalty a step stays in one orthant, where the penalty is linear, and a coefficient that would
+change sign stops at exactly 0.
 """
 
 from __future__ import annotations
@@ -21,8 +24,9 @@ from earl_spark.core.risk import Cells, Curvature, Problems, Sums, penalized, ri
 EXACT = 1e-13
 MAX_STEPS = 400
 # Past this many Hessian entries in one batch (64 MB), only diagonals are kept.
-_MAX_HESSIAN_ENTRIES = 8_000_000
+MAX_HESSIAN_ENTRIES = 8_000_000
 _MEMORY = 10
+_MAX_HOLDS = 3
 # Keeps the Hessian invertible when unpenalized columns are collinear.
 _JITTER = 1e-12
 # On separable rows the optimum is 0 and is never reached, so smaller objectives count as this.
@@ -40,7 +44,7 @@ class Solution(Columns):
 
 
 def curvature_for(count: int, width: int) -> Curvature:
-    return "full" if count * width**2 <= _MAX_HESSIAN_ENTRIES else "diagonal"
+    return "full" if count * width**2 <= MAX_HESSIAN_ENTRIES else "diagonal"
 
 
 def invert(hessian: Array | None, problems: Problems) -> Array:
@@ -89,13 +93,14 @@ def minimize(
     length, promised = np.ones(len(active)), np.full(len(active), np.inf)
 
     for taken in range(MAX_STEPS):
-        step = -history.solve(active, inverse[active], gradient[active])
-        promise = -np.einsum("mp,mp->m", step, gradient[active])
+        lasso = problems.lasso[active]
+        step, steepest, orthant = _direction(history, active, inverse[active], coef[active], gradient[active], lasso)
+        promise = -np.einsum("mp,mp->m", step, steepest)
         done = np.abs(promise) <= tolerance * np.maximum(objective, floor)[active]
-        final[active] = coef[active] + step * done[:, None]
+        final[active] = _within(coef[active] + step * done[:, None], orthant)
         objective[active[done]] -= promise[done] / 2
         converged[active[done]] = True
-        active, step, promise = active[~done], step[~done], promise[~done]
+        active, step, promise, orthant, lasso = (own[~done] for own in (active, step, promise, orthant, lasso))
         if not len(active):
             break
         # Hessians are dear, so in the first steps a few slow problems do not call for them.
@@ -106,12 +111,13 @@ def minimize(
         # Where a loss is nearly linear the Newton step is enormous, and would take many passes to cut back.
         reach = 10 * (1 + np.abs(coef[active]).max(axis=1)) / np.abs(step).max(axis=1)
         size = length[active] * np.minimum(reach, 1)
-        trial = coef[active] + size[:, None] * step
+        trial = _within(coef[active] + size[:, None] * step, orthant)
         sums = evaluate(active, trial, "full" if slow else "none")
         reached, slope = penalized(sums, problems[active], trial)
         fall = objective[active] - reached
         # By convexity a step that still points downhill has descended, even if rounding hides the fall.
-        accept = (fall >= 1e-4 * size * promise) | (np.einsum("mp,mp->m", slope, step) <= 0)
+        onward = np.einsum("mp,mp->m", slope + lasso * orthant, trial - coef[active])
+        accept = (fall >= 1e-4 * size * promise) | (onward <= 0)
         excess = np.maximum(size * promise - fall, 1e-300)
         length[active] = np.where(accept, 1, length[active] * np.clip(size * promise / (2 * excess), 0.1, 0.5))
 
@@ -125,6 +131,33 @@ def minimize(
         last.risk[moved], last.gradient[moved] = sums.risk[accept], sums.gradient[accept]
     final[active] = coef[active]
     return Solution(final, objective, converged, inverse), coef, last
+
+
+def _direction(
+    history: _History, which: Array, inverse: Array, coef: Array, gradient: Array, lasso: Array
+) -> tuple[Array, Array, Array]:
+    """The step, the gradient within its orthant, and the orthant's signs: 0 where any sign will do."""
+    if not lasso.any():
+        return -history.solve(which, inverse, gradient), gradient, np.zeros_like(lasso)
+    shrunk = np.sign(gradient) * np.maximum(np.abs(gradient) - lasso, 0)
+    steepest = np.where(coef == 0, shrunk, gradient + lasso * np.sign(coef))
+    orthant = np.where(coef == 0, -np.sign(steepest), np.sign(coef)) * (lasso > 0)
+    free = (orthant != 0) | (lasso == 0)
+    hessian = np.linalg.inv(inverse) if inverse.ndim == 3 else None
+    # A coefficient at 0 that the others would push the wrong way is held there, and the step is solved again.
+    for _ in range(_MAX_HOLDS):
+        if hessian is not None:
+            inverse = np.linalg.inv(np.where(free[:, None] & free[:, :, None], hessian, np.eye(coef.shape[1])))
+        step = -history.solve(which, inverse, steepest * free, free)
+        wrong = (coef == 0) & (step * orthant < 0)
+        free &= ~wrong
+        if not wrong.any():
+            break
+    return step * free, steepest, orthant
+
+
+def _within(coef: Array, orthant: Array) -> Array:
+    return np.where(coef * orthant < 0, 0.0, coef)
 
 
 class _History:
@@ -146,9 +179,12 @@ class _History:
             rho[which] = 0
         self.pairs = [pair for pair in self.pairs if pair[2].any()]
 
-    def solve(self, which: Array, inverse: Array, gradient: Array) -> Array:
-        """The two-loop recursion, for all the problems in `which` at once."""
+    def solve(self, which: Array, inverse: Array, gradient: Array, free: Array | None = None) -> Array:
+        """The two-loop recursion, for all the problems in `which` at once, in the `free` coefficients."""
         pairs = [(s[which], y[which], rho[which, None]) for s, y, rho in self.pairs]
+        if free is not None:
+            # A step that moved a coefficient which is now held says nothing exact about the others.
+            pairs = [(s * free, y * free, rho * ~(s * ~free).any(axis=1, keepdims=True)) for s, y, rho in pairs]
         alphas = []
         for s, y, rho in reversed(pairs):
             alphas.append(rho * (s * gradient).sum(axis=1, keepdims=True))

@@ -7,17 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from earl_spark.core.blocks import Total, positions
+from earl_spark.core.blocks import positions
 from earl_spark.core.design import Array
-from earl_spark.core.hinge import solve_hinge
+from earl_spark.core.hinge import Penalty, solve_hinge
 from earl_spark.core.losses import Loss
-from earl_spark.core.newton import Solution, curvature_for, invert, minimize
-from earl_spark.core.risk import Cells, Problems, Rows, Sums, in_memory, risk_sums
+from earl_spark.core.newton import MAX_HESSIAN_ENTRIES, Solution, curvature_for, invert, minimize
+from earl_spark.core.risk import Cells, Curvature, Passes, Problems, Rows, Sums, risk_sums
 
 # This many λ are solved side by side, from the solution at the λ before them.
 _WAVE = 4
 # The solver keeps some thirty numbers for each coefficient, so this holds a batch to about 120 MB.
 _MAX_COEFFICIENTS = 500_000
+# Full Hessians are worth up to this many batches, each with passes of its own.
+_MAX_BATCHES = 6
 _ROUGH = 1e-6
 
 
@@ -35,27 +37,30 @@ class Grid:
     anchor_of: Array
 
 
-def smooth_paths(total: Total[Cells], guide: Cells, loss: Loss, grid: Grid, tolerance: float) -> Solution:
-    """Solves `grid.problems`. `guide` holds the rows, or a sample of them, and gives starts and Hessians."""
+def smooth_paths(rows: Passes, loss: Loss, grid: Grid, tolerance: float) -> tuple[Solution, Array]:
+    """Solves `grid.problems`, and also returns the anchors' inverse Hessians. The guide gives those, and starts."""
+    total, guide = rows.total, rows.guide
     rough, width = with_mass(grid.anchors, guide), grid.anchors.penalty.shape[1]
-    start = _walk_path(guide, loss, grid)
     count = len(grid.problems)
-    kind = curvature_for(count, width)
+    # A lasso step inverts its Hessian anew, which pays only where that is small.
+    kind = curvature_for(count * 8 if rough.lasso.any() else max(len(rough), count // _MAX_BATCHES), width)
+    start = _walk_path(guide, loss, grid, kind)
     inverse = invert(risk_sums(guide, loss, rough, start, kind).hessian, rough)
     _, point, sums = minimize(
         total, loss, grid.anchors, start, curvature=kind, inverse=inverse, tolerance=max(tolerance, _ROUGH)
     )
     # The anchors' sums are kept by fold, so the first step of every other fit needs no pass.
-    parts = []
-    for which in np.array_split(np.arange(count), -(-count * width // _MAX_COEFFICIENTS)):
+    parts, batches = [], max(count * width / _MAX_COEFFICIENTS, count * inverse[0].size / MAX_HESSIAN_ENTRIES)
+    for which in np.array_split(np.arange(count), np.ceil(batches)):
         near = grid.anchor_of[which]
         known = Sums(sums.risk[near], sums.gradient[near], None)
         solve = partial(minimize, curvature=kind, inverse=inverse[near], known=known, tolerance=tolerance)
-        parts.append(solve(total, loss, grid.problems[which], point[near])[0])
-    return Solution.stack(parts)
+        solution = solve(total, loss, grid.problems[which], point[near])[0]
+        parts.append(replace(solution, inverse=np.zeros((len(which), 0))))
+    return Solution.stack(parts), inverse
 
 
-def _walk_path(guide: Cells, loss: Loss, grid: Grid) -> Array:
+def _walk_path(guide: Cells, loss: Loss, grid: Grid, kind: Curvature) -> Array:
     """The anchors' coefficients on the guide, from large λ to small, each wave starting where the last ended."""
     rough = with_mass(grid.anchors, guide)
     coef, index = np.zeros(rough.penalty.shape), np.arange(len(rough)).reshape(grid.shape)
@@ -63,10 +68,8 @@ def _walk_path(guide: Cells, loss: Loss, grid: Grid) -> Array:
         wave = index[:, first : first + _WAVE]
         coef[wave] = coef[index[:, max(first - 1, 0), None]]
         which = wave.ravel()
-        kind = curvature_for(*coef[which].shape)
-        coef[which] = minimize(in_memory(guide), loss, rough[which], coef[which], curvature=kind, tolerance=_ROUGH)[
-            0
-        ].coef
+        solve = partial(minimize, curvature=kind, tolerance=_ROUGH)
+        coef[which] = solve(Passes(guide).total, loss, rough[which], coef[which])[0].coef
     return coef
 
 
@@ -85,8 +88,9 @@ def hinge_paths(cells: Cells, grid: Grid) -> Solution:
             u, v = problems.costs(alike[0], rows)
             for index in alike:
                 share = problems.trains[index][rows.fold] / problems.mass[index]
+                penalty = Penalty(problems.penalty[index], problems.lasso[index])
                 coef[index], objective[index], converged[index] = solve_hinge(
-                    rows.x, u * share, v * share, problems.penalty[index], earlier.get(shift)
+                    rows.x, u * share, v * share, penalty, earlier.get(shift)
                 )
                 earlier[shift] = coef[alike[0]]
     return Solution(coef, objective, converged, np.zeros((count, 0)))

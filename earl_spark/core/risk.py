@@ -2,7 +2,7 @@
 
 A problem is to minimize, over the rows of one group that lie in its training folds,
 
-    mean[(u/scale + shift)·φ(x·β) + (v/scale + shift)·φ(−x·β)] + Σⱼ penaltyⱼ·βⱼ²
+    mean[(u/scale + shift)·φ(x·β) + (v/scale + shift)·φ(−x·β)] + Σⱼ (penaltyⱼ·βⱼ² + lassoⱼ·|βⱼ|)
 
 where the mean is weighted by the sample weights, and the first column of x is the intercept.
 """
@@ -10,7 +10,7 @@ where the mean is weighted by the sample weights, and the first column of x is t
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -47,16 +47,34 @@ def by_fold(rows: Rows, group: int = 0) -> Cells:
     return {(group, fold): rows[where] for fold, where in runs(rows.fold)}
 
 
-def in_memory(cells: Cells) -> Total[Cells]:
-    def total(function: Callable[[Cells], T], /) -> T:
-        return function(cells)
+@dataclass(frozen=True)
+class Passes:
+    """Rows to pass over. With `summed` they are seen a block at a time, and `guide` is a sample; else it is all."""
 
-    return total
+    guide: Cells
+    summed: Total[Cells] | None = None
+
+    def total(self, function: Callable[[Cells], T], /) -> T:
+        return function(self.guide) if self.summed is None else self.summed(function)
+
+    def recoded(self, recode: Callable[[int, Design], Design]) -> Passes:
+        """The same rows with other columns, which `recode` makes from a group and its design."""
+        summed = self.summed
+
+        def anew(cells: Cells) -> Cells:
+            return {key: replace(rows, x=recode(key[0], rows.x)) for key, rows in cells.items()}
+
+        if summed is None:
+            return Passes(anew(self.guide))
+        return Passes(anew(self.guide), lambda function: summed(lambda cells: function(anew(cells))))
 
 
 @dataclass(frozen=True)
 class Problems(Columns):
-    """m problems. `trains` (m, folds) marks the training folds, and `mass` is their total weight."""
+    """m problems. `trains` (m, folds) marks the training folds, and `mass` is their total weight.
+
+    `penalty` is (m, p). So is `lasso`, or (m, 1) zeros where there is none.
+    """
 
     group: Array
     trains: Array
@@ -64,6 +82,11 @@ class Problems(Columns):
     scale: Array
     shift: Array
     penalty: Array
+    lasso: Array
+
+    def charge(self, coef: Array) -> Array:
+        """The whole penalty of each problem."""
+        return (self.penalty * coef**2 + self.lasso * np.abs(coef)).sum(axis=1)
 
     def costs(self, index: int, rows: Rows) -> tuple[Array, Array]:
         """The weights of φ(f) and φ(−f) in one problem, before division by its mass."""
@@ -117,7 +140,7 @@ def risk_sums(cells: Cells, loss: Loss, problems: Problems, coef: Array, curvatu
 
 
 def penalized(sums: Sums, problems: Problems, coef: Array) -> tuple[Array, Array]:
-    """Each problem's objective (m,) and gradient (m, p). Sums from outside its folds are ignored."""
+    """Each problem's objective (m,) and its smooth part's gradient (m, p). Sums from other folds are ignored."""
     share = problems.trains / problems.mass[:, None]
-    objective = (sums.risk * share).sum(axis=1) + (problems.penalty * coef**2).sum(axis=1)
+    objective = (sums.risk * share).sum(axis=1) + problems.charge(coef)
     return objective, np.einsum("mk,mkp->mp", share, sums.gradient) + 2 * problems.penalty * coef

@@ -14,19 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from earl_spark.core.blocks import Total, add, positions
+from earl_spark.core.blocks import add, positions
 from earl_spark.core.design import Array
 from earl_spark.core.losses import SMOOTH_LOSSES
 from earl_spark.core.margin import summed_hinge
-from earl_spark.core.newton import Solution, curvature_for, minimize
+from earl_spark.core.newton import minimize
 from earl_spark.core.paths import Grid, hinge_paths, smooth_paths
-from earl_spark.core.risk import Cells, Problems, chunks, in_memory
+from earl_spark.core.risk import Cells, Curvature, Passes, Problems, chunks
 
 ALL_ROWS = -1
 DEFAULT_LAMBDAS = {
     "paper": tuple(2.0**power for power in range(-5, 6)),
     # From no visible shrinkage to a rule that is nearly the same for everyone.
     "centered": tuple(2.0 ** (1.5 * power) for power in range(-8, 3)),
+    # A lasso penalty goes from keeping every term to keeping none over a shorter range.
+    "lasso": tuple(2.0 ** (0.75 * power) for power in range(-12, -1)),
 }
 DEFAULT_SHIFTS = (0.0, 0.5, 8.0)
 # Candidates whose values differ by less than this share of mean|Δ| are tied, and the larger λ wins.
@@ -42,7 +44,10 @@ def cell_count(folds: int) -> int:
 
 @dataclass(frozen=True)
 class Plan:
-    """`lambdas` fall from large to small. `units` is one unit of each design column, in the column's own."""
+    """`lambdas` fall from large to small. `units` is one unit of each design column, in the column's own.
+
+    The last `kernel_terms` columns are a kernel's features, whose plain squared norm is the penalty.
+    """
 
     loss: str
     objective: str
@@ -50,6 +55,8 @@ class Plan:
     shifts: tuple[float, ...]
     folds: int
     units: Array
+    l1_ratio: float = 0.0
+    kernel_terms: int = 0
 
     @property
     def cells(self) -> int:
@@ -57,6 +64,14 @@ class Plan:
 
     def fold_of(self, cell: Array) -> Array:
         return cell * self.folds // self.cells
+
+    @property
+    def targets(self) -> range:
+        return range(ALL_ROWS, self.folds)
+
+    def trains(self, target: int) -> Array:
+        """Marks the cells outside the fold `target`."""
+        return self.fold_of(np.arange(self.cells)) != target
 
     @property
     def candidates(self) -> Array:
@@ -74,15 +89,31 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The chosen rule, and each candidate's penalized risk and cross-validated gain over treating nobody."""
+class Tuning:
+    """Each candidate's penalized risk and cross-validated gain over treating nobody.
 
-    coef: Array
-    choice: int
-    objective: float
-    converged: bool
+    A candidate is λ, s and, with a kernel, its parameter.
+    """
+
+    candidates: Array
     risks: Array
     gains: Array
+    choice: int
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A rule. One that is an average has `parts`, and no objective or tuning of its own."""
+
+    coef: Array
+    converged: bool = True
+    objective: float | None = None
+    tuning: Tuning | None = None
+    parts: tuple[Fit, ...] = ()
+
+
+Fits = dict[tuple[int, int], Fit]
+"""By group, and by the fold left out."""
 
 
 def moments(cells: Cells, plan: Plan) -> dict[int, Moments]:
@@ -99,63 +130,43 @@ def moments(cells: Cells, plan: Plan) -> dict[int, Moments]:
     return found
 
 
-def tune_in_memory(cells: Cells, plan: Plan, targets: Sequence[int]) -> dict[tuple[int, int], Fit]:
-    return _tune(in_memory(cells), cells, moments(cells, plan), plan, targets, summed=False)
-
-
-def tune_summed(
-    total: Total[Cells], guide: Cells, groups: dict[int, Moments], plan: Plan
-) -> dict[tuple[int, int], Fit]:
-    """For rows that are only seen a block at a time. `guide` is a sample of them."""
-    return _tune(total, guide, groups, plan, range(ALL_ROWS, plan.folds), summed=True)
-
-
-def _tune(
-    total: Total[Cells],
-    guide: Cells,
-    groups: dict[int, Moments],
-    plan: Plan,
-    targets: Sequence[int],
-    summed: bool,
-) -> dict[tuple[int, int], Fit]:
-    """A fit for each group and target. A target is the fold left out, or ALL_ROWS."""
+def tune(rows: Passes, plan: Plan, targets: Sequence[int], groups: dict[int, Moments] | None = None) -> Fits:
+    """A fit for each group and target. A target is the fold left out, or ALL_ROWS. Known `groups` save a pass."""
+    groups = groups or rows.total(partial(moments, plan=plan))
     sets, splits = _training_sets(plan, targets)
     grid = _grid(plan, groups, sets)
     if plan.loss == "hinge":
-        paths = hinge_paths(guide, grid)
+        paths, inverse = hinge_paths(rows.guide, grid), None
     else:
         tolerance = 1e-5 if min(group.rows for group in groups.values()) > _MANY_ROWS else 1e-10
-        paths = smooth_paths(total, guide, SMOOTH_LOSSES[plan.loss], grid, tolerance)
+        paths, inverse = smooth_paths(rows, SMOOTH_LOSSES[plan.loss], grid, tolerance)
     index = np.arange(len(paths)).reshape(len(groups), len(sets), -1)
     scored = ~grid.problems.trains
-    sums = total(partial(_gain_sums, group=grid.problems.group, scored=scored, coef=paths.coef))
+    sums = rows.total(partial(_gain_sums, group=grid.problems.group, scored=scored, coef=paths.coef))
 
     picks, gains = [], []
     for place, group in enumerate(groups.values()):
         for own, inner in splits:
             gain = np.einsum("smk,sk->m", sums[index[place, inner]], sets[own] & ~sets[inner])
-            gains.append(gain / (group.mass @ sets[own]))
+            gains.append(gain / max(group.mass @ sets[own], 1e-300))
             good = gain >= gain.max() - _TIE * group.contrast
             picks.append(index[place, own, np.argmax(good)])
     chosen = np.array(picks)
-    exact = _polish(total, guide, plan.loss, grid.problems[chosen], paths[chosen], summed)
+    problems, exact = grid.problems[chosen], paths[chosen]
+    if inverse is not None:
+        kind: Curvature = "full" if inverse.ndim == 3 else "diagonal"
+        loss, near = SMOOTH_LOSSES[plan.loss], inverse[grid.anchor_of[chosen]]
+        exact = minimize(rows.total, loss, problems, exact.coef, curvature=kind, inverse=near)[0]
+    elif rows.summed is not None:
+        exact = summed_hinge(rows.summed, rows.guide, problems, exact.coef)
 
     fits, width = {}, index.shape[2]
     for place, key in enumerate((group, target) for group in groups for target in targets):
         choice = int(chosen[place] % width)
         converged = exact.converged[place] and paths.converged[index[place // len(targets)]].all()
-        risks = paths.objective[chosen[place] - choice :][:width]
-        objective = float(exact.objective[place])
-        fits[key] = Fit(exact.coef[place], choice, objective, bool(converged), risks, gains[place])
+        tuning = Tuning(plan.candidates, paths.objective[chosen[place] - choice :][:width], gains[place], choice)
+        fits[key] = Fit(exact.coef[place], bool(converged), float(exact.objective[place]), tuning)
     return fits
-
-
-def _polish(total: Total[Cells], guide: Cells, loss: str, problems: Problems, near: Solution, summed: bool) -> Solution:
-    if loss == "hinge":
-        return summed_hinge(total, guide, problems, near.coef) if summed else near
-    kind = curvature_for(*near.coef.shape)
-    inverse = near.inverse if (near.inverse.ndim == 3) == (kind == "full") else None
-    return minimize(total, SMOOTH_LOSSES[loss], problems, near.coef, curvature=kind, inverse=inverse)[0]
 
 
 def _training_sets(plan: Plan, targets: Sequence[int]) -> tuple[Array, list[tuple[int, list[int]]]]:
@@ -168,7 +179,7 @@ def _training_sets(plan: Plan, targets: Sequence[int]) -> tuple[Array, list[tupl
 
     splits = []
     for target in targets:
-        own = plan.fold_of(cell) != target
+        own = plan.trains(target)
         part = plan.fold_of(cell) if target == ALL_ROWS else cell
         splits.append((number(own), [number(own & (part != left)) for left in np.unique(part[own])]))
     return np.array(list(known)), splits
@@ -176,14 +187,14 @@ def _training_sets(plan: Plan, targets: Sequence[int]) -> tuple[Array, list[tupl
 
 def _grid(plan: Plan, groups: dict[int, Moments], sets: Array) -> Grid:
     def problems(trains: Array) -> Problems:
-        return Problems.stack([_candidates(plan, *group, own) for group in groups.items() for own in trains])
+        return Problems.stack([candidate_problems(plan, *group, own) for group in groups.items() for own in trains])
 
     anchors = problems(np.ones((1, plan.cells), bool))
     anchor_of = np.repeat(np.arange(len(anchors)).reshape(len(groups), -1), len(sets), axis=0).ravel()
     return Grid(anchors, (len(groups), len(plan.lambdas), len(plan.shifts)), problems(sets), anchor_of)
 
 
-def _candidates(plan: Plan, group: int, sums: Moments, trains: Array) -> Problems:
+def candidate_problems(plan: Plan, group: int, sums: Moments, trains: Array) -> Problems:
     (penalty, shift), mass = plan.candidates.T, sums.mass.sum()
     if plan.objective == "paper":
         scale, spread = 1.0, plan.units**-2.0
@@ -191,15 +202,17 @@ def _candidates(plan: Plan, group: int, sums: Moments, trains: Array) -> Problem
         scale, spread = sums.contrast / mass or 1.0, sums.x_squared / mass - (sums.x / mass) ** 2
         # A column that is constant in this group gets coefficient 0 from any positive penalty.
         spread = np.where(spread > 1e-10 * (1 + sums.x_squared / mass), spread, 1.0)
-    spread = np.concatenate([[0.0], spread[1:]])
+    spread = np.concatenate([[0.0], spread[1 : len(spread) - plan.kernel_terms], np.ones(plan.kernel_terms)])
     each = np.ones(len(shift))
     return Problems(
         group=np.full(len(shift), group),
         trains=np.tile(trains, (len(shift), 1)),
-        mass=each * (sums.mass @ trains),
+        mass=each * np.maximum(sums.mass @ trains, 1e-300),
         scale=each * scale,
         shift=shift,
-        penalty=np.outer(penalty * (1 + 2 * shift), spread),
+        # A shift adds curvature but no slope at 0, so only the ridge grows with it.
+        penalty=np.outer(penalty * (1 - plan.l1_ratio) * (1 + 2 * shift), spread),
+        lasso=np.outer(penalty * plan.l1_ratio, np.sqrt(spread) if plan.l1_ratio else 0),
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,8 @@ import numpy as np
 from earl_spark.data.columns import MIN_CELL, Kind, Level, spell
 from earl_spark.data.profile import MAX_LEVELS, Profile, Tally
 from earl_spark.data.roles import Roles
-from earl_spark.errors import InputError, listing, refuse
+from earl_spark.data.text import PATTERNS
+from earl_spark.errors import InputError, listing
 
 if TYPE_CHECKING:
     from earl_spark.settings import Settings
@@ -19,17 +21,22 @@ if TYPE_CHECKING:
 MAX_GROUPS = 10_000
 # Text with more distinct numerals than this is a measurement that was stored as text, not a list of codes.
 _MAX_NUMERAL_LEVELS = 20
+_DATE = re.compile(r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}|" + PATTERNS["local_date"])
+_NUMERAL = re.compile(PATTERNS["."] + "|" + PATTERNS[","])
 
 
-def check_profile(profile: Profile | None, roles: Roles, settings: Settings) -> Profile:
+def with_rows(profile: Profile | None, settings: Settings) -> Profile:
     if profile is None or not profile.rows:
         if profile is not None and profile.dropped:
             raise InputError("Every row lacks a covariate, so missing: drop keeps none. Use missing: impute.")
         cause = "The filter keeps no rows. Check it" if settings.filter else "The table has no rows. Check the source"
         raise InputError(f"{cause}.")
-    checks = (_treatment, _outcome, _covariates, _other_columns)
-    refuse([problem for check in checks for problem in check(profile, roles, settings)])
     return profile
+
+
+def profile_problems(profile: Profile, roles: Roles, settings: Settings) -> list[str]:
+    checks = (_treatment, _outcome if roles.follow_up is None else _follow_up, _covariates, _other_columns)
+    return [problem for check in checks for problem in check(profile, roles, settings)]
 
 
 def find_label(wanted: Any, levels: list[Level], kind: Kind) -> Level:
@@ -91,13 +98,17 @@ def _treatment(profile: Profile, roles: Roles, settings: Settings) -> Iterator[s
 
 def _outcome(profile: Profile, roles: Roles, settings: Settings) -> Iterator[str]:
     name, lost = roles.outcome, profile.no_outcome.counts
-    if lost:
+    if lost and (
+        settings.missing_outcome == "error"
+        or any(lost[arm] == rows for arm, rows in profile.labels[roles.treatment].counts.items() if arm)
+    ):
         arms = profile.labels[roles.treatment].counts
         shown = [arm for arm in sorted(filter(None, arms)) if arms[arm] >= MIN_CELL][:4]
         by_arm = "; ".join(f"{lost[arm]:,} of {arms[arm]:,} with {roles.treatment} = {arm!r}" for arm in shown)
         yield (
             f"The outcome {name!r} is missing in {lost.total():,} rows ({by_arm}). {_keep_known(name)} "
-            "Leaving them out biases the rule if patients with bad outcomes are the ones lost."
+            "That biases the rule if patients with bad outcomes are the ones lost. Where both arms have outcomes, "
+            "missing_outcome: reweight corrects for who is lost."
         )
     if name in profile.numbers:
         if profile.numbers[name].count and profile.numbers[name].constant:
@@ -112,6 +123,27 @@ def _outcome(profile: Profile, roles: Roles, settings: Settings) -> Iterator[str
         yield f"Set outcome_label to the label of {name!r} that counts as 1: {_nameable(tally)}."
 
 
+def _follow_up(profile: Profile, roles: Roles, settings: Settings) -> Iterator[str]:
+    time, event, horizon = profile.numbers[roles.outcome], profile.numbers[str(settings.event)], settings.horizon or 0
+    if time.missing or time.low < 0:
+        yield (
+            f"The time {roles.outcome!r} is missing or negative in some rows. Correct them, "
+            "or leave them out with a filter."
+        )
+    elif time.high < horizon and profile.no_outcome.counts:
+        yield (
+            f"Nobody is followed to the horizon, {horizon:g}. Choose a shorter one, in the units of {roles.outcome!r}."
+        )
+    elif time.low > horizon or (time.low == horizon and settings.measure != "event_free"):
+        yield (
+            f"Nothing happens before the horizon, {horizon:g}. Choose a longer one, in the units of {roles.outcome!r}."
+        )
+    if profile.event_not_binary:
+        yield f"The event {settings.event!r} must be 1 for an event and 0 for censoring in every row. Recode it."
+    elif not event.nonzero:
+        yield f"The event {settings.event!r} is 0 in every row, so no treatment can be better. Check the column."
+
+
 def _covariates(profile: Profile, roles: Roles, settings: Settings) -> Iterator[str]:
     for name in roles.covariates:
         missing = profile.labels[name].counts[None] if name in roles.categories else profile.numbers[name].missing
@@ -120,14 +152,23 @@ def _covariates(profile: Profile, roles: Roles, settings: Settings) -> Iterator[
         if name not in roles.categories:
             continue
         tally = profile.labels[name]
-        numerals = [rows for level, rows in _present(tally).items() if spell(level, "real") is not None]
-        mostly_numerals = len(numerals) > _MAX_NUMERAL_LEVELS and 2 * sum(numerals) > _present(tally).total()
-        if mostly_numerals and name not in settings.categorical:
-            yield f"Column {name!r} holds numbers as text. Convert it, or list it in categorical if they are codes."
+        if name not in (*settings.categorical, *settings.by) and (misread := _misread(_present(tally))):
+            yield f"Column {name!r} holds {misread}, or list it in categorical if they are codes."
         elif tally.overflow:
             yield f"Column {name!r} has over {MAX_LEVELS:,} labels. Group them, make it numeric, or leave it out."
         elif max(tally.counts.values()) < MIN_CELL <= profile.rows / 4:
             yield f"No label of {name!r} has {MIN_CELL} rows, as with an id. Group its labels, or leave it out."
+
+
+def _misread(levels: Counter[Any]) -> str | None:
+    """Why text that would become a category looks like something else."""
+    numerals = [rows for level, rows in levels.items() if _NUMERAL.match(level)]
+    if 2 * sum(numerals) > levels.total():
+        if stray := levels.total() - sum(numerals):
+            return f"numbers as text, and other text in {stray:,} rows. Correct those and convert it"
+        return "numbers as text. Convert it" if len(numerals) > _MAX_NUMERAL_LEVELS else None
+    dates = sum(rows for level, rows in levels.items() if _DATE.match(level))
+    return "dates. Turn it into a number, such as an age or a year" if 2 * dates > levels.total() else None
 
 
 def _other_columns(profile: Profile, roles: Roles, settings: Settings) -> Iterator[str]:
@@ -144,6 +185,8 @@ def _other_columns(profile: Profile, roles: Roles, settings: Settings) -> Iterat
         spread = profile.numbers[name]
         if spread.missing or spread.low < 0 or spread.high <= 0:
             yield f"The sample weight {name!r} is missing or negative in some rows, or 0 in all. Correct it."
+    if isinstance(settings.treatment_cost, str) and profile.numbers[settings.treatment_cost].missing:
+        yield f"The treatment_cost {settings.treatment_cost!r} must be known for every row, treated or not. Fill it in."
     if (name := settings.propensity.column or "") in profile.numbers:
         spread = profile.numbers[name]
         if spread.missing or spread.low <= 0 or spread.high >= 1:

@@ -23,6 +23,16 @@ Level = str | None
 MIN_CELL = 11
 
 
+def counted(rows: int) -> str:
+    """A count for a message that may leave the lake."""
+    return f"under {MIN_CELL}" if 0 < rows < MIN_CELL else f"{rows:,}"
+
+
+def folded(level: Level) -> Level:
+    """Labels that differ only in letter case, or in the spaces around them, are one label."""
+    return None if level is None else level.strip(" ").lower()
+
+
 def kind_of(dtype: pa.DataType) -> Kind:
     types = pa.types
     if types.is_dictionary(dtype):
@@ -38,7 +48,7 @@ def kind_of(dtype: pa.DataType) -> Kind:
     return next((kind for kind, holds in tests.items() if holds), "other")
 
 
-def _plain(column: Any) -> pa.Array:
+def plain(column: Any) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
@@ -46,12 +56,12 @@ def _plain(column: Any) -> pa.Array:
 
 def compacted(column: Any) -> pa.Array:
     """A copy that shares no buffer with a larger column, which pickling would carry along."""
-    return pa.concat_arrays([_plain(column)])
+    return pa.concat_arrays([plain(column)])
 
 
 def as_numbers(column: Any) -> Array:
     """Doubles, with NaN for missing values."""
-    column = _plain(column)
+    column = plain(column)
     if pa.types.is_decimal(column.type):
         # Arrow's direct cast can miss the nearest double.
         column = column.cast(pa.string())
@@ -60,7 +70,7 @@ def as_numbers(column: Any) -> Array:
 
 def as_text(column: Any) -> pa.Array:
     """Each value's canonical spelling, so that 1, 1.0 and Decimal("1.00") are one label. NaN is null."""
-    column = _plain(column)
+    column = plain(column)
     if pa.types.is_decimal(column.type):
         return pc.replace_substring_regex(column.cast(pa.string()), r"(\.\d*[1-9])0+$|\.0+$", r"\1")
     if pa.types.is_floating(column.type):
@@ -76,9 +86,10 @@ def as_text(column: Any) -> pa.Array:
 
 def as_labels(column: Any) -> pa.DictionaryArray:
     """The column as codes into canonical labels. Only the distinct values are spelled out."""
-    column = _plain(column)
+    column = plain(column)
     coded = (column.cast(pa.string()) if kind_of(column.type) in ("empty", "text") else column).dictionary_encode()
-    spelled = as_text(coded.dictionary).dictionary_encode()
+    trimmed = pc.utf8_trim(as_text(coded.dictionary), " ")
+    spelled = pc.if_else(pc.equal(trimmed, ""), None, trimmed).dictionary_encode()
     return pa.DictionaryArray.from_arrays(spelled.indices.take(coded.indices), spelled.dictionary)
 
 
@@ -113,10 +124,10 @@ def spell(value: Any, kind: Kind) -> Level:
 
 
 def respell(levels: Sequence[Level], kind: Kind, name: str) -> dict[Level, int]:
-    """Where each level stands in `levels`, keyed by its spelling in a column of this kind."""
+    """Where each level stands in `levels`, keyed by its folded spelling in a column of this kind."""
     places: dict[Level, int] = {}
     for place, level in enumerate(levels):
-        spelled = None if level is None else spell(level, kind)
+        spelled = None if level is None else folded(spell(level, kind))
         if spelled is None and level is not None:
             continue
         if spelled in places:

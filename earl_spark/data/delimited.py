@@ -1,62 +1,125 @@
-"""Reads a delimited text file as text cells, and types its columns."""
+"""Reads a delimited text file as cells of text. The header is the line that has the most of the wanted names."""
 
 from __future__ import annotations
 
 import csv
+import gzip
 import io
 import re
-from collections.abc import Mapping
+import zlib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from earl_spark.data import paths
-from earl_spark.data.text import NULL_WORDS, PATTERNS, TRAILING_ZEROS, decide_kind, decode
-from earl_spark.errors import InputError, listing
+from earl_spark.data.names import name_key
+from earl_spark.data.text import decode
+from earl_spark.errors import InputError
 
+HEADER_LINES = 50
 _SEPARATORS = ",;\t| "
-_TYPES = {"integer": pa.int64(), "real": pa.float64(), "boolean": pa.bool_(), "empty": pa.float64()}
 
 
-def read_cells(path: str, options: Mapping[str, Any]) -> pa.Table:
-    """Every cell as it is written."""
-    if unknown := set(options) - {"sep", "delimiter", "header"}:
-        raise InputError(f"source.options has {listing(sorted(unknown))}. A single text file takes only 'sep'.")
-    system, inner = paths.locate(path)
-    with system.open_input_stream(inner) as stream:
-        text = decode(stream.read())
-    header = text.lstrip("\r\n").partition("\n")[0]
-    if not header.strip():
-        raise InputError(f"The file {path} is empty. Check the source.")
-    separator = str(options.get("sep") or options.get("delimiter") or _separator(header))
-    names = next(csv.reader([header], delimiter=separator))
+@dataclass(frozen=True)
+class Layout:
+    """The header is `names`, after `skipped` lines. The rows begin at the character `start`."""
+
+    separator: str
+    names: list[str]
+    skipped: int
+    start: int
+
+
+def header_rank(cells: Sequence[str], wanted: Collection[str]) -> tuple[int, int]:
+    """`wanted` holds name keys."""
+    found = len({name_key(cell) for cell in cells if name_key(cell) in wanted})
+    return found, found and len(cells)
+
+
+def find_layout(text: str, wanted: Collection[str], options: Mapping[str, Any], path: str) -> Layout:
+    given, lines = options.get("sep") or options.get("delimiter"), re.finditer(r"([^\r\n]*)(\r\n?|\n|$)", text)
+    separators = _SEPARATORS if given is None else [str(given).replace(r"\t", "\t")]
+    if any(len(separator) != 1 for separator in separators):
+        raise InputError(f"source.options.sep must be one character, not {given!r}.")
+    layouts = [
+        Layout(separator, _split(line[1], separator), number, line.end())
+        for number, line in enumerate(islice(lines, HEADER_LINES))
+        for separator in sorted(separators, key=lambda own: (own == " ", -line[1].count(own)))
+        if line[1].strip(_SEPARATORS) and "\0" not in line[1]
+    ]
+    if not layouts:
+        raise InputError(f"The file {path} is empty, or is not text. Check the source.")
+    keys = set(map(name_key, wanted))
+    return max(layouts, key=lambda layout: (header_rank(layout.names, keys)[0], -layout.skipped))
+
+
+def _split(line: str, separator: str) -> list[str]:
     try:
-        return arrow_csv.read_csv(
-            io.BytesIO(text.encode()),
-            parse_options=arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-            convert_options=arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-    except pa.ArrowInvalid as error:
-        # Arrow's message quotes the row, so only its counts are passed on.
-        counts = re.search(r"Expected (\d+) columns, got (\d+)", str(error))
-        cause = f"a row has {counts[2]} cells and the header {counts[1]}" if counts else "it is not a table"
-        raise InputError(f"Cannot read {path}: {cause}. Check its separator and quotes.") from None
+        return next(_reader([line.strip(" ")], separator, strict=False), [])
+    except csv.Error:
+        return []
 
 
-def _separator(header: str) -> str:
-    bare = re.sub(r'"[^"]*"', "", header)
-    return max(_SEPARATORS[:-1], key=bare.count) if any(mark in bare for mark in _SEPARATORS[:-1]) else " "
+def _reader(lines: Any, separator: str, strict: bool) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def typed_column(name: str, cells: Any, as_text: bool, strict: bool = True) -> Any:
-    """`as_text` keeps numerals as the labels that they are, so that 007 and 1.10 survive."""
-    cells = pc.utf8_trim_whitespace(cells)
-    cells = pc.if_else(pc.is_in(cells, pa.array(NULL_WORDS)), None, cells)
-    present = len(cells) - cells.null_count
-    matches = {key: pc.sum(pc.match_substring_regex(cells, pattern)).as_py() or 0 for key, pattern in PATTERNS.items()}
-    kind = decide_kind(name, present, matches, strict and not as_text)
-    if as_text and kind == "real":
-        return pc.replace_substring_regex(cells, TRAILING_ZEROS, "") if matches["whole"] == present else cells
-    return cells if kind == "text" else pc.utf8_ltrim(cells, "+").cast(_TYPES[kind])
+def read_delimited(
+    content: bytes, wanted: Collection[str], options: Mapping[str, Any], path: str
+) -> tuple[pa.Table, str]:
+    """Every cell as it is written, and the separator."""
+    try:
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"The file {path} is cut short or damaged. Export it again.") from None
+    text = decode(content, options.get("encoding"))
+    layout = find_layout(text, wanted, options, path)
+    body, separator = text[layout.start :], layout.separator
+    if not header_rank(layout.names, set(map(name_key, wanted)))[0] and wanted:
+        return pa.table([pa.array([], pa.string())] * len(layout.names), layout.names), separator
+    # Arrow is fast, but knows no runs of spaces, and would take an open quote to the end of the file.
+    if separator != " " and f'{separator} "' not in body and body.count('"') % 2 == 0:
+        places = [str(place) for place in range(len(layout.names))]
+        try:
+            table = arrow_csv.read_csv(
+                io.BytesIO(body.encode()),
+                arrow_csv.ReadOptions(column_names=places),
+                arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
+            )
+            return table.rename_columns(layout.names), separator
+        except pa.ArrowInvalid:
+            pass
+    return _read_untidy(body, layout, path), separator
+
+
+def _read_untidy(body: str, layout: Layout, path: str) -> pa.Table:
+    names, rows = layout.names, {}
+    while not names[-1].strip():
+        names = names[:-1]
+    lines = (re.sub(r" +(?=\r?\n?\Z)", "", line) for line in io.StringIO(body, newline=""))
+    reader = _reader(
+        (re.sub(f'" +(?={re.escape(layout.separator)})', '"', line) for line in lines), layout.separator, True
+    )
+    try:
+        for row in reader:
+            if any(cell.strip() for cell in row):
+                rows[layout.skipped + 1 + reader.line_num] = row
+    except csv.Error:
+        line = max(rows, default=layout.skipped + 1) + 1
+        raise InputError(f"Cannot read {path}: a quote at line {line} is not closed. Correct it.") from None
+    # R's write.table puts a quoted number before each row, and no name above it.
+    if rows and all(len(row) == len(names) + 1 for row in rows.values()) and re.match(r'\s*"\d+"', body):
+        names = ["", *names]
+    for line, row in rows.items():
+        if len(row) < len(names) or any(cell.strip() for cell in row[len(names) :]):
+            raise InputError(
+                f"Cannot read {path}: line {line} has {len(row)} cells, and the header {len(names)}. "
+                "Check its separator and quotes, and remove any notes below the table."
+            )
+    return pa.table(
+        [pa.array([row[place] for row in rows.values()], pa.string()) for place in range(len(names))], names
+    )

@@ -14,9 +14,10 @@ from scipy import sparse as sp
 from earl_spark.core.blocks import Columns
 from earl_spark.core.design import Array, Design
 from earl_spark.data.checks import event_level, treated_level
-from earl_spark.data.columns import MIN_CELL, Level
+from earl_spark.data.columns import MIN_CELL, Level, counted, folded
+from earl_spark.data.eligibility import FORCED
 from earl_spark.data.features import Category, Feature, Number, level_order, term_names
-from earl_spark.data.profile import Profile
+from earl_spark.data.profile import Profile, numeric_outcome
 from earl_spark.data.records import array, combinations, labels, numbers
 from earl_spark.data.roles import Roles
 from earl_spark.errors import InputError, listing
@@ -31,7 +32,7 @@ _DENSE_WIDTH = 64
 
 @dataclass(frozen=True)
 class Patients(Columns):
-    """`group` is the row's subpopulation, from 1, or 0 if there are none."""
+    """`group` is the row's subpopulation, from 1, or 0 if there are none. An unseen `outcome` is NaN."""
 
     x: Design
     treated: Array
@@ -40,6 +41,8 @@ class Patients(Columns):
     cluster: Array
     key: Array
     group: Array
+    forced: Array
+    cost: Array
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Encoding:
     event: Level
     sample_weight: str | None
     mean_weight: float
+    cost: float | str
     groups: dict[tuple[Level, ...], int]
 
     @cached_property
@@ -64,6 +68,10 @@ class Encoding:
         """The terms of each column."""
         stops = np.cumsum([1, *(len(feature.terms) for feature in self.features)]).tolist()
         return {feature.name: range(*stops[place : place + 2]) for place, feature in enumerate(self.features)}
+
+    def features_of(self, names: Sequence[str]) -> tuple[Feature, ...]:
+        named = {feature.name: feature for feature in self.features}
+        return tuple(named[name] for name in dict.fromkeys(names))
 
     def terms_of(self, names: Sequence[str]) -> Array:
         return np.array([0, *(term for name in dict.fromkeys(names) for term in self.spans[name])])
@@ -87,23 +95,31 @@ class Encoding:
     def weights(self, records: pa.Table) -> Array:
         return numbers(records, self.sample_weight) / self.mean_weight if self.sample_weight else np.ones(len(records))
 
+    def outcomes(self, records: pa.Table) -> Array:
+        if "completed" in records.column_names:
+            return array(records, "completed")
+        if self.event is None:
+            return numeric_outcome(records, self.roles)
+        missing = _has_label(records, self.roles.outcome, None)
+        return np.where(missing, np.nan, _has_label(records, self.roles.outcome, self.event))
+
     def encode(self, records: pa.Table) -> Patients:
         roles, size = self.roles, len(records)
         group = np.zeros(size, np.int32)
         if roles.by:
             place, found = combinations([labels(records, name) for name in roles.by])
-            group = np.array([self.groups[key] for key in found], np.int32)[place]
-        labelled = self.event is not None
+            known = {tuple(map(folded, key)): number for key, number in self.groups.items()}
+            group = np.array([known[tuple(map(folded, key))] for key in found], np.int32)[place]
         return Patients(
             x=self.design(records),
             treated=self.treatments(records),
-            outcome=_has_label(records, roles.outcome, self.event).astype(float)
-            if labelled
-            else numbers(records, roles.outcome),
+            outcome=self.outcomes(records),
             weight=self.weights(records),
             cluster=array(records, "cluster"),
             key=array(records, "key"),
             group=group,
+            forced=FORCED[array(records, "reason")],
+            cost=numbers(records, self.cost) if isinstance(self.cost, str) else np.full(size, self.cost),
         )
 
     def design(self, records: pa.Table) -> Design:
@@ -144,7 +160,7 @@ class Encoding:
 
 def _has_label(records: pa.Table, name: str, level: Level) -> Array:
     codes, levels = labels(records, name)
-    return np.array([own == level for own in levels])[codes]
+    return np.array([folded(own) == folded(level) for own in levels])[codes]
 
 
 def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encoding:
@@ -184,6 +200,7 @@ def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encod
         event=event_level(profile, roles, settings),
         sample_weight=settings.sample_weight,
         mean_weight=profile.numbers[settings.sample_weight].mean if settings.sample_weight else 1.0,
+        cost=settings.treatment_cost,
         groups={key: number for number, key in enumerate(named, 1)},
     )
 
@@ -194,7 +211,8 @@ def slot_names(encoding: Encoding) -> list[str]:
 
 def encoding_notes(profile: Profile, encoding: Encoding) -> list[str]:
     """Says what was dropped, filled in or pooled."""
-    covariates = [feature for feature in encoding.features if feature.name in encoding.roles.covariates]
+    named = set(encoding.roles.covariates) - set(encoding.roles.flags)
+    covariates = [feature for feature in encoding.features if feature.name in named]
     spreads = {feature.name: profile.numbers[feature.name] for feature in covariates if isinstance(feature, Number)}
     sizes = {f.name: (len(f.levels), len(profile.labels[f.name].counts)) for f in covariates if isinstance(f, Category)}
     found = {
@@ -211,6 +229,6 @@ def encoding_notes(profile: Profile, encoding: Encoding) -> list[str]:
     }
     notes = [f"{what} {listing(names)}." for what, names in found.items() if names]
     if profile.dropped:
-        everyone = profile.rows + profile.dropped
-        notes.insert(0, f"missing: drop left out {profile.dropped:,} of {everyone:,} rows, which lack a covariate.")
+        everyone = f" of {profile.rows + profile.dropped:,}" * (profile.dropped >= MIN_CELL)
+        notes.insert(0, f"missing: drop left out {counted(profile.dropped)}{everyone} rows, which lack a covariate.")
     return notes

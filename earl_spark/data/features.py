@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from earl_spark.core.design import Array
-from earl_spark.data.columns import MIN_CELL, Kind, Level, respell
+from earl_spark.data.columns import MIN_CELL, Kind, Level, folded, respell
 from earl_spark.data.profile import Spread, Tally
 
 INTERCEPT = "(intercept)"
@@ -63,7 +63,7 @@ class Category:
     def places(self, levels: Sequence[Level], kind: Kind = "text") -> Array:
         """Each label's place in `self.levels`, or −1. Place j > 0 is term j − 1."""
         known = respell(self.levels, kind, self.name)
-        return np.array([known.get(level, -1) for level in levels], int)
+        return np.array([known.get(folded(level), -1) for level in levels], int)
 
 
 Feature = Number | Category
@@ -71,7 +71,7 @@ Feature = Number | Category
 
 def level_order(level: Level) -> tuple[bool, float, str]:
     """Numerals by value, then text, then missing."""
-    text = level or ""
+    text = folded(level) or ""
     return level is None, float(text) if text.isascii() and text.isdigit() else np.inf, text
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import secrets
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
@@ -17,13 +18,20 @@ def local_path(path: str) -> Path | None:
     """The absolute path on this machine, or None for a URI of another file system."""
     if path.startswith("file:"):
         return Path(unquote(re.sub(r"^file:(//(localhost)?)?", "", path)))
+    if path.startswith("dbfs:/"):
+        # Databricks mounts volumes under their own name, and the rest of its file system under /dbfs.
+        inner = path.removeprefix("dbfs:").lstrip("/")
+        mounted = Path("/" if inner.startswith("Volumes/") else "/dbfs") / inner
+        return mounted if Path(*mounted.parts[:2]).is_dir() else None
     return None if re.match(r"[A-Za-z][\w+.-]+:/", path) else Path(path).expanduser().absolute()
 
 
 def absolute(path: str) -> str:
     """A bare path made absolute, since a Spark server may have another working directory."""
     local = local_path(path)
-    return path if local is None or path.startswith("file:") else str(local)
+    if local is None or path.startswith("dbfs:"):
+        return path
+    return f"file://{local}" if path.startswith("file:") else str(local)
 
 
 def join(folder: str, *names: str) -> str:
@@ -35,9 +43,14 @@ def locate(path: str) -> tuple[fs.FileSystem, str]:
     if local is not None:
         return fs.LocalFileSystem(), str(local)
     try:
-        return fs.FileSystem.from_uri(path)
+        return fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", path))
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"Cannot open {path}: {error}. Use a mounted path, or a URI that pyarrow reads.") from None
+
+
+def renames_folders(path: str) -> bool:
+    """Whether a folder can be renamed in one step. An object store has to copy it."""
+    return locate(path)[0].type_name in ("local", "hdfs")
 
 
 def exists(path: str) -> bool:
@@ -53,21 +66,26 @@ def is_folder(path: str) -> bool:
 def read_bytes(path: str, what: str, limit: int) -> bytes:
     system, inner = locate(path)
     try:
-        with system.open_input_stream(inner, compression=None) as stream:
-            content: bytes = stream.read(min(system.get_file_info(inner).size or limit, limit) + 1)
+        if (system.get_file_info(inner).size or 0) <= limit:
+            with system.open_input_stream(inner, compression=None) as stream:
+                content: bytes = stream.read(system.get_file_info(inner).size or limit)
+            return content
     except OSError:
         raise InputError(f"Cannot read the {what} {path}. Check that it is a file, and can be read.") from None
-    if len(content) > limit:
-        raise InputError(f"The {what} {path} is larger than the limit of {limit / 1e6:,.0f} MB. Check the path.")
-    return content
+    raise InputError(f"The {what} {path} is larger than the limit of {limit / 1e6:,.0f} MB. Check the path.")
 
 
 def write_text(path: str, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: str, content: bytes) -> None:
     """The file appears whole or not at all."""
     system, inner = locate(path)
-    with system.open_output_stream(f"{inner}.partial", compression=None) as stream:
-        stream.write(text.encode())
-    system.move(f"{inner}.partial", inner)
+    staged = f"{inner}.partial-{secrets.token_hex(3)}"
+    with system.open_output_stream(staged, compression=None) as stream:
+        stream.write(content)
+    system.move(staged, inner)
 
 
 def make_folder(path: str, setting: str) -> None:

@@ -1,7 +1,7 @@
 """The first form of a block: the user's columns as numbers and labels, with a cluster and a key for each row.
 
-It is an Arrow table with the columns `number:NAME`, `label:NAME`, `cluster`, `key`, `position` and, if the
-rows have one, `id`. The cluster decides the fold. The key stands for all that the row holds.
+It is an Arrow table with the columns `number:NAME`, `label:NAME`, `cluster`, `key`, `reason`, `position` and,
+if the rows have one, `id`. The cluster decides the fold. The key stands for all that the row holds.
 """
 
 from __future__ import annotations
@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine, mix, number_bits
-from earl_spark.data.columns import Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
+from earl_spark.data.columns import Level, as_labels, as_numbers, as_text, codes_of, compacted, folded, hash_text
+from earl_spark.data.eligibility import Reason, flag_name, limits
 from earl_spark.data.roles import Roles
 
 POSITION = "\0position"
@@ -27,13 +28,15 @@ def block_rows(columns: int) -> int:
 
 def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     size, covariates = len(table), {*roles.covariates, *roles.by}
-    columns: dict[str, Any] = {}
+    reason = limits(roles.conditions, table.column, size)
+    flags = {flag_name("must_treat"): reason == Reason.MUST_TREAT, flag_name("never_treat"): reason > Reason.MUST_TREAT}
+    columns: dict[str, Any] = {"reason": reason}
     # One running hash for the covariates, and one for the rest. Without an id the first is the cluster,
     # so that a row's outcome has no say in its fold.
     hashes = {True: np.zeros(size, np.uint64), False: np.zeros(size, np.uint64)}
     complete = np.ones(size, bool)
     for name in sorted(roles.numbers):
-        values = as_numbers(table[name])
+        values = flags[name].astype(float) if name in roles.flags else as_numbers(table[name])
         columns[f"number:{name}"] = _compact(values)
         hashes[name in covariates] = mix(hashes[name in covariates] ^ number_bits(values))
         if roles.drop_incomplete and name in roles.covariates:
@@ -41,7 +44,8 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     for name in sorted(roles.labels):
         columns[f"label:{name}"] = coded = as_labels(table[name])
         codes, levels = codes_of(coded)
-        hashes[name in covariates] = mix(hashes[name in covariates] ^ hash_text(pa.array(levels, pa.string()))[codes])
+        spelled = pa.array(list(map(folded, levels)), pa.string())
+        hashes[name in covariates] = mix(hashes[name in covariates] ^ hash_text(spelled)[codes])
         if roles.drop_incomplete and name in roles.covariates:
             complete &= codes < len(levels) - 1
     cluster = hashes[True]
@@ -74,6 +78,16 @@ def array(records: pa.Table, column: str) -> Array:
     return records[column].to_numpy()
 
 
+def with_column(records: pa.Table, column: str, values: Array) -> pa.Table:
+    kept = [name for name in records.column_names if name != column]
+    return records.select(kept).append_column(column, pa.array(values))
+
+
+def joined(pieces: list[pa.Table]) -> pa.Table:
+    """Blocks store a column of numbers in the smallest type that holds theirs, so types may have to widen."""
+    return pa.concat_tables(pieces, promote_options="permissive").unify_dictionaries().combine_chunks()
+
+
 def numbers(records: pa.Table, name: str) -> Array:
     return array(records, f"number:{name}").astype(float, copy=False)
 
@@ -97,6 +111,4 @@ def number_copies(records: pa.Table, salt: int = 0) -> pa.Table:
     copy = np.empty(len(order), np.uint64)
     copy[order] = np.arange(len(order)) - np.searchsorted(cluster[order], cluster[order])
     change = np.where(copy > 0, mix(copy + np.uint64(salt << 32)), np.uint64(0))
-    for name, values in (("cluster", cluster), ("key", key)):
-        records = records.set_column(records.column_names.index(name), name, pa.array(values ^ change))
-    return records
+    return with_column(with_column(records, "cluster", cluster ^ change), "key", key ^ change)

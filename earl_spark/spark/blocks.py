@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, reduce
+from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
+from itertools import count
 from typing import Any, Generic, TypeVar
 
 import pandas as pd
 import pyarrow as pa
 
 from earl_spark.core.blocks import add
+from earl_spark.data import paths
 from earl_spark.engine import Blocks, Route
+from earl_spark.errors import InputError
+from earl_spark.spark.failures import explained
+from earl_spark.spark.spill import spilled
 
 B = TypeVar("B")
 T = TypeVar("T")
@@ -43,21 +48,45 @@ def unpickled(batches: Batches) -> Iterator[Any]:
             yield pickle.loads(cell.as_buffer())
 
 
-def _batch(cells: dict[str, Any]) -> pa.RecordBatch:
-    return pa.RecordBatch.from_pydict({name: pa.array([dump(value)], pa.binary()) for name, value in cells.items()})
+def _batch(cells: dict[str, Any], store: Callable[[Any], bytes] = dump) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pydict({name: pa.array([store(value)], pa.binary()) for name, value in cells.items()})
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """A folder of this run's own. With `direct`, every worker can open it as a plain folder."""
+
+    folder: str
+    direct: bool
+    serial: Iterator[int] = field(default_factory=count)
+
+    def new_path(self) -> str:
+        return paths.join(self.folder, str(next(self.serial)))
+
+    @property
+    def store(self) -> Callable[[Any], bytes]:
+        return partial(spilled, folder=str(paths.local_path(self.folder))) if self.direct else dump
+
+
+def check_written(path: str) -> None:
+    if not paths.exists(path):
+        raise InputError(
+            f"Spark wrote {path}, but the driver does not see it there. Give output and scratch as URIs or volume "
+            "paths that both can reach."
+        )
 
 
 @dataclass(frozen=True)
 class SparkBlocks(Generic[B]):
     """`load` makes blocks of the batches of `frame`.
 
-    `origin` gives the same blocks without the scratch files, which end with the run. `scratch` names a new
-    scratch folder; without it nothing is stored, and every pass starts from the source.
+    `origin` gives the same blocks without the scratch files, which end with the run. Without `scratch`
+    nothing is stored, and every pass starts from the source.
     """
 
     frame: Any
     load: Callable[[Batches], Iterator[B]]
-    scratch: Callable[[], str] | None
+    scratch: Scratch | None
     origin: Callable[[], SparkBlocks[B]] | None = None
     many: bool = False
 
@@ -81,7 +110,8 @@ class SparkBlocks(Generic[B]):
         if self.many:
             keyed = sums.selectExpr("block", f"spark_partition_id() % {_FAN_IN} AS key")
             sums = keyed.repartition(_FAN_IN, "key").groupBy("key").applyInPandas(add_sums, "block binary")
-        total: Any = reduce(add, (pickle.loads(row[0]) for row in sums.collect()), nothing)
+        with explained():
+            total: Any = reduce(add, (pickle.loads(row[0]) for row in sums.collect()), nothing)
         return total
 
     def keep(self, names: Sequence[str], split: Callable[[B], Sequence[Any]]) -> dict[str, Blocks[Any]]:
@@ -90,8 +120,10 @@ class SparkBlocks(Generic[B]):
 
         if self.scratch is None:
             return {name: part(self, place) for place, name in enumerate(names)}
-        path = self.scratch()
-        self._cells(names, split).write.options(**_SCRATCH_OPTIONS).parquet(path)
+        path = self.scratch.new_path()
+        with explained():
+            self._cells(names, split, self.scratch.store).write.options(**_SCRATCH_OPTIONS).parquet(path)
+        check_written(path)
         stored = self.frame.sparkSession.read.schema(_schema(names)).parquet(path)
         kept = replace(self, many=len(stored.inputFiles()) > _MANY_FILES)
         return {
@@ -100,11 +132,11 @@ class SparkBlocks(Generic[B]):
         }
 
     def regroup(self, route: Route, gather: Callable[[int, list[Any]], T], keys: int) -> Blocks[T]:
-        load = self.load
+        load, store = self.load, dump if self.scratch is None else self.scratch.store
 
         def scatter(batches: Batches) -> Batches:
             for key, piece in (pair for block in load(batches) for pair in route(block)):
-                yield pa.RecordBatch.from_pydict({"key": [int(key)], "piece": pa.array([dump(piece)], pa.binary())})
+                yield pa.RecordBatch.from_pydict({"key": [int(key)], "piece": pa.array([store(piece)], pa.binary())})
 
         def collect(pieces: pd.DataFrame) -> pd.DataFrame:
             block = gather(int(pieces["key"].iloc[0]), [pickle.loads(piece) for piece in pieces["piece"]])
@@ -129,12 +161,14 @@ class SparkBlocks(Generic[B]):
 
         return self.frame.mapInArrow(unpack, schema)
 
-    def _cells(self, names: Sequence[str], split: Callable[[B], Sequence[Any]]) -> Any:
+    def _cells(
+        self, names: Sequence[str], split: Callable[[B], Sequence[Any]], store: Callable[[Any], bytes] = dump
+    ) -> Any:
         load = self.load
 
         def pack(batches: Batches) -> Batches:
             for block in load(batches):
-                yield _batch(dict(zip(names, split(block), strict=True)))
+                yield _batch(dict(zip(names, split(block), strict=True)), store)
 
         return self.frame.mapInArrow(pack, _schema(names))
 

@@ -5,57 +5,58 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema, from_arrow_type, to_arrow_schema
 
-from earl_spark.data import paths
 from earl_spark.data.columns import kind_of
 from earl_spark.data.records import POSITION, block_rows
-from earl_spark.data.tables import cut, is_small_file, read_table
+from earl_spark.data.tables import cut, read_on_driver, read_table
 from earl_spark.engine import STORED_SCHEMA, WEIGHT_COLUMNS, Opened, Request
 from earl_spark.settings import Source
 from earl_spark.spark import source
-from earl_spark.spark.blocks import Batches, SparkBlocks, dump, unpickled
+from earl_spark.spark.blocks import Batches, Scratch, SparkBlocks, check_written, dump, unpickled
+from earl_spark.spark.failures import explained
 
 
 @dataclass
 class SparkEngine:
-    """`scratch` is a folder of this run's own, which the caller removes."""
-
     session: Any
-    scratch: str | None
+    scratch: Scratch | None
     name: str = "spark"
     parallel: bool = True
     _types: dict[str, Any] = field(default_factory=dict)
-    _serial: Iterator[int] = field(default_factory=count)
 
     def open(self, data: Source | Any, request: Request) -> Opened:
-        scratch = None if self.scratch is None else lambda: paths.join(str(self.scratch), str(next(self._serial)))
-        if isinstance(data, pd.DataFrame) or (source.is_text(data) and is_small_file(data)):
-            # One reader for both engines, so that a file cannot mean two things.
+        if isinstance(data, pd.DataFrame) or (isinstance(data, Source) and read_on_driver(data)):
             table = read_table(data, request).drop_columns([POSITION])
             self._types = {own.name: _spark_type(own.type) for own in table.schema} | self._types
             cells = [(dump(block.take(np.arange(len(block)))),) for block in cut(table)]
             frame = self.session.createDataFrame(cells, "block binary")
             kinds = {own.name: kind_of(own.type) for own in table.schema}
-            return Opened(SparkBlocks(frame, unpickled, scratch), kinds)
-        frame = source.load(self.session, data) if isinstance(data, Source) else data
-        frame = source.select(frame, request, source.is_text(data))
+            return Opened(SparkBlocks(frame, unpickled, self.scratch), kinds)
+        with explained():
+            frame = source.resolved(source.load(self.session, data, request).select(*map(source.column, request.names)))
+        kinds = {own.name: source.spark_kind(own.dataType) for own in frame.schema}
         self._types = {own.name: own.dataType for own in frame.schema} | self._types
         # UDFs resolve names unquoted, so the columns cross under plain ones.
         aliased = frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))
-        return Opened(SparkBlocks(aliased, partial(_gathered, names=frame.columns), scratch), source.spark_kinds(frame))
+        return Opened(SparkBlocks(aliased, partial(_gathered, names=frame.columns), self.scratch), kinds)
 
     def write_weights(self, blocks: Any, id_column: str | None, path: str) -> None:
         rows = self._rows(blocks, id_column)
         # Doubles that never repeat gain nothing from a dictionary.
         rows.write.option("parquet.enable.dictionary", "false").partitionBy("fold").parquet(path)
+        check_written(path)
+
+    def append_weights(self, path: str, table: str, run: str) -> None:
+        with explained(f"weights_table {table!r}"):
+            self.session.read.parquet(path).withColumn("run", F.lit(run)).write.mode("append").saveAsTable(table)
 
     def weights_frame(self, blocks: Any, id_column: str | None, path: str | None) -> Any:
         frame = self._rows(blocks.lasting(), id_column) if path is None else self.session.read.parquet(path)

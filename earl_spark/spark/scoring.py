@@ -1,22 +1,27 @@
-"""A rule as native Spark expressions. No row reaches Python."""
+"""A rule as native Spark expressions. Only a kernel's part of the score is a pandas UDF."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 from functools import reduce
 from operator import and_
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from earl_spark.core.blocks import positions
+from earl_spark.core.design import Array
 from earl_spark.data.columns import Kind, Level, respell, typed
-from earl_spark.data.features import Number
-from earl_spark.data.roles import find_columns
-from earl_spark.rule import Rule, coefficient_table
-from earl_spark.scoring import added_columns, check_kinds, group_places, infinite_message, renames
-from earl_spark.spark.source import column, spark_kinds
+from earl_spark.data.eligibility import FORCED, REASONS, Reason
+from earl_spark.data.features import Feature, Number
+from earl_spark.rule import Curve, Rule, all_features, coefficient_tables
+from earl_spark.scoring import added_columns, check_kinds, column_places, group_places, infinite_message, renames
+from earl_spark.spark.source import spark_kind
 
 # Up to this many labels are compared one by one. More are looked up in a broadcast table.
 _FEW_LEVELS = 24
@@ -24,84 +29,150 @@ _KEY_TYPES = {"integer": T.LongType(), "real": T.DoubleType(), "boolean": T.Bool
 
 
 def score_frame(rule: Rule, frame: Any, observation: Any = None) -> Any:
-    """An `observation` gets the counts for `surprise_notes`, as the job runs."""
-    names, kinds = frame.columns, spark_kinds(frame)
-    find_columns({"the rule": rule.columns}, names)
-    check_kinds(rule, kinds)
-    types = {field.name: field.dataType for field in frame.schema}
+    """An `observation` gets the counts for `surprise_notes`, and then the number of rows, as the job runs."""
+    names, places = frame.columns, column_places(rule, frame.columns)
     # Plain names, so that no column of the user's can clash with those of a lookup table.
-    frame, cells = (
-        frame.toDF(*(f"c{j}" for j in range(len(names)))),
-        {n: F.col(f"c{j}") for j, n in enumerate(names)},
+    plain = [f"c{place}" for place in range(len(names))]
+    types = [field.dataType for field in frame.schema]
+    table = _Table(
+        frame.toDF(*plain), {n: plain[at] for n, at in places.items()}, {n: types[at] for n, at in places.items()}
     )
+    kinds = {name: spark_kind(dtype) for name, dtype in table.types.items()}
+    check_kinds(rule, kinds)
 
-    def looked_up(by: Sequence[str], rows: dict[tuple[Level, ...], Any], dtype: Any, name: str) -> Any:
-        nonlocal frame
-        keys = [_Key(cells[own], kinds[own], types[own]) for own in by]
+    (linear, curved), group, own = coefficient_tables(rule), F.lit(None).cast("int"), None
+    if len(linear) > 1:
+        rows = {key: (row, linear[row].tolist()) for key, row in group_places(rule, kinds).items()}
+        fields = [T.StructField("row", T.IntegerType()), T.StructField("coef", T.ArrayType(T.DoubleType()))]
+        found = table.looked_up(rule.by, rows, T.StructType(fields))
+        group, own = found["row"], found["coef"]
+    values = {feature: table.read(feature) for feature in all_features(rule)}
+    score = _linear(rule.features, values, linear[0], own)
+    if rule.curve is not None:
+        terms = [term for feature in rule.features for term in _terms(feature, values[feature])]
+        score += _curved(rule.curve, curved)(F.coalesce(group, F.lit(0)), *terms)
+
+    reason, fallback = _reason(rule, table, values), group.isNull() & F.lit(bool(rule.by))
+    odd = [F.lit(False) if isinstance(f, Number) and f.indicator else value.isNull() for f, value in values.items()]
+    scored = table.frame
+    if observation is not None:
+        flags = [*odd, fallback, reason == Reason.NEVER_TREAT_UNKNOWN.value, F.lit(True)]
+        scored = scored.observe(observation, *(F.count(F.when(flag, 1)).alias(f"n{j}") for j, flag in enumerate(flags)))
+    scored = scored.select(*plain, score.alias("score"), fallback.alias("fallback"), reason.alias("reason"))
+    free = F.col("reason") == Reason.SCORE.value
+    treats = F.when(free, F.col("score") >= 0).otherwise(F.col("reason").isin(np.flatnonzero(FORCED == 1).tolist()))
+    added = {
+        "score": F.when(free, F.col("score")),
+        "recommended": F.when(treats, F.lit(rule.treated)).otherwise(F.lit(rule.control)),
+        "fallback": F.col("fallback"),
+        "reason": F.array(*map(F.lit, REASONS))[F.col("reason")],
+    }
+    renamed = renames(rule, names)
+    kept = [F.col(alias).alias(renamed.get(name, name)) for alias, name in zip(plain, names, strict=True)]
+    return scored.select(*kept, *(added[name].alias(name) for name in added_columns(rule)))
+
+
+@dataclass
+class _Table:
+    """The rows under plain `aliases`. Each lookup joins one more column to `frame`."""
+
+    frame: Any
+    aliases: dict[str, str]
+    types: dict[str, Any]
+    lookups: int = 0
+
+    def key(self, name: str) -> _Key:
+        return _Key(F.col(self.aliases[name]), self.types[name])
+
+    def looked_up(self, by: Sequence[str], rows: dict[tuple[Level, ...], Any], dtype: Any) -> Any:
+        self.lookups += 1
+        keys, name = [self.key(own) for own in by], f"lookup{self.lookups}"
         fields = [T.StructField(f"{name}_{j}", key.dtype) for j, key in enumerate(keys)]
         data = [(*(key.value(level) for key, level in zip(keys, own, strict=True)), rows[own]) for own in rows]
-        table = frame.sparkSession.createDataFrame(data, T.StructType([*fields, T.StructField(name, dtype)]))
+        table = self.frame.sparkSession.createDataFrame(data, T.StructType([*fields, T.StructField(name, dtype)]))
         matches = [key.cell.eqNullSafe(F.col(field.name)) for key, field in zip(keys, fields, strict=True)]
-        frame = frame.join(F.broadcast(table), reduce(and_, matches), "left")
+        self.frame = self.frame.join(F.broadcast(table), reduce(and_, matches), "left")
         return F.col(name)
 
-    coef, own_rule = coefficient_table(rule), F.lit(None).cast("array<double>")
-    if len(coef) > 1:
-        rows = {key: coef[row].tolist() for key, row in group_places(rule, kinds).items()}
-        own_rule = looked_up(rule.by, rows, T.ArrayType(T.DoubleType()), "own_rule")
-
-    def coefficient(term: Any, pooled: Any) -> Any:
-        return F.coalesce(own_rule[term], F.lit(pooled)) if len(coef) > 1 else F.lit(pooled)
-
-    parts, surprises, term = [coefficient(0, float(coef[0, 0]))], [], 1
-    for number, feature in enumerate(rule.features):
-        pooled, name = coef[0, term : term + len(feature.terms)].tolist(), feature.name
+    def read(self, feature: Feature) -> Any:
+        """A number's value, or the place of a category's label. Null where there is none."""
+        name, kind = feature.name, spark_kind(self.types[feature.name])
         if isinstance(feature, Number):
-            value = _number(cells[name], kinds[name], name)
-            parts.append(coefficient(term, pooled[0]) * F.coalesce(value, F.lit(feature.fill)))
-            if feature.indicator:
-                parts.append(F.when(value.isNull(), coefficient(term + 1, pooled[1])).otherwise(0.0))
-            surprises.append(F.lit(False) if feature.indicator else value.isNull())
-        else:
-            places = respell(feature.levels, kinds[name], name)
-            if len(places) > _FEW_LEVELS:
-                known = looked_up([name], {(key,): at for key, at in places.items()}, T.IntegerType(), f"place{number}")
-            else:
-                known = _Key(cells[name], kinds[name], types[name]).place(places)
-            place = F.coalesce(known, F.lit(feature.unknown_place))
-            own = coefficient(place + (term - 1), _doubles([0.0, *pooled])[place])
-            parts.append(F.when(place > 0, own).otherwise(0.0))
-            surprises.append(known.isNull())
-        term += len(pooled)
+            return _number(F.col(self.aliases[name]), kind, name)
+        places = respell(feature.levels, kind, name)
+        if len(places) > _FEW_LEVELS:
+            return self.looked_up([name], {(level,): at for level, at in places.items()}, T.IntegerType())
+        return self.key(name).place(places)
 
-    fallback = own_rule.isNull() & F.lit(bool(rule.by))
-    if observation is not None:
-        counts = [F.count(F.when(flag, 1)).alias(f"n{j}") for j, flag in enumerate([*surprises, fallback, F.lit(True)])]
-        frame = frame.observe(observation, *counts)
-    frame = frame.select(*(f"c{j}" for j in range(len(names))), _sum(parts).alias("score"), fallback.alias("fallback"))
-    recommended = F.when(column("score") >= 0, F.lit(rule.treated)).otherwise(F.lit(rule.control))
-    added, renamed = (
-        {"score": "score", "recommended": recommended.alias("recommended"), "fallback": "fallback"},
-        renames(rule, names),
-    )
-    kept = [F.col(f"c{j}").alias(renamed.get(name, name)) for j, name in enumerate(names)]
-    return frame.select(*kept, *(added[name] for name in added_columns(rule)))
+
+def _terms(feature: Feature, value: Any) -> list[Any]:
+    if isinstance(feature, Number):
+        return [F.coalesce(value, F.lit(feature.fill)), value.isNull().cast("double")][: len(feature.terms)]
+    place = F.coalesce(value, F.lit(feature.unknown_place))
+    return [(place == term + 1).cast("double") for term in range(len(feature.terms))]
+
+
+def _linear(features: Sequence[Feature], values: dict[Feature, Any], pooled: Array, own: Any = None) -> Any:
+    """`own` is an array of the coefficients of the row's subpopulation, and null where it has none."""
+
+    def coefficient(term: Any, fallback: Any) -> Any:
+        return F.lit(fallback) if own is None else F.coalesce(own[term], F.lit(fallback))
+
+    parts, term = [coefficient(0, float(pooled[0]))], 1
+    for feature in features:
+        sizes = pooled[term : term + len(feature.terms)].tolist()
+        if isinstance(feature, Number):
+            parts += [
+                coefficient(term + j, sizes[j]) * value for j, value in enumerate(_terms(feature, values[feature]))
+            ]
+        else:
+            place = F.coalesce(values[feature], F.lit(feature.unknown_place))
+            parts.append(
+                F.when(place > 0, coefficient(place + (term - 1), _doubles([0.0, *sizes])[place])).otherwise(0.0)
+            )
+        term += len(sizes)
+    return _sum(parts)
+
+
+def _curved(curve: Curve, coef: Array) -> Any:
+    def scores(group, *terms):  # type: ignore[no-untyped-def]
+        table, found = np.column_stack(terms), np.zeros(len(group))
+        for own, rows in positions(group.to_numpy()):
+            found[rows] = curve.scores(table[rows], coef[own])
+        return pd.Series(found)
+
+    return F.pandas_udf(scores, "double")  # type: ignore[call-overload]
+
+
+def _reason(rule: Rule, table: _Table, values: dict[Feature, Any]) -> Any:
+    tests = {own.setting: F.expr(own.sql(table.aliases.__getitem__)) for own in rule.conditions}
+    cases: dict[Reason, Any] = {}
+    if "never_treat" in tests:
+        cases |= {Reason.NEVER_TREAT: tests["never_treat"], Reason.NEVER_TREAT_UNKNOWN: tests["never_treat"].isNull()}
+    if "must_treat" in tests:
+        cases[Reason.MUST_TREAT] = tests["must_treat"]
+    if (usual := rule.usual_care) is not None:
+        log_odds = _linear(usual.features, values, np.array(usual.coefficients))
+        cases |= {Reason.USUALLY_TREATED: log_odds > usual.bound, Reason.USUALLY_UNTREATED: log_odds < -usual.bound}
+    return F.coalesce(*(F.when(test, reason.value) for reason, test in cases.items()), F.lit(Reason.SCORE.value))
 
 
 class _Key:
-    """A column of labels, and the labels' spellings as values that Spark can compare with it."""
+    """A column of labels, and the labels' folded spellings as values that Spark can compare with it."""
 
-    def __init__(self, cell: Any, kind: Kind, dtype: Any) -> None:
-        self.kind, self.exact = kind, isinstance(dtype, T.DecimalType)
-        self.dtype = T.StringType() if self.exact else _KEY_TYPES.get(kind, T.StringType())
+    def __init__(self, cell: Any, dtype: Any) -> None:
+        self.kind, self.exact = spark_kind(dtype), isinstance(dtype, T.DecimalType)
+        self.dtype = T.StringType() if self.exact else _KEY_TYPES.get(self.kind, T.StringType())
         self.cell = cell.cast(self.dtype)
         if self.exact:
             # As text, because a double would merge long codes.
             self.cell = F.regexp_replace(self.cell, r"(\.[0-9]*[1-9])0+$|\.0+$|E-[0-9]+(?<=^0E-[0-9]{1,2})$", "$1")
-        elif kind == "real":
+        elif self.kind == "real":
             self.cell = F.nanvl(self.cell, F.lit(None))
-        elif kind == "date":
+        elif self.kind == "date":
             self.cell = F.regexp_replace(self.cell, r" 00:00:00$", "")
+        elif self.kind == "text":
+            self.cell = F.when(F.trim(cell) != "", F.lower(F.trim(cell)))
 
     def value(self, level: Level) -> Any:
         if level is None:
@@ -121,7 +192,7 @@ def _number(cell: Any, kind: Kind, name: str) -> Any:
     if kind != "real":
         return value
     # Spark orders NaN above infinity, so one comparison lets every ordinary value through.
-    odd = F.when(F.abs(value) == float("inf"), F.raise_error(infinite_message(name)).cast("double"))
+    odd = F.when(F.abs(value) == float("inf"), F.raise_error(f"InputError: {infinite_message(name)}\n").cast("double"))
     return F.when(F.abs(value) < float("inf"), value).otherwise(odd)
 
 

@@ -51,7 +51,7 @@ def get_session() -> Any:
         builder = _local(builder)
     session = builder.getOrCreate()
     if submitted():
-        session.sparkContext.setLogLevel("ERROR")
+        session.sparkContext.setLogLevel("FATAL")
     return session
 
 

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
+from functools import reduce
 from typing import Any
 
-from pyspark.errors import AnalysisException, ParseException
+import pyarrow as pa
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from earl_spark.data import paths
+from earl_spark.data.cells import decimal_mark
 from earl_spark.data.columns import Kind
-from earl_spark.data.predicate import predicate_columns
-from earl_spark.data.roles import find_columns
-from earl_spark.data.tables import format_of
-from earl_spark.data.text import NULL_WORDS, PATTERNS, TRAILING_ZEROS, decide_kind
+from earl_spark.data.delimited import find_layout
+from earl_spark.data.filters import filter_columns, without_case
+from earl_spark.data.names import find_columns, respelled
+from earl_spark.data.tables import first_file, format_of
+from earl_spark.data.text import NULL_WORDS, PATTERNS, choose_readings, decode, encoding_of
 from earl_spark.engine import Request
 from earl_spark.errors import InputError
 from earl_spark.settings import Source
+from earl_spark.spark.failures import explained
 
 _KINDS: dict[Kind, tuple[type, ...]] = {
     "integer": (T.IntegralType,),
@@ -28,82 +31,85 @@ _KINDS: dict[Kind, tuple[type, ...]] = {
     "date": (T.DateType, T.TimestampType, T.TimestampNTZType),
     "empty": (T.NullType,),
 }
-_CASTS = {"integer": "long", "real": "double", "boolean": "boolean", "empty": "double"}
+_CASTS = {"integer": "long", "real": "double", "boolean": "boolean", "empty": "double", "text": "string"}
+_CSV = {"header": True, "mode": "FAILFAST", "escape": '"', "enforceSchema": False, "ignoreLeadingWhiteSpace": True}
+_HEAD_BYTES = 4_000_000
 
 
 def column(name: str) -> Any:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def spark_kinds(frame: Any) -> dict[str, Kind]:
-    return {
-        field.name: next((kind for kind, types in _KINDS.items() if isinstance(field.dataType, types)), "other")
-        for field in frame.schema
-    }
+def spark_kind(dtype: Any) -> Kind:
+    return next((kind for kind, types in _KINDS.items() if isinstance(dtype, types)), "other")
 
 
-@contextmanager
-def explained(what: str) -> Iterator[None]:
-    """Spark's analysis errors are about names and syntax, so their first line is safe to show."""
-    try:
-        yield
-    except (AnalysisException, ParseException) as error:
-        raise InputError(f"Spark cannot use {what}: {str(error).strip().splitlines()[0]}") from None
+def load(session: Any, data: Any, request: Request) -> Any:
+    """Every column of the rows that pass the filter. Those of text files that are asked for are typed."""
+    frame, predicate, options = data, request.filter, None
+    with explained():
+        if isinstance(data, Source):
+            options = _text_options(data, request.names) if data.path and format_of(data) == "csv" else None
+            frame = _read(session, data, data.options if options is None else options)
+        present = respelled(frame.columns, request.names)
+    find_columns(request.columns, present)
+    if options is not None:
+        frame = frame.toDF(*(name if name in request.names else name.strip() for name in present))
+        filtered = [] if predicate is None else filter_columns(predicate, frame.columns)
+        frame = _typed(frame, find_columns({**request.columns, "filter": filtered}, frame.columns), request, options)
+        texts = [field.name for field in frame.schema if spark_kind(field.dataType) == "text"]
+        predicate = predicate and without_case(predicate, texts)
+    elif present != frame.columns:
+        frame = frame.toDF(*present)
+    with explained(f"the filter {request.filter!r}"):
+        return frame if predicate is None else resolved(frame.where(predicate))
 
 
-def load(session: Any, source: Source) -> Any:
-    with explained("the source"):
-        if source.sql is not None:
-            frame = session.sql(source.sql)
-        elif source.table is not None:
-            frame = session.read.options(**source.options).table(source.table)
-        else:
-            text = {"header": True, "mode": "FAILFAST", "escape": '"'} if is_text(source) else {}
-            reader = session.read.format(_format(source)).options(**(text | source.options))
-            frame = reader.load(paths.absolute(str(source.path)))
-        return _resolved(frame)
-
-
-def _resolved(frame: Any) -> Any:
+def resolved(frame: Any) -> Any:
     """Spark Connect finds what is wrong with a plan only when it is asked about it."""
     _ = frame.schema
     return frame
 
 
-def _format(source: Source) -> str:
+def _read(session: Any, source: Source, options: Mapping[str, Any]) -> Any:
+    if source.sql is not None:
+        return session.sql(source.sql)
+    if source.table is not None:
+        return session.read.options(**options).table(source.table)
     local = paths.local_path(str(source.path))
     # Read as plain Parquet, a Delta table would show its deleted rows too.
-    return "delta" if not source.format and local and (local / "_delta_log").exists() else format_of(source)
+    kind = "delta" if not source.format and local and (local / "_delta_log").exists() else format_of(source)
+    return session.read.format(kind).options(**options).load(paths.absolute(str(source.path)))
 
 
-def is_text(data: Any) -> bool:
-    return isinstance(data, Source) and data.path is not None and format_of(data) == "csv"
+def _text_options(source: Source, wanted: Collection[str]) -> dict[str, Any]:
+    """The start of a local file tells the separator and the encoding."""
+    first, found = first_file(source), dict[str, Any]()
+    if first is not None and first.stat().st_size:
+        with pa.input_stream(str(first)) as stream:
+            head = stream.read(_HEAD_BYTES)
+        layout = find_layout(decode(head), wanted, source.options, str(source.path))
+        if layout.skipped or encoding_of(head) not in ("utf-8", "windows-1252"):
+            raise InputError(
+                f"Spark reads {source.path} in parts, so it must be UTF-8 and start with its header. Convert it."
+            )
+        found = {"sep": layout.separator, "encoding": {"utf-8": "UTF-8"}.get(encoding_of(head), "ISO-8859-1")}
+    return _CSV | found | source.options
 
 
-def select(frame: Any, request: Request, text: bool) -> Any:
-    wanted = find_columns(request.columns, frame.columns)
-    if text:
-        filtered = [] if request.filter is None else predicate_columns(request.filter, frame.columns)
-        frame = typed(frame, find_columns({"": wanted, "filter": filtered}, frame.columns), request.as_text, wanted)
-    with explained(f"the filter {request.filter!r}" if request.filter else "the table"):
-        frame = frame if request.filter is None else frame.where(request.filter)
-        return _resolved(frame.select(*map(column, wanted)))
-
-
-def typed(frame: Any, names: Sequence[str], as_text: frozenset[str], strict: Sequence[str]) -> Any:
+def _typed(frame: Any, names: list[str], request: Request, options: dict[str, Any]) -> Any:
     """Types the named text columns, in one more pass over the files."""
-    kinds = spark_kinds(frame)
-    cells = {name: F.trim(column(name)) for name in names if kinds[name] == "text"}
+    texts = [field.name for field in frame.schema if spark_kind(field.dataType) == "text"]
+    if len(texts) == len(frame.columns):
+        # Reading every column also makes Spark notice a row with too few or too many cells.
+        frame = frame.where(F.trim(F.concat_ws("", *map(column, texts))) != "")
+    cells = {name: F.trim(column(name)) for name in names if name in texts}
     cells = {name: F.when(~cell.isin(*NULL_WORDS), cell) for name, cell in cells.items()}
     tests = [[cell, *(F.when(cell.rlike(pattern), 1) for pattern in PATTERNS.values())] for cell in cells.values()]
-    counts = frame.select(*(F.array(*map(F.count, own)) for own in tests)).first() if cells else []
-    for name, (present, *found) in zip(list(cells), counts, strict=True):
-        matches = dict(zip(PATTERNS, found, strict=True))
-        kind = decide_kind(name, present, matches, name in strict and name not in as_text)
-        if name in as_text and kind == "real":
-            cells[name] = (
-                F.regexp_replace(cells[name], TRAILING_ZEROS, "") if matches["whole"] == present else cells[name]
-            )
-        elif kind != "text":
-            cells[name] = cells[name].cast(_CASTS[kind])
+    with explained():
+        found = frame.select(*(F.array(*map(F.count, own)) for own in tests)).first() if cells else []
+    counts = {name: dict(zip(["present", *PATTERNS], own, strict=True)) for name, own in zip(cells, found, strict=True)}
+    for name, reading in choose_readings(counts, request, options.get("sep", ","), decimal_mark(options)).items():
+        edited = reduce(lambda cell, edit: F.regexp_replace(cell, *edit), reading.edits, cells[name])
+        cells[name] = edited.cast(_CASTS[reading.kind])
     return frame.select(*(cells.get(name, column(name)).alias(name) for name in frame.columns))

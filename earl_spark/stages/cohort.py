@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,14 +12,19 @@ import pyarrow as pa
 from earl_spark.core.blocks import positions
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import assign_folds
-from earl_spark.data.checks import check_profile
+from earl_spark.data.checks import profile_problems, with_rows
 from earl_spark.data.encoding import Encoding, choose_encoding, encoding_notes
-from earl_spark.data.profile import Profile, profile_block
-from earl_spark.data.records import array, block_rows, complete_rows, number_copies, to_records
-from earl_spark.data.roles import Roles, assign_roles, named_columns
-from earl_spark.engine import Blocks, Engine, Request
-from earl_spark.errors import InputError
+from earl_spark.data.leaks import check_leaks
+from earl_spark.data.profile import Profile, merge_spellings, profile_block
+from earl_spark.data.records import array, block_rows, complete_rows, joined, number_copies, to_records, with_column
+from earl_spark.data.roles import Roles, assign_roles, request_for
+from earl_spark.engine import Blocks, Engine
+from earl_spark.errors import InputError, listing, refuse
 from earl_spark.settings import Settings
+
+if TYPE_CHECKING:
+    from earl_spark.rule import UsualCare
+    from earl_spark.stages.incumbent import Incumbent
 
 MIN_CLUSTERS = 10
 _MIN_TRAINING_ROWS_IN_ARM = 3
@@ -43,6 +48,7 @@ class Cohort:
     encoding: Encoding
     census: Census
     notes: list[str]
+    usual_care: UsualCare | None = None
 
     @property
     def sampled_by(self) -> str:
@@ -51,19 +57,28 @@ class Cohort:
         return "cluster" if small else "key"
 
 
-def read_cohort(engine: Engine, data: Any, settings: Settings) -> Cohort:
-    labels = frozenset(filter(None, [settings.id, *settings.categorical, *settings.by]))
-    opened = engine.open(data, Request(named_columns(settings), labels, settings.filter))
-    roles = assign_roles(settings, opened.kinds)
+def read_cohort(engine: Engine, data: Any, settings: Settings, incumbent: Incumbent | None = None) -> Cohort:
+    """With an `incumbent`, the records also hold what it recommends."""
+    request = request_for(settings)
+    opened = engine.open(data, request if incumbent is None else request | incumbent.request)
+    roles = assign_roles(settings, {name: opened.kinds[name] for name in request.names})
     # The census reads only a few columns, so they are stored apart.
     design = [
         "cluster",
         f"label:{roles.treatment}",
         *(f"number:{name}" for name in [settings.sample_weight] if name),
     ]
-    stored = opened.blocks.keep(("records", "design", "profile"), partial(_pack, roles=roles, design=design))
-    profile = check_profile(stored["profile"].sum(lambda block: block), roles, settings)
+    pack = partial(_pack, roles=roles, design=design, incumbent=incumbent)
+    stored = opened.blocks.keep(("records", "design", "found"), pack)
+    found = stored["found"].sum(lambda block: block) or {}
+    profile, respelled = merge_spellings(with_rows(found.get("profile"), settings), roles)
+    refuse(profile_problems(profile, roles, settings))
     encoding = choose_encoding(profile, roles, settings)
+    notes = check_leaks(profile.sample.records, encoding, settings) + encoding_notes(profile, encoding)
+    if respelled:
+        notes.append(f"Labels that differ only in letter case were read as one in {listing(respelled)}.")
+    if incumbent is not None:
+        notes += incumbent.notes(found["surprises"])
 
     census = _take_census(stored["design"], encoding, profile.rows, settings)
     if roles.id is None and census.clusters < profile.rows:
@@ -71,12 +86,17 @@ def read_cohort(engine: Engine, data: Any, settings: Settings) -> Cohort:
         stored = spread.keep(("records", "design"), lambda records: (records, records.select(design)))
         census = _take_census(stored["design"], encoding, profile.rows, settings)
     _check_census(census, settings)
-    return Cohort(stored["records"], profile, encoding, census, encoding_notes(profile, encoding))
+    return Cohort(stored["records"], profile, encoding, census, notes)
 
 
-def _pack(table: pa.Table, roles: Roles, design: list[str]) -> tuple[pa.Table, pa.Table, Profile]:
-    records = complete_rows(to_records(table, roles))
-    return records, records.select(design), profile_block(records, roles, len(table) - len(records))
+def _pack(table: pa.Table, roles: Roles, design: list[str], incumbent: Incumbent | None) -> tuple[Any, ...]:
+    records, surprises = to_records(table, roles), None
+    if incumbent is not None:
+        given, surprises = incumbent.decide(table, array(records, "cluster"))
+        records = with_column(records, "given", given)
+    records = complete_rows(records)
+    profile = profile_block(records, roles, len(table) - len(records))
+    return records, records.select(design), {"profile": profile, "surprises": surprises}
 
 
 def _take_census(blocks: Blocks[pa.Table], encoding: Encoding, rows: int, settings: Settings) -> Census:
@@ -113,7 +133,7 @@ def _spread_copies(records: Blocks[pa.Table], buckets: int, census: Census) -> B
         return records.map(lambda block: number_copies(block, salt=int(array(block, "key").sum() >> np.uint64(33))))
     return records.regroup(
         partial(by_hash, column="cluster", buckets=buckets),
-        lambda _, pieces: number_copies(pa.concat_tables(pieces).unify_dictionaries().combine_chunks()),
+        lambda _, pieces: number_copies(joined(pieces)),
         buckets,
     )
 
@@ -127,10 +147,11 @@ def _check_census(census: Census, settings: Settings) -> None:
     if census.clusters < MIN_CLUSTERS:
         what = "rows" if settings.id is None else f"distinct values of the id {settings.id!r}"
         raise InputError(f"There are only {census.clusters} {what}. Folds and intervals need {MIN_CLUSTERS} or more.")
-    training = census.rows.sum(axis=0) - (census.rows if settings.splitting == "cross_fit" else 0)
+    arms = census.rows.sum(axis=0)
+    training = {"cross_fit": arms - census.rows, "paper": census.rows, "none": arms}[settings.splitting]
     if training.min() < _MIN_TRAINING_ROWS_IN_ARM:
         arm = "treated" if np.argmin(training) % 2 else "control"
         raise InputError(
             f"Too few {arm} patients in {settings.treatment!r} for folds: {settings.folds}. Each fold's models need "
-            f"{_MIN_TRAINING_ROWS_IN_ARM} in the other folds. Use a larger cohort, or a finer id."
+            f"{_MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort, or a finer id."
         )

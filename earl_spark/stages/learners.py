@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from importlib import import_module
 from inspect import Parameter, signature
 from typing import Any
@@ -10,6 +11,7 @@ from earl_spark.core.learners.base import Constant, Learner
 from earl_spark.core.learners.estimator import Estimator, gives_probabilities
 from earl_spark.core.learners.flexible import Flexible
 from earl_spark.core.learners.glm import Glm
+from earl_spark.data.eligibility import flag_name
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.terms import parse_terms
 from earl_spark.errors import InputError
@@ -19,8 +21,9 @@ _MAX_GLM_TERMS = 4000
 
 
 def nuisance_columns(settings: Settings) -> tuple[str, ...]:
-    """A rule for each subpopulation needs predictions that are right within each, so `by` is adjusted for."""
-    return tuple(dict.fromkeys([*settings.covariates, *settings.by]))
+    """Predictions must be right within each subpopulation, and among the eligible, so both are adjusted for."""
+    flags = [flag_name(name) for name in ("must_treat", "never_treat") if getattr(settings, name) is not None]
+    return tuple(dict.fromkeys([*settings.covariates, *settings.by, *flags]))
 
 
 def choose_learners(settings: Settings, encoding: Encoding, binary: bool) -> dict[str, Learner | Constant]:
@@ -48,15 +51,30 @@ def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding
         return Estimator(estimator, arms, settings.seed)
 
     columns = nuisance_columns(settings)
-    main = columns if chosen.terms is None else chosen.terms
-    terms, modifiers = parse_terms(main, columns, encoding, f"{name}.terms"), ()
+    main, modifiers = columns if chosen.terms is None else chosen.terms, None
     if isinstance(chosen, OutcomeModel):
-        given = main if chosen.treatment_terms is None else chosen.treatment_terms
-        modifiers = parse_terms(given, columns, encoding, f"{name}.treatment_terms")  # type: ignore[assignment]
-    if len(terms) + len(modifiers) > _MAX_GLM_TERMS:
-        raise InputError(f"{name} has over {_MAX_GLM_TERMS:,} terms. List fewer in {name}.terms, or use learner: auto.")
-    offsets = encoding.by_slot(encoding.center / encoding.unit)[encoding.slots_of(columns)]
-    return Glm("identity" if chosen.learner == "linear" else "logit", terms, modifiers, offsets, chosen.penalty)
+        modifiers = main if chosen.treatment_terms is None else chosen.treatment_terms
+    link = "identity" if chosen.learner == "linear" else "logit"
+    return glm(name, link, encoding, columns, main, modifiers, chosen.penalty)
+
+
+def glm(
+    name: str,
+    link: str,
+    encoding: Encoding,
+    columns: Sequence[str],
+    main: Sequence[str],
+    modifiers: Sequence[str] | None,
+    penalty: float,
+) -> Glm:
+    """A model on the design columns `encoding.slots_of(columns)`. `modifiers` are multiplied by the treatment."""
+    terms = parse_terms(main, columns, encoding, f"{name}.terms")
+    inner = () if modifiers is None else parse_terms(modifiers, columns, encoding, f"{name}.treatment_terms")
+    if len(terms) + len(inner) > _MAX_GLM_TERMS:
+        raise InputError(f"The model for {name} has over {_MAX_GLM_TERMS:,} terms. Give it fewer terms or covariates.")
+    return Glm(
+        link, terms, inner, encoding.by_slot(encoding.center / encoding.unit)[encoding.slots_of(columns)], penalty
+    )
 
 
 def _estimator(name: str, chosen: Nuisance, settings: Settings) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +12,13 @@ import pyarrow as pa
 from earl_spark.core.design import Array
 from earl_spark.data import paths
 from earl_spark.data.encoding import Patients
-from earl_spark.data.records import array, block_rows
+from earl_spark.data.records import array, block_rows, joined
 from earl_spark.engine import Engine, Request
 from earl_spark.errors import InputError, listing
+from earl_spark.publish import read_summary
 from earl_spark.settings import Settings, Source
 from earl_spark.stages.cohort import by_hash
-from earl_spark.summary import FORMAT, describe_data
+from earl_spark.summary import describe_data
 
 if TYPE_CHECKING:
     from earl_spark.stages.cohort import Cohort
@@ -26,21 +27,31 @@ if TYPE_CHECKING:
 _SHAPING = (
     *("id", "treatment", "outcome", "better", "covariates", "categorical", "by", "sample_weight", "missing"),
     *("propensity", "outcome_model", "splitting", "folds", "clip", "seed"),
+    *("missing_outcome", "event", "horizon", "measure", "must_treat", "never_treat"),
 )
 _PREDICTIONS = ("unclipped_propensity", "q_control", "q_treated")
 
 
-def read_earlier(run_dir: str, settings: Settings) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Stored:
+    """Stands in for the nuisance models."""
+
+    report: dict[str, Any]
+
+    def predict(self, records: pa.Table, _: Patients) -> Array:
+        return np.stack([array(records, name) for name in _PREDICTIONS])[None]
+
+
+def read_earlier(run_dir: str | None, settings: Settings) -> dict[str, Any] | None:
     """The summary of the run in `run_dir`, if its settings give the same weights."""
-    content = paths.read_bytes(paths.join(run_dir, "summary.json"), "run summary", 2**30)
-    try:
-        earlier = json.loads(content)
-        version, before = earlier["format"], earlier["settings"]
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"The summary.json in {run_dir} is damaged. Run earl-spark weights again.") from None
-    if version != FORMAT:
-        raise InputError(f"The run in {run_dir} has format {version}, from a newer release. Upgrade earl-spark.")
-    now = json.loads(json.dumps(settings.describe()))
+    if run_dir is None:
+        return None
+    if settings.splitting == "paper":
+        raise InputError(
+            "With splitting: paper a row has weights from each fold, which no table holds. Train without --weights."
+        )
+    earlier, now = read_summary(run_dir), json.loads(json.dumps(settings.describe()))
+    before = earlier["settings"]
     if changed := [name for name in _SHAPING if not _same(before.get(name), now[name])]:
         raise InputError(
             f"The weights in {run_dir} were made with other settings of {listing(changed)}. "
@@ -56,7 +67,7 @@ def _same(before: Any, now: Any) -> bool:
     return bool(before == now)
 
 
-def attach_predictions(engine: Engine, cohort: Cohort, earlier: dict[str, Any]) -> Cohort:
+def attach(engine: Engine, cohort: Cohort, earlier: dict[str, Any]) -> tuple[Cohort, Stored]:
     run_dir = earlier["run_dir"]
     if describe_data(cohort) != earlier["data"]:
         raise InputError(
@@ -70,10 +81,10 @@ def attach_predictions(engine: Engine, cohort: Cohort, earlier: dict[str, Any]) 
     def route(table: pa.Table) -> Any:
         return by_hash(table, "row_key" if "row_key" in table.column_names else "key", buckets)
 
-    joined = cohort.records.union(stored).regroup(route, _join, buckets).keep(("records", "lost"), lambda both: both)
-    if lost := joined["lost"].sum(lambda rows: rows):
+    matched = cohort.records.union(stored).regroup(route, _join, buckets).keep(("records", "lost"), lambda both: both)
+    if lost := matched["lost"].sum(lambda rows: rows):
         raise InputError(f"The weights table in {run_dir} lacks {lost:,} of the rows. Run earl-spark weights again.")
-    return replace(cohort, records=joined["records"])
+    return replace(cohort, records=matched["records"]), Stored(earlier["nuisances"] | {"reused_from": run_dir})
 
 
 def _join(_: int, pieces: list[pa.Table]) -> tuple[pa.Table | None, int]:
@@ -81,14 +92,10 @@ def _join(_: int, pieces: list[pa.Table]) -> tuple[pa.Table | None, int]:
     ours, theirs = ([piece for piece in pieces if ("row_key" in piece.column_names) == side] for side in (False, True))
     if not ours or not theirs:
         return None, sum(map(len, pieces))
-    records, stored = pa.concat_tables(ours).unify_dictionaries().combine_chunks(), pa.concat_tables(theirs)
+    records, stored = joined(ours), pa.concat_tables(theirs)
     stored, wanted = stored.sort_by("row_key"), array(records, "key").view(np.int64)
     keys = array(stored, "row_key")
     place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     for name in _PREDICTIONS:
         records = records.append_column(name, pa.array(array(stored, name)[place]))
     return records, int(np.count_nonzero(keys[place] != wanted))
-
-
-def stored_predictions(records: pa.Table, _: Patients) -> Array:
-    return np.stack([array(records, name) for name in _PREDICTIONS])

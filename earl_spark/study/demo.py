@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from earl_spark.batch import score_source
+from earl_spark.commands.score import score_source
 from earl_spark.conf import load_settings
 from earl_spark.data import paths
 from earl_spark.pipeline import train

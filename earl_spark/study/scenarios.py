@@ -6,19 +6,21 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 from scipy.stats import norm
 
 COVARIATES = [f"x{j}" for j in range(1, 11)]
 EFFECT = np.array([-0.1, 1, 1, *[0] * 8])
 """Half the treatment effect, as coefficients on the intercept and the covariates."""
+RARE = 0.025
+BEST_VALUE = 11.1312
 
 
 def scenario(number: int, size: int, seed: int) -> pd.DataFrame:
-    """Scenario 1 or 2: ten standard normal covariates, the treatment `a` (±1) and the outcome `y`."""
+    """Scenario 1, 2 or 3: ten standard normal covariates, the treatment `a` (±1) and the outcome `y`."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(size, len(COVARIATES)))
-    log_odds = {1: x[:, 0] + x[:, 1] + x[:, 0] * x[:, 1], 2: 0.5 * x[:, 0] - 0.5}[number]
+    log_odds = {1: x[:, 0] + x[:, 1] + x[:, 0] * x[:, 1], 2: 0.5 * x[:, 0] - 0.5, 3: logit(RARE)}[number]
     a = np.where(rng.random(size) < expit(log_odds), 1, -1)
     y = (x**2 + x).sum(axis=1) + a * (EFFECT[0] + x @ EFFECT[1:]) + rng.normal(size=size)
     return pd.DataFrame(x, columns=COVARIATES).assign(id=np.arange(size), a=a, y=y)

@@ -16,7 +16,7 @@ from earl_spark.core.design import Array, Design
 from earl_spark.core.learners.base import ConvergenceWarning, Examples
 from earl_spark.core.losses import logistic
 from earl_spark.core.newton import invert, minimize
-from earl_spark.core.risk import Cells, Curvature, Problems, Rows, in_memory, risk_sums
+from earl_spark.core.risk import Cells, Curvature, Passes, Problems, Rows, risk_sums
 
 Product = tuple[int, ...]
 """A term: the design columns to multiply. The intercept is (0,)."""
@@ -62,7 +62,7 @@ class Glm:
         cells = {(0, 0): _logistic_rows(x, rows)}
         problem = _problems(np.ones((1, 1), bool), rows.weight.sum(keepdims=True), penalty)
         kind: Curvature = "full" if x.width <= _FULL_HESSIAN_WIDTH else "diagonal"
-        solution = minimize(in_memory(cells), logistic, problem, np.zeros((1, x.width)), curvature=kind)[0]
+        solution = minimize(Passes(cells).total, logistic, problem, np.zeros((1, x.width)), curvature=kind)[0]
         _warn_unless(solution.converged)
         inverse = invert(risk_sums(cells, logistic, problem, solution.coef, kind).hessian, problem)
         return GlmModel(self, solution.coef[0], penalty, inverse[0])
@@ -79,7 +79,7 @@ class Glm:
         """From fits on a sample to the optimum on all rows. Blocks come by fold, and `mass` is by fold."""
         penalty = rough[0].penalty
         if self.link == "identity":
-            sums = total(self._sums_by_fold)
+            sums = total(self.sums_by_fold)
             used = [[sums[k] for k in sums if own[k]] for own in trains]
             coef = np.stack([_least_squares(np.sum(own, axis=0), penalty) for own in used])
         else:
@@ -96,7 +96,14 @@ class Glm:
             coef = solution.coef
         return [GlmModel(self, own, penalty) for own in coef]
 
-    def _sums_by_fold(self, folds: dict[int, Examples]) -> dict[int, Array]:
+    def effects(self, like: Design, sums: list[Array]) -> Array:
+        """For each of several `sums_by_fold`, the least-squares coefficients of the plain `treatment_terms`."""
+        main, inner = (self._expand(like, terms) for terms in (self.terms, self.treatment_terms))
+        split, width = main.dense.shape[1], main.width + inner.width
+        places = np.r_[split : split + inner.dense.shape[1], main.width + inner.dense.shape[1] : width]
+        return np.stack([_least_squares(own, self._penalty(like, width))[places] for own in sums])
+
+    def sums_by_fold(self, folds: dict[Any, Examples]) -> dict[Any, Array]:
         return {k: _normal_sums(self.features(rows.x, rows.treated), rows) for k, rows in folds.items()}
 
     def _cells(self, folds: dict[int, Examples]) -> Cells:
@@ -135,7 +142,9 @@ def _logistic_rows(x: Design, rows: Examples) -> Rows:
 
 def _problems(trains: Array, mass: Array, penalty: Array) -> Problems:
     zeros = np.zeros(len(trains))
-    return Problems(zeros.astype(int), trains, mass, zeros + 1, zeros, np.tile(penalty, (len(trains), 1)))
+    return Problems(
+        zeros.astype(int), trains, mass, zeros + 1, zeros, np.tile(penalty, (len(trains), 1)), zeros[:, None]
+    )
 
 
 def _warn_unless(converged: Array) -> None:

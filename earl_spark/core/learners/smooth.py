@@ -16,11 +16,15 @@ from earl_spark.core.learners.base import Examples, deviance, mean_of, variance_
 from earl_spark.core.learners.basis import Basis, Family, choose_basis
 
 # By family, for a target of about unit variance. The intercept's and the treatment's own stay as they are.
-_FIRST_PRIOR = np.array([1e4, 0.1, 0.01, 0.003, 0.003, 1.0, 0.03, 0.003, 0.001])
+FIRST_PRIOR = np.array([1e4, 0.1, 0.01, 0.003, 0.003, 1.0, 0.03, 0.003, 0.001])
 # How many observations' worth of pull a family's variance has on each of its terms.
 _FAMILY_PULL = 0.7
 # Updates of the prior in each Newton step. The counts are fixed, so that the fit moves smoothly with the data.
-_SCHEDULES = {"identity": ((2, 4, 6), (2,)), "logit": ((1, 2, 3, 3, 3), (1, 1)), "log": ((1, 1, 2, 2, 3, 3), (1, 1))}
+_SCHEDULES: dict[str, tuple[tuple[int, ...], ...]] = {
+    "identity": ((2, 4, 6), (2,)),
+    "logit": ((1, 2, 3, 3, 3), (1, 1)),
+    "log": ((1, 1, 2, 2, 3, 3), (1, 1)),
+}
 
 
 @dataclass(frozen=True)
@@ -40,25 +44,39 @@ def fit_smooth(rows: Examples, link: str, arms: int, first: int) -> list[Smooth]
     """A fit on the `first` rows, which also choose the terms, and then a fit on all the rows."""
     basis = choose_basis(rows.x[:first], rows.y[:first], arms)
     x, families = basis.terms(rows.x, rows.treated)
-    coef, prior, fits = np.zeros(x.width), _FIRST_PRIOR[families], []
+    coef, prior, fits = np.zeros(x.width), FIRST_PRIOR[families], []
     if link != "identity":
         mean = np.average(rows.y[:first], weights=rows.weight[:first])
         coef[0] = np.log(mean / (1 - mean) if link == "logit" else mean)
     for size, schedule in zip((first, len(rows)), _SCHEDULES[link], strict=True):
-        coef, prior, scores = _evidence_fit(replace(rows, x=x)[:size], link, families, coef, prior, schedule)
-        by_arm = np.repeat(coef[None, families < Family.TREATMENT], arms, axis=0)
-        by_arm[:, basis.modifiers] += np.outer([-0.5, 0.5][:arms], coef[families >= Family.TREATMENT])
+        coef, prior, scores = evidence_fit(replace(rows, x=x)[:size], link, families, coef, prior, schedule)
         # An exponential must not be extrapolated far.
         low, high = (scores.min() - 1, scores.max() + 0.5) if link == "log" else (-np.inf, np.inf)
-        fits.append(Smooth(basis, by_arm, low, high))
+        fits.append(Smooth(basis, by_arm(basis, families, coef, arms), low, high))
     return fits
 
 
-def _evidence_fit(
-    rows: Examples, link: str, families: Array, coef: Array, prior: Array, schedule: tuple[int, ...]
+def by_arm(basis: Basis, families: Array, coef: Array, arms: int) -> Array:
+    own = np.repeat(coef[None, families < Family.TREATMENT], arms, axis=0)
+    own[:, basis.modifiers] += np.outer([-0.5, 0.5][:arms], coef[families >= Family.TREATMENT])
+    return own
+
+
+def evidence_fit(
+    rows: Examples,
+    link: str,
+    families: Array,
+    coef: Array,
+    prior: Array,
+    schedule: tuple[int, ...],
+    counts: bool = False,
 ) -> tuple[Array, Array, Array]:
-    """Newton steps, with updates of the prior variances between them: (coefficients, prior, scores)."""
-    rows = replace(rows, weight=rows.weight * rows.weight.sum() / (rows.weight @ rows.weight))
+    """Newton steps, with updates of the prior variances between them: (coefficients, prior, scores).
+
+    With `counts`, y is events for each unit of exposure, the weight is the exposure, and the dispersion is 1.
+    """
+    if not counts:
+        rows = replace(rows, weight=rows.weight * rows.weight.sum() / (rows.weight @ rows.weight))
     free, members = families % Family.TREATMENT != Family.INTERCEPT, np.unique(rows.cluster, return_inverse=True)[1]
     scores, used, gram = rows.x.scores(coef), 0.0, np.zeros(0)
     for turn, updates in enumerate(schedule):
@@ -66,7 +84,7 @@ def _evidence_fit(
         variance, residual = variance_of(link, fitted), rows.y - fitted
         if not turn or (link != "identity" and turn % 2):
             gram = rows.x.gram(rows.weight * variance)
-        noise = _dispersion(link, rows.weight, residual, variance, members, used)
+        noise = 1.0 if counts else _dispersion(link, rows.weight, residual, variance, members, used)
         pull = gram @ coef + rows.x.totals(rows.weight * residual)
         for _ in range(updates):
             ridge = noise / prior

@@ -1,0 +1,114 @@
+"""Checks of one feature each against a known truth. Name some on the command line to run only those."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import earl_spark
+from benchmarks.harness import print_header, print_row, replicate
+from earl_spark.study.scenarios import COVARIATES, regret, scenario
+from earl_spark.study.survival import HORIZON, survival_cohort
+
+ROLES = {"id": "id", "treatment": "a", "better": "higher"}
+
+
+def fit(frame, covariates, **settings):
+    return earl_spark.fit(
+        frame, **ROLES, covariates=covariates, **({} if "time" in settings else {"outcome": "y"}), **settings
+    )
+
+
+def whole(result):
+    return result.summary["groups"][0]
+
+
+def cohort(rng, x, effect):
+    """Confounded by the first covariate, with noise that grows with the second."""
+    a = (rng.random(len(x)) < expit(0.5 * x[:, 0])).astype(int)
+    y = x[:, 0] + np.abs(x[:, 2]) + a * effect + rng.normal(size=len(x)) * np.exp(0.3 * x[:, 1])
+    return pd.DataFrame(x).add_prefix("x").assign(id=range(len(x)), a=a, y=y)
+
+
+def names(x):
+    return [f"x{j}" for j in range(x.shape[1])]
+
+
+def treats(result, x):
+    return result.rule.recommend(pd.DataFrame(x).add_prefix("x"))["recommended"].to_numpy()
+
+
+def defaults(seed):
+    found = {number: whole(fit(scenario(number, 2500, seed), COVARIATES))["coefficients"] for number in (1, 2)}
+    return {f"regret in Scenario {number}, n = 2,500": regret(own) for number, own in found.items()}
+
+
+def circle(seed):
+    rng = np.random.default_rng(seed)
+    x, new = rng.normal(size=(2500, 5)), rng.normal(size=(20_000, 5))
+    effect, truth = (2 * np.tanh(1.4 - own[:, 0] ** 2 - own[:, 1] ** 2) for own in (x, new))
+    frame = cohort(rng, x, effect)
+    given = {
+        kind: treats(fit(frame, names(x), rule={"kernel": kind}), new) for kind in ("linear", "polynomial", "radial")
+    }
+    return {f"regret of a {kind} rule": np.mean(truth * ((truth > 0) - own)) for kind, own in given.items()}
+
+
+def permutations(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(1000, 4))
+    x[:, 1] = 0.7 * x[:, 0] + np.sqrt(0.51) * x[:, 1]
+    found = whole(fit(cohort(rng, x, 0.8 * x[:, 0]), names(x), rule={"permutations": 500}))["p_values"]
+    return {"useful covariate found": found["x0"] <= 0.05, "useless one, correlated 0.7, rejected": found["x1"] <= 0.05}
+
+
+def cap(seed):
+    rng = np.random.default_rng(seed)
+    x, new = rng.normal(size=(20_000, 6)), rng.normal(size=(100_000, 6))
+    effect, truth = (0.5 + own[:, 0] * 0.6 + own[:, 1] * 0.4 for own in (x, new))
+    given = treats(fit(cohort(rng, x, effect), names(x), rule={"max_share": 0.2}), new)
+    gain = truth @ given / np.sort(truth)[-20_000:].sum()
+    return {
+        "share treated": given.mean(),
+        "within 20% ± 1": abs(given.mean() - 0.2) <= 0.01,
+        "share of the best capped gain": gain,
+    }
+
+
+def short(seed):
+    rng = np.random.default_rng(seed)
+    x = np.sqrt(0.2) * rng.normal(size=(5000, 1)) + np.sqrt(0.8) * rng.normal(size=(5000, 200))
+    result = fit(cohort(rng, x, x[:, [0, 50, 199]] @ [0.5, -0.4, 0.3]), names(x), rule={"max_terms": 5})
+    return {"all 3 of 200 kept": {"x0", "x50", "x199"} <= set(result.rule.columns)}
+
+
+def censoring(seed):
+    frame, new, covariates = survival_cohort(2000, seed), survival_cohort(100_000, 10**6), ["x1", "x2", "x3", "x4"]
+    seen = frame[(frame["event"] == 1) | (frame["days"] >= HORIZON)].assign(y=lambda df: df["days"].clip(upper=HORIZON))
+    found = {"share censored": 1 - len(seen) / len(frame)}
+    ours = fit(frame, covariates, time="days", event="event", horizon=HORIZON)
+    for name, result in {"reweighted": ours, "complete cases": fit(seen, covariates)}.items():
+        truth = np.where(result.rule.recommend(new)["recommended"], new["mean_1"], new["mean_0"]).mean()
+        value = whole(result)["value"]["rule"]
+        found |= {
+            f"bias in days, {name}": value["estimate"] - truth,
+            f"coverage, {name}": value["low"] <= truth <= value["high"],
+        }
+    return found
+
+
+RUNS = {defaults: 50, circle: 10, permutations: 300, cap: 20, short: 30, censoring: 200}
+
+
+def main():
+    print_header("Check", "Runs", "Figure", "Mean", "Standard error")
+    for check, runs in RUNS.items():
+        if check.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            table = pd.DataFrame(replicate(check, [(seed,) for seed in range(runs)])).astype(float)
+            for name, values in table.items():
+                print_row(check.__name__, runs, name, f"{values.mean():.4g}", f"{values.sem():.2g}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""Whole jobs on Spark beside Spark's own work. Each job has a new process and JVM, and is timed once both are warm."""
+
+import argparse
+import json
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy.special import expit
+
+from benchmarks.harness import print_header, print_row
+
+NAMES = [f"x{j}" for j in range(20)]
+FLAGS = [f"dx{j}" for j in range(1000)]
+ROLES = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": NAMES}
+# 11 candidates, as the paper has. The default has three shifts for each λ.
+PARAMETRIC = {"propensity": "logistic", "outcome_model": "linear", "rule": {"shifts": [0]}}
+FILE_ROWS = 250_000
+# Job: table, and the settings that it adds.
+FITS = {
+    "parametric": ("10M", PARAMETRIC),
+    "parametric, 33 candidates": ("10M", PARAMETRIC | {"rule": {}}),
+    "default": ("10M", {}),
+    "hinge": ("10M", PARAMETRIC | {"rule": {"loss": "hinge"}}),
+    "default hinge": ("10M", {"rule": {"loss": "hinge"}}),
+    "1M": ("1M", PARAMETRIC),
+    "one population": ("2M", {"mlflow": True}),
+    "1,000 subpopulations": ("2M", {"mlflow": True, "by": "site"}),
+    "wide": ("wide", {"covariates": NAMES[:3] + FLAGS}),
+}
+RATIOS = [
+    *((job, "MLlib") for job in list(FITS)[:5]),
+    ("parametric", "1M"),
+    ("1,000 subpopulations", "one population"),
+    ("score", "copy"),
+]
+SIZES = {"10M": 10_000_000, "1M": 1_000_000, "2M": 2_000_000, "wide": 200_000}
+
+
+def write_table(folder, name):
+    if (folder / name).exists():
+        return
+    (folder / name).mkdir()
+    for start in range(0, SIZES[name], FILE_ROWS):
+        rng, size = np.random.default_rng(start), min(FILE_ROWS, SIZES[name] - start)
+        x, ids = rng.normal(size=(len(NAMES), size)), np.arange(start, start + size)
+        a = rng.random(size) < expit(0.5 * x[0] - 0.3 * x[2])
+        y = x[:5].sum(axis=0) + 0.5 * x[3] ** 2 + a * (x[0] + x[1] - 0.1) + rng.normal(size=size)
+        columns = dict(zip(NAMES, x, strict=True)) | {"id": ids, "site": ids % 1000, "a": a.astype(int), "y": y}
+        if name == "wide":
+            columns |= {flag: (rng.random(size) < 0.02).astype(np.int32) for flag in FLAGS}
+        pq.write_table(pa.table(columns), folder / name / f"{start}.parquet", use_dictionary=name == "wide")
+
+
+def prepare(job, folder, spark):
+    """The work to time."""
+    import earl_spark
+
+    if job in FITS:
+        table, settings = FITS[job]
+        return lambda: earl_spark.fit(source=folder / table, output="runs", **ROLES | settings)
+    frame = spark.read.parquet(str(folder / "10M"))
+    if job == "MLlib":
+        from pyspark.ml.classification import LogisticRegression
+        from pyspark.ml.feature import VectorAssembler
+
+        rows = VectorAssembler(inputCols=NAMES, outputCol="features").transform(frame)
+        rows = rows.selectExpr("features", "double((y > 0) = (a = 1)) AS label", "abs(y) AS weight")
+        return lambda: LogisticRegression(weightCol="weight", regParam=0.01).fit(rows)
+    rule = earl_spark.fit(pq.read_table(folder / "10M/0.parquet").to_pandas()[:5000], **ROLES).rule
+    frame.limit(300_000).write.parquet("warm")
+    return lambda: (rule.recommend(frame) if job == "score" else frame).write.parquet("out")
+
+
+def run_job(job, folder):
+    from earl_spark.spark.session import get_session
+
+    logging.basicConfig(format="%(relativeCreated)8.0f ms  %(message)s")
+    logging.getLogger("earl_spark").setLevel(logging.INFO)
+    spark = get_session()
+    spark.range(4, numPartitions=2).mapInArrow(lambda batches: batches, "id long").collect()
+    work = prepare(job, folder, spark)
+    started = time.perf_counter()
+    work()
+    print(json.dumps(time.perf_counter() - started))
+
+
+def measure(job, folder):
+    """Seconds, and the peak memory in MB of all processes and of the largest Python worker."""
+    write_table(folder, FITS[job][0] if job in FITS else "10M")
+    launch = f"import sys; sys.path.append({str(Path.cwd())!r}); from benchmarks.scale import *; "
+    with tempfile.TemporaryDirectory(dir=folder) as own:
+        command = [sys.executable, "-c", f"{launch}run_job({job!r}, Path({str(folder)!r}))"]
+        child, total, worker = psutil.Popen(command, cwd=own, stdout=subprocess.PIPE), 0, 0
+        while child.poll() is None:
+            try:
+                sizes = [(each.memory_info().rss, each.name()) for each in [child, *child.children(recursive=True)]]
+            except psutil.Error:
+                continue
+            total = max(total, sum(size for size, _ in sizes))
+            worker = max([worker, *(size for size, name in sizes[1:] if "python" in name)])
+            time.sleep(0.25)
+        return json.loads(child.stdout.readlines()[-1]), total / 2**20, worker / 2**20
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", default=["MLlib", *FITS, "copy", "score"])
+    parser.add_argument("--folder", type=Path, help="keeps the tables between runs")
+    options = parser.parse_args()
+    found = {}
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = (options.folder or Path(temporary)).absolute()
+        folder.mkdir(exist_ok=True)
+        print_header("Job", "Seconds", "Peak MB, all processes", "Peak MB, one worker")
+        for job in options.jobs:
+            found[job] = measure(job, folder)
+            print_row(job, *(f"{figure:,.0f}" for figure in found[job]))
+    print_header("Job", "Beside", "Time ratio", "Memory ratio")
+    for job, peer in RATIOS:
+        if job in found and peer in found:
+            print_row(job, peer, *(f"{found[job][k] / found[peer][k]:.2f}" for k in (0, 1)))
+
+
+if __name__ == "__main__":
+    main()

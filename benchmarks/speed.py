@@ -1,0 +1,122 @@
+"""Fits in one process beside scikit-learn, ReHLine and EconML."""
+
+import logging
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
+from threadpoolctl import threadpool_limits
+
+import earl_spark
+from benchmarks.harness import fastest, print_header, print_row
+from earl_spark.core.design import Design
+from earl_spark.core.losses import hinge_value, logistic
+from earl_spark.core.risk import Passes, Rows, by_fold
+from earl_spark.core.tuning import ALL_ROWS, DEFAULT_LAMBDAS, Plan, tune
+from earl_spark.core.weights import paper_costs
+from earl_spark.study.scenarios import COVARIATES, scenario
+
+ROLES = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": COVARIATES}
+LAMBDAS = sorted(DEFAULT_LAMBDAS["paper"], reverse=True)
+FOLDS = 10
+
+
+def problem(size):
+    data = scenario(1, size, 0)
+    weights = earl_spark.fit(data, **ROLES, rule={"lambdas": [1]}).weights
+    u, v = paper_costs(weights["w_treated"].to_numpy(), weights["w_control"].to_numpy())
+    return data[COVARIATES].to_numpy(), u, v, np.arange(size) % FOLDS
+
+
+def ours(loss, x, u, v, fold):
+    """The objectives along the path on all rows. Every fold's path is fitted and scored too."""
+    rows = Rows(Design(np.column_stack([np.ones(len(x)), x])), u, v, np.ones(len(x)), fold)
+    plan = Plan(loss, "paper", tuple(LAMBDAS), (0.0,), FOLDS, np.ones(11))
+    return tune(Passes(by_fold(rows)), plan, [ALL_ROWS])[0, ALL_ROWS].tuning.risks
+
+
+def theirs(solve, x, u, v, fold):
+    """The coefficients along the path on all rows. Peers take one label a row, so rows are doubled."""
+    for left in [*range(FOLDS), None]:
+        own = fold != left
+        cost = np.concatenate([u[own], v[own]]) / own.sum()
+        rows, labels = np.vstack([x[own]] * 2)[cost > 0], np.repeat([1.0, -1.0], own.sum())[cost > 0]
+        path = list(solve(rows, labels, cost[cost > 0]))
+    return np.array(path)
+
+
+def with_sklearn(model, rows, labels, cost):
+    for penalty in LAMBDAS:
+        model.set_params(C=1 / (2 * penalty) / len(rows)).fit(rows, labels, cost * len(rows))
+        yield np.append(model.intercept_, model.coef_)
+
+
+def with_rehline(rows, labels, cost):
+    from rehline import ReHLine
+
+    # ReHLine and LinearSVC penalize the intercept. A large constant column makes that matter little.
+    rows = np.column_stack([np.full(len(rows), 10.0), rows])
+    for penalty in LAMBDAS:
+        scaled = (cost / (2 * penalty))[None]
+        model = ReHLine(U=-labels * scaled, V=scaled, C=1.0, tol=1e-4, max_iter=1000)
+        model.fit(rows)
+        yield model.coef_ * np.append(10.0, np.ones(10))
+
+
+def objectives(loss, path, x, u, v):
+    scores = path[:, :1] + path[:, 1:] @ x.T
+    risk = hinge_value(scores, u, v) if loss == "hinge" else logistic(scores, u, v, False)[0]
+    return risk / len(x) + np.array(LAMBDAS) * (path[:, 1:] ** 2).sum(axis=1)
+
+
+def paths(loss, sizes, peers):
+    for size in sizes:
+        data = problem(size)
+        seconds, reached = fastest(partial(ours, loss, *data))
+        for name, solve in peers.items():
+            other, path = fastest(partial(theirs, solve, *data), repeats=1 if size > 2500 else 2)
+            excess = np.max(objectives(loss, path, *data[:3]) / reached - 1)
+            figures = f"{seconds:.2f}", f"{other:.2f}", f"{other / seconds:.1f}", f"{excess:.0e}"
+            print_row(f"{loss} path, n = {size:,}", name, *figures)
+
+
+def logistic_paths():
+    solvers = {
+        name: partial(with_sklearn, LogisticRegression(solver=name, warm_start=True, tol=1e-6))
+        for name in ("lbfgs", "newton-cholesky")
+    }
+    paths("logistic", (10_000, 100_000), solvers)
+
+
+def hinge_paths():
+    svc = partial(with_sklearn, LinearSVC(loss="hinge", intercept_scaling=10))
+    paths("hinge", (2_500, 10_000), {"LinearSVC": svc, "ReHLine": with_rehline})
+
+
+def default_fits():
+    from econml.dr import LinearDRLearner
+
+    for size, repeats in ((2_500, 3), (100_000, 1)):
+        data = scenario(1, size, 0)
+        seconds = fastest(partial(earl_spark.fit, data, **ROLES), repeats)[0]
+        peer = partial(LinearDRLearner(random_state=0).fit, data["y"], data["a"], X=data[COVARIATES])
+        other = fastest(peer, repeats)[0]
+        figures = f"{seconds:.2f}", f"{other:.2f}", f"{other / seconds:.1f}", ""
+        print_row(f"default fit, n = {size:,}", "LinearDRLearner", *figures)
+
+
+def main():
+    warnings.simplefilter("ignore")
+    logging.disable()
+    parts = {"logistic": logistic_paths, "hinge": hinge_paths, "default": default_fits}
+    print_header("Work", "Peer", "Seconds", "Peer's seconds", "Times faster", "Peer's largest excess objective")
+    for name in sys.argv[1:] or parts:
+        with threadpool_limits(None if name == "default" else 1):
+            parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The commands besides `train` and `weights`, which are the pipeline itself."""

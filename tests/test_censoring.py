@@ -1,0 +1,77 @@
+"""Censored and missing outcomes."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from scipy.stats import CensoredData, ecdf
+
+import earl_spark
+from earl_spark import InputError
+from earl_spark.study.scenarios import scenario
+from earl_spark.study.survival import HORIZON, survival_cohort
+from tests.support import PARAMETRIC, SCENARIO, coefficients, whole
+
+PLAIN = {"id": "id", "treatment": "a", "better": "higher", "covariates": ["x1", "x2", "x3", "x4"]}
+TIMED = PLAIN | {"time": "days", "event": "event", "horizon": HORIZON}
+
+
+@pytest.mark.parametrize("measure", ["restricted_mean", "event_free"])
+def test_with_no_censoring_the_result_is_the_plain_one(measure):
+    cohort = survival_cohort(600, 0).assign(event=1)
+    outcome = cohort["days"].clip(upper=HORIZON) if measure == "restricted_mean" else cohort["days"] > HORIZON
+    timed, plain = (
+        earl_spark.fit(cohort, **TIMED, measure=measure),
+        earl_spark.fit(cohort.assign(y=outcome), **PLAIN, outcome="y"),
+    )
+    np.testing.assert_allclose(coefficients(timed), coefficients(plain))
+    assert whole(timed)["value"]["rule"] == pytest.approx(whole(plain)["value"]["rule"])
+
+
+def test_dependent_censoring_is_corrected_where_complete_cases_mislead():
+    cohort = survival_cohort(12_000, 0)
+    seen = cohort[(cohort["event"] == 1) | (cohort["days"] >= HORIZON)].assign(
+        y=lambda df: df["days"].clip(upper=HORIZON)
+    )
+    assert len(seen) / len(cohort) == pytest.approx(0.6, abs=0.03)
+    ours = whole(earl_spark.fit(cohort, **TIMED, **PARAMETRIC))["value"]
+    naive = whole(earl_spark.fit(seen, **PLAIN, **PARAMETRIC, outcome="y"))["value"]
+    for policy, truth in (("treat_none", cohort["mean_0"].mean()), ("treat_all", cohort["mean_1"].mean())):
+        assert abs(ours[policy]["estimate"] - truth) < 2.5 * ours[policy]["se"] < abs(naive[policy]["estimate"] - truth)
+
+
+def test_in_a_trial_the_values_are_kaplan_meiers(engine):
+    cohort = survival_cohort(1500, 0).assign(x1=lambda df: df["x4"] ** 2, days=lambda df: np.ceil(df["days"] / 30) * 30)
+    settings = TIMED | {"covariates": ["x1"], "propensity": {"constant": 0.5}, "outcome_model": "linear"}
+    value = whole(earl_spark.fit(cohort, **settings, measure="event_free", engine=engine))["value"]
+    for arm, policy in enumerate(["treat_none", "treat_all"]):
+        own = cohort[cohort["a"] == arm]
+        curve = ecdf(CensoredData.right_censored(own["days"], own["event"] == 0)).sf
+        assert value[policy]["estimate"] == pytest.approx(curve.evaluate(HORIZON), abs=0.25 * value[policy]["se"])
+
+
+def test_missing_outcomes_are_reweighted():
+    cohort = scenario(2, 6000, 0)
+    lost = np.random.default_rng(5).random(len(cohort)) < expit(cohort["x3"] + cohort["x4"] - 1)
+    result = earl_spark.fit(
+        cohort.assign(y=cohort["y"].mask(lost)), **SCENARIO, **PARAMETRIC, missing_outcome="reweight"
+    )
+    assert (
+        abs(whole(result)["value"]["observed"]["estimate"] - cohort["y"].mean())
+        < abs(cohort["y"][~lost].mean() - cohort["y"].mean()) / 5
+    )
+    assert (len(result.weights), result.summary["data"]["n_unseen_outcomes"]) == (len(cohort), lost.sum())
+
+
+@pytest.mark.parametrize(
+    ("change", "settings", "message"),
+    [
+        ({}, {"horizon": 1e6}, "Nobody is followed to the horizon"),
+        ({}, {"horizon": None}, "time, event and horizon go together"),
+        ({"event": lambda df: df["event"] + 1}, {}, "must be 1 for an event and 0 for censoring"),
+        ({"days": lambda df: df["days"] - 50}, {}, "missing or negative"),
+        ({}, {"covariates": ["x1", "event"]}, "'event' is the event"),
+    ],
+)
+def test_bad_follow_up(change, settings, message):
+    with pytest.raises(InputError, match=message):
+        earl_spark.fit(survival_cohort(300, 0).assign(**change), **TIMED | settings)
