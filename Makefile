@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench bench-quality java
+.PHONY: demo test test-connect test-oldest test-slow test-install lint bench bench-quality java
 
 demo: $(VENV)/.has-spark java
 	@$(BIN)/earl-spark demo
@@ -10,8 +10,17 @@ demo: $(VENV)/.has-spark java
 test: $(VENV)/.has-spark,dev java
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
+test-connect: $(VENV)/.has-spark,dev java
+	EARL_TEST_SPARK=connect $(BIN)/pytest -q -m 'spark and not slow'
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PINS='--constraint conf/databricks/runtime-16.4.txt setuptools'
+
 test-slow: $(VENV)/.has-spark,dev java
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 -m 'slow and not install'
+
+test-install: $(VENV)/.has-spark,dev java
+	$(BIN)/pytest -q -m install
 
 lint: $(VENV)/.has-spark,dev
 	$(BIN)/ruff check .
@@ -24,6 +33,8 @@ bench: $(VENV)/.has-spark,bench java
 
 bench-quality: $(VENV)/.has-spark,bench
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.features
+	$(BIN)/python -m benchmarks.peers
 
 java:
 	@sh scripts/ensure-java.sh
@@ -34,5 +45,5 @@ $(BIN)/pip:
 # The stem names the extras to install.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing earl-spark[$*] into $(VENV). The first time takes a few minutes."
-	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@$(BIN)/pip install --quiet --disable-pip-version-check $(PINS) --editable '.[$*]'
 	@touch '$@'

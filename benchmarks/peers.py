@@ -76,7 +76,7 @@ def ours(x, a, y, new):
 
 
 def peers(x, a, y, new):
-    """Each peer twice: with its own default learners, and with regularized boosting."""
+    """The peers get regularized boosting and five folds. The strongest also runs with its own defaults."""
     from causalml.optimize import PolicyLearner
     from econml.dr import LinearDRLearner
     from econml.policy import DRPolicyForest, DRPolicyTree
@@ -92,21 +92,18 @@ def peers(x, a, y, new):
         HistGradientBoostingRegressor(max_iter=120, **trees),
         HistGradientBoostingClassifier(max_iter=40, **trees),
     )
-    shared, found = {"min_propensity": 0.01, "random_state": 0}, {}
-    for name, learners in {"": (), ", boosting": boosting}.items():
-        own = (
-            shared
-            | dict(zip(("model_regression", "model_propensity"), learners, strict=False))
-            | ({"cv": 5} if learners else {})
-        )
-        found[f"DRPolicyTree{name}"] = DRPolicyTree(max_depth=3, **own).fit(y, a, X=x).predict(new)
-        found[f"DRPolicyForest{name}"] = DRPolicyForest(n_jobs=1, **own).fit(y, a, X=x).predict(new)
-        found[f"LinearDRLearner{name}"] = LinearDRLearner(**own).fit(y, a, X=x, inference=None).effect(new) > 0
-        policy = DecisionTreeClassifier(max_depth=3, random_state=0)
-        learner = PolicyLearner(*learners, policy_learner=policy, clip_bounds=(0.01, 0.99), random_state=0)
-        learner.fit(x, a, y)
-        found[f"PolicyLearner{name}"] = learner.predict(new)
-    return found
+    shared = {"min_propensity": 0.01, "random_state": 0}
+    own = shared | {"model_regression": boosting[0], "model_propensity": boosting[1], "cv": 5}
+    tree = DecisionTreeClassifier(max_depth=3, min_samples_leaf=30, random_state=0)
+    policy = PolicyLearner(*boosting, policy_learner=tree, clip_bounds=(0.01, 0.99), random_state=0)
+    policy.fit(x, a, y)
+    return {
+        "LinearDRLearner": LinearDRLearner(**own).fit(y, a, X=x, inference=None).effect(new) > 0,
+        "LinearDRLearner, its own learners": LinearDRLearner(**shared).fit(y, a, X=x, inference=None).effect(new) > 0,
+        "DRPolicyForest": DRPolicyForest(n_jobs=1, **own).fit(y, a, X=x).predict(new),
+        "DRPolicyTree": DRPolicyTree(max_depth=3, **own).fit(y, a, X=x).predict(new),
+        "PolicyLearner": policy.predict(new),
+    }
 
 
 def one_run(problem, seed, with_peers):

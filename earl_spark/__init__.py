@@ -10,13 +10,14 @@ from earl_spark.errors import DataWarning, InputError
 if TYPE_CHECKING:
     from earl_spark.commands.comparison import compare
     from earl_spark.commands.evaluation import evaluate
+    from earl_spark.commands.retraining import retrain
     from earl_spark.pipeline import fit
     from earl_spark.result import Result
     from earl_spark.rule import Rule
     from earl_spark.rule_file import load_rule
 
 __version__ = "0.1.0"
-__all__ = ["DataWarning", "InputError", "Result", "Rule", "compare", "evaluate", "fit", "load_rule"]
+__all__ = ["DataWarning", "InputError", "Result", "Rule", "compare", "evaluate", "fit", "load_rule", "retrain"]
 
 _MODULES = {
     "Result": "result",
@@ -25,6 +26,7 @@ _MODULES = {
     "evaluate": "commands.evaluation",
     "fit": "pipeline",
     "load_rule": "rule_file",
+    "retrain": "commands.retraining",
 }
 
 

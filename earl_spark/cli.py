@@ -121,9 +121,9 @@ def evaluate(
 @app.command()
 def retrain(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Train a challenger, and make it the registry's champion if it earns that."""
-    from earl_spark.commands import retraining
+    from earl_spark.commands.retraining import run_retraining
 
-    _report(retraining.retrain(_settings(conf, overrides)), as_json)
+    _report(run_retraining(_settings(conf, overrides)), as_json)
 
 
 @app.command()
@@ -207,6 +207,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:
         app(arguments, prog_name="earl-spark")
+    except SystemExit as stop:
+        # A Databricks task takes any SystemExit for a failure.
+        if stop.code:
+            raise
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

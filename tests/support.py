@@ -104,7 +104,8 @@ def run_command(capsys, *arguments):
     try:
         main([str(argument) for argument in arguments])
     except SystemExit as stop:
-        return (stop.code or 0, *capsys.readouterr())
+        return (stop.code, *capsys.readouterr())
+    return (0, *capsys.readouterr())
 
 
 def summary_of(capsys, *arguments):

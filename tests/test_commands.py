@@ -104,6 +104,6 @@ def test_scores_as_csv_hold_no_formulas(cohort, capsys):
     assert pd.read_csv("out.csv")["'=note"].tolist() == ["'=1+1", "'@SUM(A1)", "-5"]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "conf").glob("*.yaml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted((ROOT / "conf").rglob("*.yaml")), ids=lambda path: path.name)
 def test_the_example_settings_are_valid(path):
     assert load_settings(str(path)).output

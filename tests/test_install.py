@@ -48,6 +48,7 @@ def test_spark_submit():
 
 
 @pytest.mark.slow
+@pytest.mark.install
 @pytest.mark.parametrize("how", ["wheel", "git"])
 def test_the_demo_runs_when_installed_elsewhere(how):
     """Installs the last commit."""

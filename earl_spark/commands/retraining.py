@@ -14,7 +14,7 @@ from earl_spark.errors import InputError, listing
 from earl_spark.pipeline import learn, read, weigh
 from earl_spark.publish import note_failure, publish, track, write_summary
 from earl_spark.report.words import interval, percent
-from earl_spark.settings import Settings
+from earl_spark.settings import Settings, parse_settings
 from earl_spark.stages.cohort import Cohort
 from earl_spark.stages.evaluation import sum_over_clusters
 from earl_spark.stages.export import build_rule
@@ -30,7 +30,12 @@ _PLACES = ("source", "filter", "output", "scratch", "engine", "weights_table")
 _LARGE_DRIFT = 0.25
 
 
-def retrain(settings: Settings) -> dict[str, Any]:
+def retrain(df: Any = None, **settings: Any) -> dict[str, Any]:
+    """Returns the summary, whose `retrain` holds the decision and its reasons."""
+    return run_retraining(parse_settings(settings), df)
+
+
+def run_retraining(settings: Settings, df: Any = None) -> dict[str, Any]:
     if settings.mlflow is None or settings.mlflow.registered_model is None:
         raise InputError("retrain needs mlflow.registered_model: the model whose champion it defends.")
     if settings.id is None:
@@ -43,7 +48,7 @@ def retrain(settings: Settings) -> dict[str, Any]:
             f"The champion was trained with the id {champion.baseline['id']!r}, so who is held out cannot be told from "
             f"{settings.id!r}. Use the same id, or start a new registered_model."
         )
-    with open_run(None, settings) as run:
+    with open_run(df, settings) as run:
         cohort = read(run, champion.incumbent if champion else None)
         if champion is not None:
             check_labels(champion.incumbent.rule, cohort)

@@ -25,7 +25,7 @@ class Total(Protocol[B_co]):
 
 
 class Columns:
-    """Base of dataclasses whose fields all hold one entry for each row."""
+    """Base of dataclasses whose fields all hold one entry for each row, or None."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
@@ -33,14 +33,14 @@ class Columns:
         return len(getattr(self, fields(self)[0].name))
 
     def __getitem__(self, rows: Array | slice) -> Self:
-        return replace(self, **{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+        return replace(self, **{name: own[rows] for name, own in vars(self).items() if own is not None})
 
     @classmethod
     def stack(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
         columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(cls)}
-        return cls(**{name: _stack(pieces) for name, pieces in columns.items()})
+        return cls(**{name: _stack(pieces) for name, pieces in columns.items() if pieces[0] is not None})
 
 
 def _stack(pieces: list[Any]) -> Array | Design:

@@ -28,13 +28,17 @@ CHUNK = 32_768
 
 @dataclass(frozen=True)
 class Rows(Columns):
-    """What a rule is fitted on. The costs `u` and `v` are already multiplied by `weight`."""
+    """What a rule is fitted on. The costs `u` and `v` are already multiplied by `weight`.
+
+    `emphasis` is a further weight, of mean about 1, that counts in the risk but not in a rule's value.
+    """
 
     x: Design
     u: Array
     v: Array
     weight: Array
     fold: Array
+    emphasis: Array | None = None
 
 
 Cells = dict[tuple[int, int], Rows]
@@ -91,7 +95,8 @@ class Problems(Columns):
     def costs(self, index: int, rows: Rows) -> tuple[Array, Array]:
         """The weights of φ(f) and φ(−f) in one problem, before division by its mass."""
         shift = self.shift[index] * rows.weight
-        return rows.u / self.scale[index] + shift, rows.v / self.scale[index] + shift
+        u, v = rows.u / self.scale[index] + shift, rows.v / self.scale[index] + shift
+        return (u, v) if rows.emphasis is None else (u * rows.emphasis, v * rows.emphasis)
 
     def batches(self, cells: Cells) -> Iterator[tuple[Array, int, Rows, Array, Array]]:
         """Problems that share costs on some rows: (their indices, the fold, the rows, u, v)."""

@@ -8,12 +8,13 @@ set is fitted once.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from earl_spark.core import relevance
 from earl_spark.core.blocks import add, positions
 from earl_spark.core.design import Array
 from earl_spark.core.losses import SMOOTH_LOSSES
@@ -35,6 +36,8 @@ DEFAULT_SHIFTS = (0.0, 0.5, 8.0)
 _TIE = 1e-9
 # Past this many rows, one Newton step from the fit on all rows is as good as a refit for ranking candidates.
 _MANY_ROWS = 250_000
+# A smoothed decision goes from no to yes over this many deviations of the score, times rows^(−1/5).
+_RAMP = 3.0
 
 
 def cell_count(folds: int) -> int:
@@ -46,7 +49,8 @@ def cell_count(folds: int) -> int:
 class Plan:
     """`lambdas` fall from large to small. `units` is one unit of each design column, in the column's own.
 
-    The last `kernel_terms` columns are a kernel's features, whose plain squared norm is the penalty.
+    The last `kernel_terms` columns are a kernel's features, whose plain squared norm is the penalty. An `adaptive`
+    plan adds learned penalties, and compares candidates by a smoothed value, which is far less noisy.
     """
 
     loss: str
@@ -57,6 +61,12 @@ class Plan:
     units: Array
     l1_ratio: float = 0.0
     kernel_terms: int = 0
+    adaptive: bool = False
+
+    @property
+    def learns_penalties(self) -> bool:
+        plain = self.loss != "hinge" and not self.l1_ratio and not self.kernel_terms
+        return self.adaptive and plain and 1 < len(self.units) <= relevance.MAX_TERMS
 
     @property
     def cells(self) -> int:
@@ -79,13 +89,21 @@ class Plan:
 
 
 class Moments(NamedTuple):
-    """Weighted sums over a group's rows. `mass` is by cell, and `contrast` is the sum of |Δ|."""
+    """Weighted sums over a group's rows. `mass` and `regression` are by cell, and `contrast` is the sum of |Δ|."""
 
     rows: int
     mass: Array
     contrast: float
     x: Array
     x_squared: Array
+    regression: dict[int, Array]
+
+    @property
+    def spread(self) -> Array:
+        """Each column's variance. A constant one gets 1, and so coefficient 0 from any positive penalty."""
+        square = self.x_squared / self.mass.sum()
+        variance = square - (self.x / self.mass.sum()) ** 2
+        return np.where(variance > 1e-10 * (1 + square), variance, 1.0)
 
 
 @dataclass(frozen=True)
@@ -125,6 +143,7 @@ def moments(cells: Cells, plan: Plan) -> dict[int, Moments]:
             np.abs(rows.u - rows.v).sum(),
             rows.x.totals(rows.weight),
             rows.x.squared().totals(rows.weight),
+            {cell: relevance.regression_sums(rows)} if plan.learns_penalties else {},
         )
         found[group] = add(found.get(group), own)
     return found
@@ -142,7 +161,8 @@ def tune(rows: Passes, plan: Plan, targets: Sequence[int], groups: dict[int, Mom
         paths, inverse = smooth_paths(rows, SMOOTH_LOSSES[plan.loss], grid, tolerance)
     index = np.arange(len(paths)).reshape(len(groups), len(sets), -1)
     scored = ~grid.problems.trains
-    sums = rows.total(partial(_gain_sums, group=grid.problems.group, scored=scored, coef=paths.coef))
+    coef = _on_ramp(paths.coef, list(groups.values())) if plan.adaptive else paths.coef
+    sums = rows.total(partial(_gain_sums, group=grid.problems.group, scored=scored, coef=coef, smooth=plan.adaptive))
 
     picks, gains = [], []
     for place, group in enumerate(groups.values()):
@@ -187,11 +207,24 @@ def _training_sets(plan: Plan, targets: Sequence[int]) -> tuple[Array, list[tupl
 
 def _grid(plan: Plan, groups: dict[int, Moments], sets: Array) -> Grid:
     def problems(trains: Array) -> Problems:
-        return Problems.stack([candidate_problems(plan, *group, own) for group in groups.items() for own in trains])
+        found = Problems.stack([candidate_problems(plan, *group, own) for group in groups.items() for own in trains])
+        if not plan.learns_penalties:
+            return found
+        # Each training set learns its own, so that no left-out row has a say in them.
+        learned = np.concatenate([_learned(sums, trains) for sums in groups.values()]).repeat(
+            len(plan.candidates), axis=0
+        )
+        size = relevance.CURVATURES[plan.loss] / 2 * (1 + 2 * found.shift)
+        return replace(found, penalty=found.penalty + size[:, None] * learned)
 
     anchors = problems(np.ones((1, plan.cells), bool))
     anchor_of = np.repeat(np.arange(len(anchors)).reshape(len(groups), -1), len(sets), axis=0).ravel()
     return Grid(anchors, (len(groups), len(plan.lambdas), len(plan.shifts)), problems(sets), anchor_of)
+
+
+def _learned(sums: Moments, trains: Array) -> Array:
+    regression = np.tensordot(trains[:, list(sums.regression)], np.stack(list(sums.regression.values())), 1)
+    return relevance.learned_penalties(regression, sums.rows * (trains @ sums.mass) / sums.mass.sum(), sums.spread)
 
 
 def candidate_problems(plan: Plan, group: int, sums: Moments, trains: Array) -> Problems:
@@ -199,9 +232,7 @@ def candidate_problems(plan: Plan, group: int, sums: Moments, trains: Array) -> 
     if plan.objective == "paper":
         scale, spread = 1.0, plan.units**-2.0
     else:
-        scale, spread = sums.contrast / mass or 1.0, sums.x_squared / mass - (sums.x / mass) ** 2
-        # A column that is constant in this group gets coefficient 0 from any positive penalty.
-        spread = np.where(spread > 1e-10 * (1 + sums.x_squared / mass), spread, 1.0)
+        scale, spread = sums.contrast / mass or 1.0, sums.spread
     spread = np.concatenate([[0.0], spread[1 : len(spread) - plan.kernel_terms], np.ones(plan.kernel_terms)])
     each = np.ones(len(shift))
     return Problems(
@@ -216,7 +247,16 @@ def candidate_problems(plan: Plan, group: int, sums: Moments, trains: Array) -> 
     )
 
 
-def _gain_sums(cells: Cells, group: Array, scored: Array, coef: Array) -> Array:
+def _on_ramp(coef: Array, groups: list[Moments]) -> Array:
+    """The same rules, scaled so that a score from −1/2 to 1/2 is a close call."""
+    parts = []
+    for own, sums in zip(np.split(coef, len(groups)), groups, strict=True):
+        deviation = np.sqrt(own[:, 1:] ** 2 @ sums.spread[1:]) + 1e-12
+        parts.append(own / (_RAMP * sums.rows**-0.2 * deviation[:, None]))
+    return np.concatenate(parts)
+
+
+def _gain_sums(cells: Cells, group: Array, scored: Array, coef: Array, smooth: bool) -> Array:
     """Σ Δ over the rows that each rule treats, in each of the cells that it is `scored` on."""
     sums, members = np.zeros(scored.shape), dict(positions(group))
     for (owner, cell), rows in cells.items():
@@ -225,5 +265,6 @@ def _gain_sums(cells: Cells, group: Array, scored: Array, coef: Array) -> Array:
             rules, contrast = coef[chosen], rows.u - rows.v
             for part in chunks(len(rows), len(chosen), rows.x):
                 scores = rows.x[part].scores(rules)
-                sums[chosen, cell] += np.greater_equal(scores, 0, out=scores) @ contrast[part]
+                treats = np.clip(scores + 0.5, 0, 1, out=scores) if smooth else np.greater_equal(scores, 0, out=scores)
+                sums[chosen, cell] += treats @ contrast[part]
     return sums

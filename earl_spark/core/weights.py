@@ -37,3 +37,19 @@ def centered_costs(w_treated: Array, w_control: Array) -> tuple[Array, Array]:
 
 
 COSTS = {"paper": paper_costs, "centered": centered_costs}
+
+# Emphasis has half its full strength in a cohort of this many rows, and none past twenty times that.
+_HALF_EMPHASIS_ROWS = 20_000
+
+
+def emphasis_power(rows: Array) -> Array:
+    return np.where(rows < 20 * _HALF_EMPHASIS_ROWS, 1 / (1 + rows / _HALF_EMPHASIS_ROWS), 0.0)
+
+
+def overlap_emphasis(propensity: Array, typical: float, power: Array) -> Array:
+    """Δ has a variance in proportion to 1 / (π(1 − π)), of which `typical` is the mean inverse.
+
+    Weighting by the precision cuts a rule's variance, and leaves the best rule the best. But where the boundary is
+    curved it favours the patients with most overlap, so `power` fades it out as the variance stops mattering.
+    """
+    return (propensity * (1 - propensity) / typical) ** power

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from earl_spark.report.words import (
@@ -39,10 +40,13 @@ def _p_value(value: float | None) -> str:
     return "" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def coefficients(group: dict[str, Any], terms: dict[str, Any]) -> Table:
-    """The strongest terms first, and without those that a short rule leaves out."""
+def coefficients(group: dict[str, Any], terms: dict[str, Any], points: bool = False) -> Table:
+    """The strongest terms first, without those that a short rule leaves out. `points` scales them up for reading."""
     found, tests = group["coefficients"], group.get("p_values")
     intercept, *others = found
+    strongest = max((abs(found[term]) * terms[term]["sd"] for term in others), default=0)
+    scale = 10 ** max(1 - math.floor(math.log10(strongest)), 0) if points and strongest > 1e-6 else 1
+    found = {term: scale * size for term, size in found.items()}
     rows = [[f"start from {intercept}", f"{found[intercept]:+.4g}", "", ""]]
     for term in sorted(filter(found.get, others), key=lambda term: -abs(found[term] * terms[term]["sd"])):
         rows.append(
@@ -54,7 +58,10 @@ def coefficients(group: dict[str, Any], terms: dict[str, Any]) -> Table:
             ]
         )
     width = 4 if tests else 3
-    return Table(["term", "adds to the score", "", "p-value"][:width], [row[:width] for row in rows])
+    return Table(
+        ["term", "adds to the score" if scale == 1 else f"points (score × {scale:,})", "", "p-value"][:width],
+        [row[:width] for row in rows],
+    )
 
 
 def switches(group: dict[str, Any], summary: dict[str, Any]) -> Table:
@@ -79,7 +86,9 @@ def subpopulations(summary: dict[str, Any]) -> Table:
         ]
         for own in sorted(summary["groups"][1:], key=lambda group: -(group["n"] or 0))
     ]
-    return Table(["subpopulation", "rows", "would be treated", "gain over treating alike", "finding"], rows)
+    return Table(
+        ["subpopulation", "rows", f"would get {treatments(summary)[0]}", "gain over treating alike", "finding"], rows
+    )
 
 
 def checks(summary: dict[str, Any]) -> Table:

@@ -126,7 +126,7 @@ def rule_in_words(summary: dict[str, Any], terms: dict[str, Any]) -> list[str]:
             f"The score is curved (a {settings['rule']['kernel']} kernel), "
             "so its straight terms do not tell the whole of it.",
         ]
-    if whole["share_treated"] in (0, 1):
+    if not 0.01 < (whole["share_treated"] or 0) < 0.99:
         return said
     pull = {term: whole["coefficients"][term] * own["sd"] for term, own in terms.items()}
     main = sorted(

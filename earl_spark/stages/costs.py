@@ -10,7 +10,7 @@ import numpy as np
 from earl_spark.core.design import Array
 from earl_spark.core.risk import Cells, Rows, by_fold
 from earl_spark.core.value import FREE
-from earl_spark.core.weights import COSTS, augmented_weights
+from earl_spark.core.weights import COSTS, augmented_weights, overlap_emphasis
 from earl_spark.stages.weights import Weighted
 
 
@@ -19,6 +19,7 @@ class Costs:
     """A *unit* is one set of rows to fit: group · splits + split. Only the paper's splitting has several splits.
 
     `plain` leaves out the outcome model, as OWL does. `prices` is, by group, the benefit that a place must bring.
+    `powers`, by group, and `typical` are those of `overlap_emphasis`.
     """
 
     objective: str
@@ -26,6 +27,8 @@ class Costs:
     plain: bool
     splits: int
     prices: Array
+    powers: Array
+    typical: float
 
     def units(self, groups: Collection[int]) -> list[int]:
         return [group * self.splits + split for group in groups for split in range(self.splits)]
@@ -42,7 +45,8 @@ class Costs:
     def rows(self, block: Weighted, group: Array | int, split: int | None = None) -> Rows:
         w_treated, w_control = self.weights(block, split)
         u, v = COSTS[self.objective](w_treated - self.prices[group], w_control)
-        return Rows(block.x, u * block.weight, v * block.weight, block.weight, block.cell)
+        emphasis = overlap_emphasis(block.propensity, self.typical, self.powers[group]) if self.powers.any() else None
+        return Rows(block.x, u * block.weight, v * block.weight, block.weight, block.cell, emphasis)
 
     def parts(self, block: Weighted, units: Collection[int]) -> Iterator[tuple[Rows, Array]]:
         """Rows and the unit of each. A row comes once for the whole population and once for its own, in each split."""

@@ -29,7 +29,7 @@ def permutation_tests(weights: Weights, rules: Rules, seed: int) -> dict[int, di
         tuning = (rules.fit(group).parts or [rules.fit(group)])[0].tuning
         assert tuning is not None
         penalty, shift = tuning.candidates[tuning.choice]
-        plans[group] = replace(rules.recipe.plan, lambdas=(penalty,), shifts=(shift,))
+        plans[group] = replace(rules.recipe.plan, lambdas=(penalty,), shifts=(shift,), adaptive=False)
     terms, rates = np.arange(1, len(rules.recipe.plan.units)), MAX_PERMUTED_ROWS / weights.arms.sum(axis=1)
     shares = np.array_split(terms, max(min(len(terms), _PERMUTATION_TASKS // len(plans)), 1))
     tasks = [(group, own.tolist()) for group in plans for own in shares]

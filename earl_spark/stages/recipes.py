@@ -33,7 +33,8 @@ def choose_recipe(rule: RuleSettings, units: Array, rows: int, groups: int, seed
     if centered and rule.l1_ratio:
         lambdas = tuple(penalty / max(rule.l1_ratio, 0.05) for penalty in DEFAULT_LAMBDAS["lasso"])
     grid = tuple(sorted(set(rule.lambdas or lambdas), reverse=True)), tuple(sorted(set(shifts)))
-    plan = Plan(rule.loss, rule.objective, *grid, rule.cv_folds, units, rule.l1_ratio)
+    adaptive = centered and rule.method == "earl" and rule.lambdas is None
+    plan = Plan(rule.loss, rule.objective, *grid, rule.cv_folds, units, rule.l1_ratio, adaptive=adaptive)
     if rule.kernel == "linear":
         return Recipe(plan, max_terms=rule.max_terms, search=rule.method == "value_search", seed=seed)
     return Recipe(plan, *_kernel(rule, terms, seed))

@@ -12,7 +12,8 @@ from earl_spark.core.blocks import positions
 from earl_spark.core.design import Array
 from earl_spark.core.recipes import Recipe, rule_scores
 from earl_spark.core.tuning import ALL_ROWS, Fit, Fits
-from earl_spark.core.value import Choice, eligible
+from earl_spark.core.value import FREE, Choice, eligible
+from earl_spark.core.weights import emphasis_power
 from earl_spark.data.columns import MIN_CELL
 from earl_spark.errors import InputError
 from earl_spark.stages.capacity import fit_capped, with_share
@@ -87,7 +88,10 @@ def fit_rules(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSe
     fallbacks = {group: reason for group, reason in reasons.items() if reason}
     fitted = [group for group in range(len(sizes)) if group not in fallbacks]
     splits = settings.folds if settings.splitting == "paper" else 1
-    costs = Costs(rule.objective, settings.sign, rule.method == "owl", splits, np.zeros(len(sizes)))
+    powers = emphasis_power(sizes) * recipe.plan.adaptive
+    chance = weights.sample.propensity[weights.sample.forced == FREE]
+    typical = float(np.mean(chance * (1 - chance))) if len(chance) else 0.25
+    costs = Costs(rule.objective, settings.sign, rule.method == "owl", splits, np.zeros(len(sizes)), powers, typical)
 
     if rule.method == "q_learning":
         fits = q_learning(cohort, settings, recipe.plan, fitted)

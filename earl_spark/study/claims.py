@@ -53,3 +53,27 @@ def claims_cohort(members: int, seed: int = 0) -> pd.DataFrame:
         cost_12m=(usual * np.where(high, ratio, 1) * luck).round(2),
         true_saving=usual * (1 - ratio),
     )
+
+
+def claim_tables(members: int, seed: int = 0) -> dict[str, pd.DataFrame]:
+    """The cohort's first starts as a warehouse would hold them: `enrolment`, `claims` and `labs`."""
+    people, rng = claims_cohort(members, seed).head(members), np.random.default_rng([seed, 1])
+
+    def day(low: int, high: int) -> pd.Series:
+        return (start + pd.to_timedelta(rng.integers(low, high, members), "D")).dt.date
+
+    def lines(when: pd.Series, kind: str, code: object, paid: object) -> pd.DataFrame:
+        return people[["member_id"]].assign(day=when, kind=kind, code=code, paid=paid)
+
+    start = pd.to_datetime(people["index_year"].astype(str)) + pd.to_timedelta(rng.integers(0, 365, members), "D")
+    codes = {"diabetes": "E11.9", "heart_disease": "I25.10", "kidney_disease": "N18.30"}
+    claims = [lines(day(-365, 0), "visit", code, 0.0)[people[name]] for name, code in codes.items()]
+    claims += [lines(day(low, low + 1), "fill", people["drug"], 0.0) for low in (0, 30)]
+    claims += [lines(day(-365, 0), "visit", "Z00.00", people["prior_cost"])]
+    claims += [lines(day(1, 365), "visit", "Z00.00", people["cost_12m"] / 2) for _ in range(2)]
+    enrolment = people[["member_id", "sex", "plan", "region"]].assign(birth_year=people["index_year"] - people["age"])
+    return {
+        "enrolment": enrolment.assign(enrolled_from=day(-2000, -300), enrolled_to=day(200, 2000)),
+        "claims": pd.concat(claims, ignore_index=True),
+        "labs": people[["member_id", "ldl"]].assign(day=day(-90, 0)).dropna(),
+    }

@@ -1,0 +1,14 @@
+# The settings that job.json runs. Neither file has been run on Databricks itself.
+
+source: {table: main.health.statin_cohort}
+output: /Volumes/main/health/earl/runs
+id: member_id
+treatment: drug
+treated: high_intensity
+outcome: cost_12m
+better: lower
+covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost]
+mlflow:
+  tracking_uri: databricks
+  experiment: /Shared/earl
+  registered_model: main.health.statin_rule   # a three-level name goes to Unity Catalog
