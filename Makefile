@@ -17,7 +17,7 @@ test-oldest:
 	$(MAKE) test VENV=.venv-oldest PINS='--constraint conf/databricks/runtime-16.4.txt setuptools'
 
 test-slow: $(VENV)/.has-spark,dev java
-	$(BIN)/pytest -q -n 2 -m 'slow and not install'
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m 'slow and not install'
 
 test-install: $(VENV)/.has-spark,dev java
 	$(BIN)/pytest -q -m install

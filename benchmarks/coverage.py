@@ -16,9 +16,7 @@ CASES = {
     "no effect": (0.0, 0.0, 1),
     "weak effect": (0.0, 0.08, 1),
     "strong effect": (-0.1, 0.7, 1),
-    "no effect, 4 rows an id": (0.0, 0.0, 4),
     "weak effect, 4 rows an id": (0.0, 0.12, 4),
-    "strong effect, 4 rows an id": (-0.1, 0.7, 4),
     "one treatment slightly better for all": (0.1, 0.0, 1),
 }
 

@@ -26,17 +26,15 @@ FILE_ROWS = 250_000
 # Job: table, and the settings that it adds.
 FITS = {
     "parametric": ("10M", PARAMETRIC),
-    "parametric, 33 candidates": ("10M", PARAMETRIC | {"rule": {}}),
     "default": ("10M", {}),
     "hinge": ("10M", PARAMETRIC | {"rule": {"loss": "hinge"}}),
-    "default hinge": ("10M", {"rule": {"loss": "hinge"}}),
     "1M": ("1M", PARAMETRIC),
     "one population": ("2M", {"mlflow": True}),
     "1,000 subpopulations": ("2M", {"mlflow": True, "by": "site"}),
     "wide": ("wide", {"covariates": NAMES[:3] + FLAGS}),
 }
 RATIOS = [
-    *((job, "MLlib") for job in list(FITS)[:5]),
+    *((job, "MLlib") for job in list(FITS)[:3]),
     ("parametric", "1M"),
     ("1,000 subpopulations", "one population"),
     ("score", "copy"),

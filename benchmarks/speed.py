@@ -1,7 +1,9 @@
 """Fits in one process beside scikit-learn, ReHLine and EconML."""
 
 import logging
+import multiprocessing
 import sys
+import time
 import warnings
 from functools import partial
 
@@ -103,8 +105,14 @@ def default_fits():
         data = scenario(1, size, 0)
         seconds = fastest(partial(earl_spark.fit, data, **ROLES), repeats)[0]
         peer = partial(LinearDRLearner(random_state=0).fit, data["y"], data["a"], X=data[COVARIATES])
-        other = fastest(peer, repeats)[0]
-        figures = f"{seconds:.2f}", f"{other:.2f}", f"{other / seconds:.1f}", ""
+        # At the larger size the peer needs over eight minutes, so it is stopped once the answer is plain.
+        other = multiprocessing.get_context("fork").Process(target=peer)
+        started = time.perf_counter()
+        other.start()
+        other.join(max(10 * seconds, 30))
+        taken, over = time.perf_counter() - started, "over " * other.is_alive()
+        other.kill()
+        figures = f"{seconds:.2f}", f"{over}{taken:.2f}", f"{over}{taken / seconds:.1f}", ""
         print_row(f"default fit, n = {size:,}", "LinearDRLearner", *figures)
 
 

@@ -16,6 +16,7 @@ import typer
 from rich.console import Console
 
 from earl_spark.errors import InputError, refuse
+from earl_spark.spark.session import submitted
 
 app = typer.Typer(
     help="Learn which of two treatments each patient should get.",
@@ -194,7 +195,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0 when done, 2 for bad settings or data, and 1 for anything else."""
     logger = logging.getLogger("earl_spark")
     logger.handlers, logger.propagate = [_Progress()], False
-    logger.setLevel(logging.INFO)
+    # spark-submit merges standard error into standard output, where progress would spoil the JSON.
+    logger.setLevel(logging.ERROR if submitted() and "--json" in (arguments or ()) else logging.INFO)
     # MLflow and PySpark chatter about things that the user cannot act on.
     for name, value in {
         "MLFLOW_LOGGING_LEVEL": "ERROR",

@@ -16,6 +16,8 @@ def pytest_collection_modifyitems(items):
         if "spark" in item.fixturenames or engine == "spark":
             item.add_marker(pytest.mark.xdist_group("spark"))
             item.add_marker(pytest.mark.spark)
+            if item.get_closest_marker("slow_on_spark"):
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -39,6 +39,7 @@ def test_dependent_censoring_is_corrected_where_complete_cases_mislead():
         assert abs(ours[policy]["estimate"] - truth) < 2.5 * ours[policy]["se"] < abs(naive[policy]["estimate"] - truth)
 
 
+@pytest.mark.slow_on_spark
 def test_in_a_trial_the_values_are_kaplan_meiers(engine):
     cohort = survival_cohort(1500, 0).assign(x1=lambda df: df["x4"] ** 2, days=lambda df: np.ceil(df["days"] / 30) * 30)
     settings = TIMED | {"covariates": ["x1"], "propensity": {"constant": 0.5}, "outcome_model": "linear"}

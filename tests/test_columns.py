@@ -123,7 +123,7 @@ def test_saving_loading_and_sql_keep_every_recommendation(seed, capsys):
     assert "<b>" not in result._repr_html_()
 
 
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_engines_agree(seed, spark, capsys):
     cohort, new, settings = random_case(seed)
     on_spark = earl_spark.fit(to_spark(spark, cohort), **settings)

@@ -47,7 +47,7 @@ def test_train_then_score(cohort, engine, capsys):
     assert (status, "already exists" in err) == (2, True)
 
 
-@pytest.mark.parametrize("ids", [{}, {"id": None}], ids=["id", "no id"])
+@pytest.mark.parametrize("ids", [{}, pytest.param({"id": None}, marks=pytest.mark.slow_on_spark)], ids=["id", "no id"])
 def test_train_reuses_weights_that_match(cohort, engine, capsys, ids):
     pd.concat([cohort, cohort.head(50)]).to_parquet("twice.parquet")
     conf = write_conf(source="twice.parquet", engine=engine, clip=0.2, **CLAIMS | PARAMETRIC | ids)

@@ -141,7 +141,8 @@ def test_an_ambiguous_or_broken_file_is_refused(content, message):
 
 
 def test_settings_keep_their_labels():
-    lines = "treatment: 'on'\ntreated: No\noutcome: y\noutcome_label: 007\nbetter: lower\ncovariates: [off, 1.10, 2020]\nmlflow: no\n"
+    lines = "treatment: 'on'\ntreated: No\noutcome: y\noutcome_label: 007\nbetter: lower\n"
+    lines += "covariates: [off, 1.10, 2020]\nmlflow: no\n"
     Path("conf.yaml").write_bytes(lines.replace("\n", "\r\n").encode("utf-8-sig"))
     settings = load_settings("conf.yaml")
     assert (settings.treated, settings.outcome_label, settings.covariates) == ("No", "007", ("off", "1.10", "2020"))

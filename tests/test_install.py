@@ -19,6 +19,7 @@ def check_demo(out):
     assert 0.7 * best < learned < best
 
 
+@pytest.mark.slow_on_spark
 def test_the_demo_comes_close_to_the_best_rule(spark, capsys):
     status, out, _ = run_command(capsys, "demo", "--members", 12_000)
     assert status == 0
@@ -44,7 +45,7 @@ def test_spark_submit():
         "--json",
     ]
     out = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
-    assert json.loads(out[out.index("{\n") :])["engine"] == "spark"
+    assert json.loads(out)["engine"] == "spark"
 
 
 @pytest.mark.slow

@@ -171,8 +171,8 @@ from pyspark.sql import SparkSession
 import earl_spark
 from earl_spark.spark.blocks import SparkBlocks
 
-os.environ.update(SPARK_HOME=os.path.dirname(pyspark.__file__), SPARK_SCALA_VERSION="2.13" if pyspark.__version__ >= "4" else "2.12")
-os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ.update(SPARK_HOME=os.path.dirname(pyspark.__file__), SPARK_LOCAL_IP="127.0.0.1")
+os.environ["SPARK_SCALA_VERSION"] = "2.13" if pyspark.__version__ >= "4" else "2.12"
 spark = SparkSession.builder.master("local-cluster[2,1,1024]").config("spark.ui.enabled", "false").getOrCreate()
 real, passes, killed = SparkBlocks.sum, [], os.path.abspath("killed")
 

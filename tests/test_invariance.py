@@ -51,6 +51,7 @@ def test_spark_gives_the_same_recommendations(spark, outcome, partitions):
     assert_same(result.rule.recommend(cohort), expected)
 
 
+@pytest.mark.slow_on_spark
 def test_identical_rows_spread_over_the_same_folds_on_both_engines(spark):
     rng = np.random.default_rng(0)
     cohort = pd.DataFrame(rng.integers(0, 2, (2000, 4)), columns=["u", "v", "a", "y"])

@@ -81,6 +81,7 @@ def test_q_learning_is_least_squares(engine):
     np.testing.assert_allclose(coefficients(result), [*effect, *[0] * 8], atol=1e-9)
 
 
+@pytest.mark.slow_on_spark
 def test_value_search_reaches_the_best_value_on_a_fine_grid(engine):
     result = earl_spark.fit(REFERENCE, **RIGHT, rule_covariates=["x1"], rule={"method": "value_search"}, engine=engine)
     weights = as_pandas(result.weights).set_index("id").loc[REFERENCE["id"]]

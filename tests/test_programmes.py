@@ -75,6 +75,7 @@ def test_the_gain_curve_follows_the_truth():
 LIMITS = {"never_treat": "kidney_disease OR ldl < 90", "must_treat": "plan IN ('hmo') AND age BETWEEN 40 AND 55"}
 
 
+@pytest.mark.slow_on_spark
 def test_everything_at_once_is_the_same_on_spark(spark):
     cohort = claims_cohort(2500)
     cohort["cost_12m"] = cohort["cost_12m"].mask(cohort.index % 9 == 0)

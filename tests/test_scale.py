@@ -19,7 +19,10 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr("earl_spark.data.tables.block_rows", lambda columns: 1500)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    "loss",
+    [own if own in ("logistic", "hinge") else pytest.param(own, marks=pytest.mark.slow_on_spark) for own in LOSSES],
+)
 def test_summed_and_grouped_fits_agree(loss, engine, small_blocks):
     cohort = claims_cohort(4000)
     # Summed hinge ranks candidates by their fits on the sample, so the two can only be compared at one λ.
@@ -36,6 +39,7 @@ def test_summed_and_grouped_fits_agree(loss, engine, small_blocks):
         assert whole(summed)["value"]["rule"] == pytest.approx(whole(grouped)["value"]["rule"], rel=1e-6)
 
 
+@pytest.mark.slow_on_spark
 def test_one_run_mixes_summed_and_grouped_subpopulations(engine, small_blocks):
     cohort = scenario(2, 6000, 0).assign(site=np.repeat(range(6), [4500, 300, 300, 300, 300, 300]))
     settings = SCENARIO | PARAMETRIC | {"by": "site", "rule": {"lambdas": [0.01, 1.0]}}

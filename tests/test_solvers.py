@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from earl_spark.core import relevance
 from earl_spark.core.design import Design
 from earl_spark.core.hinge import Penalty, solve_hinge
 from earl_spark.core.losses import SMOOTH_LOSSES
@@ -108,3 +109,16 @@ def test_lasso_and_elastic_net_match_cvxpy(solver, trouble, seed, l1_ratio):
     assert objective <= (risk(loss, *problem, best) + lasso @ np.abs(best)) * (1 + 1e-6) + 1e-9
     if trouble != "collinear":
         assert not coef[(np.abs(best) < 1e-9) & (lasso > 0)].any()
+
+
+def test_learned_penalties_spare_the_useful_terms_and_fade_with_the_rows():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(2000), rng.normal(size=(2000, 8)) * np.arange(1, 9)])
+    contrast = 0.5 * x[:, 1] + rng.normal(size=2000)
+    rows = Rows(Design(x), np.maximum(contrast, 0), np.maximum(-contrast, 0), np.ones(2000), np.zeros(2000))
+    sums, spread = np.stack([relevance.regression_sums(rows)] * 2), np.append(1, x[:, 1:].var(axis=0))
+    few, many = relevance.learned_penalties(sums, np.array([2000, 2e9]), spread) / spread
+    # The evidence is highest where the prior's variance is about the squared coefficient: noise / (n · β²).
+    assert (few[0], few[1]) == pytest.approx((0, 1 / (2000 * 0.25)), rel=0.25)
+    assert few[2:].min() > 20 * few[1]
+    assert many.max() < 1e-3

@@ -5,7 +5,10 @@ from __future__ import annotations
 import os
 import shutil
 import sys
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -47,12 +50,28 @@ def get_session() -> Any:
     if "SPARK_REMOTE" in os.environ:
         return builder.getOrCreate()
     builder = builder.config("spark.ui.showConsoleProgress", "false")
-    if not submitted():
-        builder = _local(builder)
-    session = builder.getOrCreate()
     if submitted():
-        session.sparkContext.setLogLevel("FATAL")
-    return session
+        # Spark's errors reach Python as exceptions, so its log would only repeat them, at times with cell values.
+        return builder.config("spark.log.level", "FATAL").getOrCreate()
+    with _quiet_launch():
+        return _local(builder).getOrCreate()
+
+
+@contextmanager
+def _quiet_launch() -> Iterator[None]:
+    """The JVM inherits standard error, and greets on it. What it writes there is shown only if it fails to start."""
+    own = os.dup(2)
+    with tempfile.TemporaryFile() as said:
+        os.dup2(said.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            said.seek(0)
+            os.write(own, said.read())
+            raise
+        finally:
+            os.dup2(own, 2)
+            os.close(own)
 
 
 def _local(builder: Any) -> Any:

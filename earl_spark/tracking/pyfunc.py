@@ -8,10 +8,12 @@ from earl_spark import load_rule
 
 
 class RuleModel(PythonModel):
+    # MLflow would otherwise ask for type hints, from which it infers a signature and checks inputs.
+    _skip_type_hint_validation = True
+
     def load_context(self, context: PythonModelContext) -> None:
         self.rule = load_rule(context.artifacts["rule"])
 
-    # With type hints here, MLflow would infer a signature and check inputs against it.
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]
         scored = self.rule.recommend(pd.DataFrame(model_input)[self.rule.columns])
         return scored.iloc[:, len(self.rule.columns) :]
