@@ -140,6 +140,18 @@ def test_an_ambiguous_or_broken_file_is_refused(content, message):
     assert "M0000" not in str(caught.value)
 
 
+def test_a_code_page_that_cannot_be_told_must_be_named():
+    cyrillic = text(COHORT.replace({"plan": {"Santé": "Здоровье"}})).encode("cp1251")
+    for content in (text().encode() + b"\xff", cyrillic):
+        Path("cohort.csv").write_bytes(content)
+        with pytest.raises(InputError, match=r"source\.options\.encoding"):
+            earl_spark.fit("cohort.csv", **SETTINGS, engine="local")
+    result = earl_spark.fit(
+        source={"path": "cohort.csv", "options": {"encoding": "cp1251"}}, **SETTINGS, engine="local"
+    )
+    assert "Здоровье" in result.rule.features[2].levels
+
+
 def test_settings_keep_their_labels():
     lines = "treatment: 'on'\ntreated: No\noutcome: y\noutcome_label: 007\nbetter: lower\n"
     lines += "covariates: [off, 1.10, 2020]\nmlflow: no\n"

@@ -35,7 +35,7 @@ _TYPES = {
     "empty": pa.float64(),
     "text": pa.string(),
 }
-_BLANKS = " \t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
+_BLANKS = " \0\t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
 # pandas reads a zero in a SAS transport file as this.
 _XPORT_ZERO = 16.0**-65
 

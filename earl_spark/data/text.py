@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -125,6 +126,14 @@ def encoding_of(content: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(content)
     except UnicodeDecodeError:
+        # Western text has its accents one or two at a time, and they do not spell out UTF-8.
+        text = content.decode("utf-8", "replace")
+        damaged = text.count("\ufffd")
+        if re.search(rb"[\x80-\xff]{4}", content) or len(text) - len(text.encode("ascii", "ignore")) >= 2 * damaged:
+            raise InputError(
+                "The file is neither sound UTF-8 nor Western Windows text. Save it as UTF-8, or for a source, name "
+                "its code page in source.options.encoding, such as cp1251 or gbk."
+            ) from None
         return "windows-1252"
     return "utf-8"
 

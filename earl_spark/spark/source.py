@@ -88,12 +88,13 @@ def _text_options(source: Source, wanted: Collection[str]) -> dict[str, Any]:
     if first is not None and first.stat().st_size:
         with pa.input_stream(str(first)) as stream:
             head = stream.read(_HEAD_BYTES)
-        layout = find_layout(decode(head), wanted, source.options, str(source.path))
-        if layout.skipped or encoding_of(head) not in ("utf-8", "windows-1252"):
+        encoding = str(source.options.get("encoding") or encoding_of(head))
+        layout = find_layout(decode(head, encoding), wanted, source.options, str(source.path))
+        if layout.skipped or encoding.lower().startswith(("utf-16", "utf-32")):
             raise InputError(
                 f"Spark reads {source.path} in parts, so it must be UTF-8 and start with its header. Convert it."
             )
-        found = {"sep": layout.separator, "encoding": {"utf-8": "UTF-8"}.get(encoding_of(head), "ISO-8859-1")}
+        found = {"sep": layout.separator, "encoding": {"utf-8": "UTF-8"}.get(encoding, "ISO-8859-1")}
     return _CSV | found | source.options
 
 
