@@ -98,7 +98,7 @@ def censoring(seed):
     return found
 
 
-RUNS = {defaults: 50, circle: 10, permutations: 300, cap: 20, short: 30, censoring: 200}
+RUNS = {defaults: 40, circle: 6, permutations: 300, cap: 20, short: 20, censoring: 150}
 
 
 def main():

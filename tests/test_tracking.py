@@ -95,6 +95,8 @@ def test_fit_nests_in_an_active_run_and_tabulates_many_subpopulations(store, mon
     table = json.loads(Path(store[2].download_artifacts(run_id, "subpopulations.json", ".")).read_text())
     assert len(table["data"]) == 25
     assert earl_spark.fit(cohort, **CLAIMS, **PARAMETRIC).summary["mlflow_run_id"] is None
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    assert not mlflow.is_tracking_uri_set()
 
 
 def test_a_job_tracks_to_sqlite_by_default():

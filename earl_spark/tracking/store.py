@@ -57,7 +57,8 @@ def using_store(settings: Tracking) -> Iterator[Any]:
     try:
         yield mlflow
     finally:
-        mlflow.set_tracking_uri(before)
+        # A URI that the environment gives is left to it, so that a later change there still counts.
+        mlflow.set_tracking_uri(None if before == saved["MLFLOW_TRACKING_URI"] else before)
         for name, value in saved.items():
             os.environ.pop(name, None) if value is None else os.environ.update({name: value})
 
