@@ -15,7 +15,7 @@ from earl_spark.stages.cohort import Cohort, read_cohort
 from earl_spark.stages.evaluation import evaluate_rules
 from earl_spark.stages.export import build_rule
 from earl_spark.stages.incumbent import Incumbent
-from earl_spark.stages.nuisances import fit_nuisances
+from earl_spark.stages.nuisances import Nuisances, fit_nuisances
 from earl_spark.stages.rules import Rules, fit_rules, recipe_for
 from earl_spark.stages.usual_care import keep_usual_care
 from earl_spark.stages.weights import make_weights
@@ -60,14 +60,12 @@ def read(run: Run, incumbent: Incumbent | None = None) -> Cohort:
 
 
 def weigh(run: Run, cohort: Cohort, earlier: dict[str, Any] | None = None) -> Analysis:
-    log.info(
-        "Fitting the nuisance models to %s rows" if earlier is None else "Matching the earlier weights to %s rows",
-        f"{cohort.profile.rows:,}",
-    )
+    log.info("%s the nuisances of %s rows", "Fitting" if earlier is None else "Reusing", f"{cohort.profile.rows:,}")
     cohort = keep_usual_care(complete_outcomes(cohort, run.settings), run.settings)
-    cohort, nuisances = (
-        (cohort, fit_nuisances(cohort, run.settings)) if earlier is None else reuse.attach(run.engine, cohort, earlier)
-    )
+    if earlier is None:
+        nuisances: Nuisances | reuse.Stored = fit_nuisances(cohort, run.settings)
+    else:
+        cohort, nuisances = reuse.attach(run.engine, cohort, earlier)
     log.info("Computing the augmented weights")
     weights = make_weights(cohort, nuisances.predict, run.settings)
     write_weights(run, weights)

@@ -112,5 +112,6 @@ def all_features(rule: Rule) -> list[Feature]:
 
 def coefficient_tables(rule: Rule) -> tuple[Array, Array]:
     """Coefficients on the terms and on the curve's basis, with a row for each group, the whole population first."""
-    table, linear = np.array(list(rule.groups.values())), 1 + sum(len(own.terms) for own in rule.features)
+    table = np.array(list(rule.groups.values()))
+    linear = 1 + sum(len(own.terms) for own in rule.features)
     return table[:, :linear], table[:, linear:]

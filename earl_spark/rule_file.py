@@ -91,7 +91,8 @@ def _checked(stored: _Stored) -> Rule | None:
     features, curve, usual = _features(stored.features), None, None
     width, sound = len(stored.terms), stored.terms == term_names(features)
     if (own := stored.curve) is not None:
-        curve, inputs = Curve(Kernel(**dict(own.kernel)), own.order, own.center, own.unit), own.kernel.inputs
+        curve = Curve(Kernel(**dict(own.kernel)), own.order, own.center, own.unit)
+        inputs = own.kernel.inputs
         sound &= sorted(own.order) == list(range(1, width))
         sound &= all(len(each) == inputs for each in (own.order, own.center, own.unit, *own.kernel.landmarks))
         sound &= bool(own.kernel.landmarks) if own.kernel.kind == "radial" else {*own.kernel.parameters} <= {2, 3, 4, 5}

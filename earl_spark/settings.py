@@ -259,8 +259,8 @@ class Settings(Section):
             raise ValueError("the setting measure needs time, event and horizon")
         if any(own.cv_folds != self.rule.cv_folds for own in self.compare):
             raise ValueError("the methods in compare share their folds. Set cv_folds in rule alone")
-        if self.weights_table and not self.output:
-            raise ValueError("the setting weights_table needs output too")
+        if self.weights_table and (not self.output or self.engine == "local"):
+            raise ValueError("the setting weights_table needs output, and an engine other than local")
         return self
 
     @property

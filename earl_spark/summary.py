@@ -95,10 +95,8 @@ def describe_groups(
 def _terms(cohort: Cohort, settings: Settings) -> dict[str, dict[str, Any]]:
     """Each term's standard deviation, and whether it is a yes-or-no indicator."""
     encoding, spreads = cohort.encoding, cohort.profile.numbers
-    features, deviations = (
-        encoding.features_of(settings.rule_columns),
-        encoding.unit[encoding.terms_of(settings.rule_columns)],
-    )
+    features = encoding.features_of(settings.rule_columns)
+    deviations = encoding.unit[encoding.terms_of(settings.rule_columns)]
     amounts = {own.name for own in features if isinstance(own, Number)}
     amounts -= {
         name
@@ -112,7 +110,8 @@ def _terms(cohort: Cohort, settings: Settings) -> dict[str, dict[str, Any]]:
 def describe_fit(cohort: Cohort, fit: Fit, settings: Settings, tests: dict[int, float] | None = None) -> dict[str, Any]:
     """An averaged rule has the median λ and s, and the mean objective, of its `fold_rules`."""
     encoding, columns = cohort.encoding, settings.rule_columns
-    terms, tuned = term_names(encoding.features_of(columns)), [own for own in fit.parts or [fit] if own.tuning]
+    terms = term_names(encoding.features_of(columns))
+    tuned = [own for own in fit.parts or [fit] if own.tuning]
     found: dict[str, Any] = {"lambda": None, "shift": None, "objective": None}
     if tuned:
         chosen = np.quantile(

@@ -92,8 +92,6 @@ def _open_engine(data: Any, settings: Settings, folder: str | None) -> Iterator[
         # The matrices are small, so more threads only wait for each other.
         cleanup.enter_context(threadpool_limits(1, "blas"))
         if not uses_spark(data, "spark" if settings.weights_table and settings.engine == "auto" else settings.engine):
-            if settings.weights_table:
-                raise InputError("weights_table needs Spark. Set engine: spark.")
             yield LocalEngine(data.index if isinstance(data, pd.DataFrame) else None)
             return
         session = data.sparkSession if is_spark_frame(data) else get_session()

@@ -19,10 +19,8 @@ TIMED = PLAIN | {"time": "days", "event": "event", "horizon": HORIZON}
 def test_with_no_censoring_the_result_is_the_plain_one(measure):
     cohort = survival_cohort(600, 0).assign(event=1)
     outcome = cohort["days"].clip(upper=HORIZON) if measure == "restricted_mean" else cohort["days"] > HORIZON
-    timed, plain = (
-        earl_spark.fit(cohort, **TIMED, measure=measure),
-        earl_spark.fit(cohort.assign(y=outcome), **PLAIN, outcome="y"),
-    )
+    timed = earl_spark.fit(cohort, **TIMED, measure=measure)
+    plain = earl_spark.fit(cohort.assign(y=outcome), **PLAIN, outcome="y")
     np.testing.assert_allclose(coefficients(timed), coefficients(plain))
     assert whole(timed)["value"]["rule"] == pytest.approx(whole(plain)["value"]["rule"])
 

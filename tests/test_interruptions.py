@@ -62,10 +62,8 @@ def check_runs_are_whole():
 @pytest.mark.slow
 def test_kill_nine_at_ten_points(capsys):
     scenario(2, 2000, 0).to_parquet("cohort.parquet")
-    conf, uri = (
-        write_conf(**SETTINGS, engine="local", mlflow={"registered_model": "rule"}),
-        f"sqlite:///{Path('mlflow.db').absolute()}",
-    )
+    conf = write_conf(**SETTINGS, engine="local", mlflow={"registered_model": "rule"})
+    uri = f"sqlite:///{Path('mlflow.db').absolute()}"
     first = summary_of(capsys, "retrain", conf, "--set", "rule_covariates=[x1]")["run_dir"]
     score = "score", first, "cohort.parquet"
     summary_of(capsys, *score, "earlier", "--set", "engine=local")

@@ -88,9 +88,7 @@ def test_the_champion_is_judged_by_rules_that_never_saw_the_patient():
     result = earl_spark.fit(cohort, **settings, rule={"lambdas": [0.001]}, output="runs")
     incumbent = parse_baseline(Path(result.summary["run_dir"], "baseline.json").read_bytes(), result.rule, "run")[0]
     given = incumbent.decide(pa.Table.from_pandas(cohort), hash_text(as_text(pa.array(cohort["id"]))))[0]
-    contrast, reported = (
-        result.weights["w_treated"] - result.weights["w_control"],
-        result.summary["groups"][0]["gain"]["treat_none"],
-    )
+    contrast = result.weights["w_treated"] - result.weights["w_control"]
+    reported = result.summary["groups"][0]["gain"]["treat_none"]
     assert (contrast * (given & 1)).mean() == pytest.approx(reported["estimate"])
     assert (contrast * (given >> 1)).mean() > reported["high"]

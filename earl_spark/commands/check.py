@@ -57,14 +57,13 @@ def _columns(cohort: Cohort, settings: Settings) -> list[dict[str, Any]]:
         if name in profile.labels:
             tally, feature = profile.labels[name].counts, features.get(name)
             common = [repr(level) for level, rows in tally.most_common() if level is not None and rows >= MIN_CELL]
-            missing, read_as = (
-                tally[None],
-                f"{len(tally) - (None in tally):,} labels: {', '.join(common[:4])}{', …' * (len(common) > 4)}",
-            )
+            missing = tally[None]
+            read_as = f"{len(tally) - (None in tally):,} labels: {', '.join(common[:4])}{', …' * (len(common) > 4)}"
             read_as += "; the rare ones pooled" * (isinstance(feature, Category) and feature.other)
         elif name in profile.numbers:
             spread = profile.numbers[name]
-            missing, read_as = spread.missing, "numbers" + f", mean {spread.mean:.5g}" * (spread.count >= MIN_CELL)
+            missing = spread.missing
+            read_as = "numbers" + f", mean {spread.mean:.5g}" * (spread.count >= MIN_CELL)
         used = [setting for setting, names in named.items() if name in names]
         columns.append(
             {"name": name, "used_as": used, "holds": roles.kinds[name], "read_as": read_as, "missing": missing}

@@ -129,10 +129,8 @@ def _against(analysis: Analysis, rules: Rules, champion: Champion, settings: Set
         lambda block: [scorer.choice(block), eligible(choice_of(block.given), block.forced)],
         lambda rows: pair_sums(rows, [(rows.choice(0), rows.choice(1))], clustered),
     )
-    paired, moved = (
-        differences(sums, settings.sign, settings.rule.cv_folds)[0],
-        drift(champion.baseline["covariates"], covariate_moments(cohort)),
-    )
+    paired = differences(sums, settings.sign, settings.rule.cv_folds)[0]
+    moved = drift(champion.baseline["covariates"], covariate_moments(cohort))
     if far := [term for term, gap in moved.items() if abs(gap) > _LARGE_DRIFT]:
         summary["warnings"].append(
             f"The cohort has drifted from the champion's in {listing(far)}. Check how the data were made."

@@ -93,11 +93,9 @@ def decimal_mark(options: dict[str, Any]) -> Any:
 def _workbook(content: bytes, wanted: Collection[str], sheet: Any) -> pa.Table:
     from openpyxl import load_workbook
 
-    book, keys, found = (
-        load_workbook(io.BytesIO(content), read_only=True, data_only=True),
-        set(map(name_key, wanted)),
-        {},
-    )
+    book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    keys = set(map(name_key, wanted))
+    found = {}
     for own in book.worksheets if sheet is None else [own for own in book.worksheets if own.title == str(sheet)]:
         own.reset_dimensions()
         head = [[_written(cell) for cell in row] for row in own.iter_rows(max_row=HEADER_LINES, values_only=True)]

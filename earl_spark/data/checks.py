@@ -124,7 +124,9 @@ def _outcome(profile: Profile, roles: Roles, settings: Settings) -> Iterator[str
 
 
 def _follow_up(profile: Profile, roles: Roles, settings: Settings) -> Iterator[str]:
-    time, event, horizon = profile.numbers[roles.outcome], profile.numbers[str(settings.event)], settings.horizon or 0
+    time = profile.numbers[roles.outcome]
+    event = profile.numbers[str(settings.event)]
+    horizon = settings.horizon or 0
     if time.missing or time.low < 0:
         yield (
             f"The time {roles.outcome!r} is missing or negative in some rows. Correct them, "

@@ -40,7 +40,8 @@ def header_rank(cells: Sequence[str], wanted: Collection[str]) -> tuple[int, int
 
 
 def find_layout(text: str, wanted: Collection[str], options: Mapping[str, Any], path: str) -> Layout:
-    given, lines = options.get("sep") or options.get("delimiter"), re.finditer(r"([^\r\n]*)(\r\n?|\n|$)", text)
+    given = options.get("sep") or options.get("delimiter")
+    lines = re.finditer(r"([^\r\n]*)(\r\n?|\n|$)", text)
     separators = _SEPARATORS if given is None else [str(given).replace(r"\t", "\t")]
     if any(len(separator) != 1 for separator in separators):
         raise InputError(f"source.options.sep must be one character, not {given!r}.")

@@ -118,7 +118,8 @@ def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
         outcome = np.where(coded[roles.outcome][0] == len(coded[roles.outcome][1]) - 1, np.nan, 0.0)
     else:
         outcome = numeric_outcome(records, roles)
-    lost, events = np.isnan(outcome), numbers(records, roles.follow_up.event) if roles.follow_up else np.zeros(0)
+    lost = np.isnan(outcome)
+    events = numbers(records, roles.follow_up.event) if roles.follow_up else np.zeros(0)
     arm, arms = coded[roles.treatment]
     return Profile(
         rows=len(records),

@@ -51,11 +51,9 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     cluster = hashes[True]
     if roles.id is not None:
         text = as_text(table[roles.id])
-        columns["id"], columns["id_missing"], cluster = (
-            compacted(table[roles.id]),
-            text.is_null(),
-            hash_text(text),
-        )
+        columns["id"] = compacted(table[roles.id])
+        columns["id_missing"] = text.is_null()
+        cluster = hash_text(text)
     columns |= {"cluster": cluster, "key": combine([cluster, *hashes.values()], size), "complete": complete}
     columns["position"] = table[POSITION] if POSITION in table.column_names else np.zeros(size, np.int8)
     return pa.table(columns)

@@ -18,7 +18,8 @@ _MAX_POWER = 9
 
 def parse_terms(terms: Sequence[str], columns: Sequence[str], encoding: Encoding, setting: str) -> tuple[Product, ...]:
     """The intercept and the terms, as products of the design columns `encoding.slots_of(columns)`."""
-    slots, features = encoding.slots_of(columns), {feature.name: feature for feature in encoding.features}
+    slots = encoding.slots_of(columns)
+    features = {feature.name: feature for feature in encoding.features}
     products: dict[Product, None] = {(0,): None}
     for term in terms:
         factors: list[list[Product]] = []

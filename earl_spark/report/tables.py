@@ -65,7 +65,8 @@ def coefficients(group: dict[str, Any], terms: dict[str, Any], points: bool = Fa
 
 
 def switches(group: dict[str, Any], summary: dict[str, Any]) -> Table:
-    names, table = dict(zip(("treated", "control"), treatments(summary), strict=True)), group["recommended_by_observed"]
+    names = dict(zip(("treated", "control"), treatments(summary), strict=True))
+    table = group["recommended_by_observed"]
     rows = [[f"got {name}", *(count(table and table[got][arm]) for arm in names)] for got, name in names.items()]
     return Table(["patients who", *(f"would get {name}" for name in names.values())], rows)
 

@@ -56,7 +56,8 @@ def show_check(found: dict[str, Any], console: Console) -> None:
 
 
 def show_study(found: dict[str, Any], console: Console) -> None:
-    sizes, regrets = sorted({cell["n"] for cell in found["cells"]}), dict[tuple[str, ...], dict[int, float]]()
+    sizes = sorted({cell["n"] for cell in found["cells"]})
+    regrets = dict[tuple[str, ...], dict[int, float]]()
     for cell in found["cells"]:
         regrets.setdefault((cell["scenario"], cell["specification"], cell["method"]), {})[cell["n"]] = cell[
             "mean_regret"

@@ -23,11 +23,9 @@ _FLOOR = 0.02
 
 
 def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
-    lost, encoding, follow_up = (
-        cohort.profile.no_outcome.counts.total(),
-        cohort.encoding,
-        cohort.encoding.roles.follow_up,
-    )
+    lost = cohort.profile.no_outcome.counts.total()
+    encoding = cohort.encoding
+    follow_up = cohort.encoding.roles.follow_up
     if not lost:
         return cohort
     if follow_up is None:
@@ -45,7 +43,8 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
     models, _, notes = cross_fit(cohort, splitting, [target], settings)[target.name]
 
     def complete(records: pa.Table) -> tuple[pa.Table, Any]:
-        rows, found = target.examples(records, encoding.encode(records), splitting.columns), np.empty((2, len(records)))
+        rows = target.examples(records, encoding.encode(records), splitting.columns)
+        found = np.empty((2, len(records)))
         for fit, where in splitting.by_model(rows.cluster):
             found[:, where] = models[fit].complete(rows[where], _FLOOR)
         return with_column(records, "completed", found[0]), int(np.count_nonzero(found[1] < _FLOOR))

@@ -104,11 +104,9 @@ def _take_census(blocks: Blocks[pa.Table], encoding: Encoding, rows: int, settin
     crowd = block_rows(len(encoding.roles.kinds))
 
     def route(records: pa.Table) -> Any:
-        cluster, treated, weight = (
-            array(records, "cluster"),
-            encoding.treatments(records),
-            encoding.weights(records),
-        )
+        cluster = array(records, "cluster")
+        treated = encoding.treatments(records)
+        weight = encoding.weights(records)
         cell = 2 * assign_folds(cluster, folds, seed) + treated
         counts = [np.bincount(cell, amount, 2 * folds).reshape(folds, 2) for amount in (weight > 0, weight)]
         yield -1, counts

@@ -85,7 +85,10 @@ def cross_fit(cohort: Cohort, splitting: Splitting, targets: Sequence[Target], s
         fits = [trained[target.name, fit] for fit in range(len(splitting.trains))]
         if failures := [fit.failure for fit in fits if fit.failure]:
             raise InputError(f"The learner of {target.name} failed with {failures[0]}. Check its parameters.")
-        models, converged, size, notes = [fit.model for fit in fits], all(fit.converged for fit in fits), None, []
+        models = [fit.model for fit in fits]
+        converged = all(fit.converged for fit in fits)
+        size = None
+        notes = []
         if isinstance(target.learner, Glm) and rates.min() < 1:
             models, converged = _refit_on_all_rows(cohort, splitting, target, models)
         elif rates.min() < 1:

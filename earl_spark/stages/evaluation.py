@@ -77,7 +77,10 @@ def _treated(sums: ValueSums) -> dict[str, Any]:
 
 def evaluate_rules(weights: Weights, rules: Rules, full: Rules | None, settings: Settings) -> dict[int, dict[str, Any]]:
     """The estimates for each group and for COMBINED. `full` is the rule that a short one is measured against."""
-    origin, clustered, several, cap = weights.origin, weights.clustered, len(weights.arms) > 1, rules.settings.max_share
+    origin = weights.origin
+    clustered = weights.clustered
+    several = len(weights.arms) > 1
+    cap = rules.settings.max_share
     scorers, cuts = [own.scorer for own in (rules, full or rules)], _curve_cuts(weights.sample, rules)
     free, _, bound = weights.mass.T
     chance = np.clip(((cap or 1) * weights.mass.sum(axis=1) - bound) / np.maximum(free, 1e-300), 0, 1)
@@ -89,7 +92,8 @@ def evaluate_rules(weights: Weights, rules: Rules, full: Rules | None, settings:
         for pooled in (True, False):
             own = scorers[0].choice(block, pooled) if pooled or several else choices[0]
             choices += [own, scorers[1].choice(block, pooled) if short else own]
-        scores, rows = scorers[0].scores(block), np.stack([fold_of(block.cell.astype(int)), np.full(len(block), -1)])
+        scores = scorers[0].scores(block)
+        rows = np.stack([fold_of(block.cell.astype(int)), np.full(len(block), -1)])
         return choices + [eligible(scores > cut[rows], block.forced) for cut in cuts]
 
     def figures(rows: Scored, rule: int, group: Array | int) -> dict[str, Any]:
@@ -129,7 +133,8 @@ def _described(sums: dict[str, Any], weights: Weights, settings: Settings, group
         alternatives = (*POLICIES, "observed")
         blank = {"value": dict.fromkeys(alternatives), "gain": dict.fromkeys(alternatives[1:]), "ate": None}
         return _treated(sums["value"]) | blank | {"ipw": blank, "crude_difference": None, "tailoring_helps": False}
-    found, scale = describe_value(sums["value"], weights, settings), (settings.sign, settings.rule.cv_folds)
+    found = describe_value(sums["value"], weights, settings)
+    scale = settings.sign, settings.rule.cv_folds
     pairs = [] if sums["pairs"] is None else differences(sums["pairs"], *scale)
     if short:
         found["cost_of_brevity"] = pairs.pop(0)["gain"]

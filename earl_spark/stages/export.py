@@ -33,8 +33,10 @@ def build_rule(cohort: Cohort, rules: Rules, settings: Settings, target: int = A
     encoding, kernel, curve = cohort.encoding, rules.recipe.kernel, None
     keys = {key: group for key, group in ({(): 0} | encoding.groups).items() if group not in rules.fallbacks}
     coef = np.stack([rules.fit(group, target).coef for group in keys.values()])
-    features, terms = encoding.features_of(settings.rule_columns), encoding.terms_of(settings.rule_columns)
-    linear, curved = np.stack([linear_part(cohort, settings, own) for own in coef]), coef[:, len(terms) :]
+    features = encoding.features_of(settings.rule_columns)
+    terms = encoding.terms_of(settings.rule_columns)
+    linear = np.stack([linear_part(cohort, settings, own) for own in coef])
+    curved = coef[:, len(terms) :]
     if kernel is not None and curved.any():
         kernel, used = kernel.only(
             [bool(block.any()) for block in np.split(curved, np.cumsum(kernel.sizes)[:-1], axis=1)]

@@ -84,7 +84,8 @@ def _fit_grouped(weights: Weights, recipe: Recipe, costs: Costs, tasks: list[Tas
                     yield task, (rows, unit) if own.all() else (rows[own], unit[own])
 
     def fit(task: int, pieces: list[Any]) -> Fits:
-        rows, unit = Rows.stack([piece[0] for piece in pieces]), np.concatenate([piece[1] for piece in pieces])
+        rows = Rows.stack([piece[0] for piece in pieces])
+        unit = np.concatenate([piece[1] for piece in pieces])
         pieces.clear()
         fits: Fits = {}
         for own, where in positions(unit):

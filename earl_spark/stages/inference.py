@@ -30,7 +30,8 @@ def permutation_tests(weights: Weights, rules: Rules, seed: int) -> dict[int, di
         assert tuning is not None
         penalty, shift = tuning.candidates[tuning.choice]
         plans[group] = replace(rules.recipe.plan, lambdas=(penalty,), shifts=(shift,), adaptive=False)
-    terms, rates = np.arange(1, len(rules.recipe.plan.units)), MAX_PERMUTED_ROWS / weights.arms.sum(axis=1)
+    terms = np.arange(1, len(rules.recipe.plan.units))
+    rates = MAX_PERMUTED_ROWS / weights.arms.sum(axis=1)
     shares = np.array_split(terms, max(min(len(terms), _PERMUTATION_TASKS // len(plans)), 1))
     tasks = [(group, own.tolist()) for group in plans for own in shares]
 
@@ -41,7 +42,8 @@ def permutation_tests(weights: Weights, rules: Rules, seed: int) -> dict[int, di
             yield task, (costs.rows(own, group), own.cluster)
 
     def test(task: int, pieces: list[Any]) -> dict[int, dict[int, float]]:
-        rows, cluster = Rows.stack([piece[0] for piece in pieces]), np.concatenate([piece[1] for piece in pieces])
+        rows = Rows.stack([piece[0] for piece in pieces])
+        cluster = np.concatenate([piece[1] for piece in pieces])
         (group, own), order = tasks[task], np.lexsort(((rows.u - rows.v).astype(np.float32), cluster))
         return {group: p_values(rows[order], cluster[order], plans[group], own, count, seed)}
 
@@ -56,7 +58,8 @@ def paper_figures(weights: Weights, rules: Rules) -> dict[str, float]:
     def add_up(block: Weighted) -> Array:
         sums = []
         for split, score in enumerate(rule_scores(block.x, kernel, coef)):
-            weight, (_, w_treated, w_control) = block.weight * (block.fold != split), block.splits[:, split].T
+            weight = block.weight * (block.fold != split)
+            _, w_treated, w_control = block.splits[:, split].T
             u, v = (weight * cost for cost in paper_costs(sign * w_treated, sign * w_control))
             risk = (
                 hinge_value(score[None], u, v) if loss == "hinge" else SMOOTH_LOSSES[loss](score[None], u, v, False)[0]

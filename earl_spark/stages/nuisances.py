@@ -36,7 +36,8 @@ class Nuisances:
         predictions = np.empty((self.splitting.folds if self.everywhere else 1, 3, len(patients)))
         if self.known_propensity is not None:
             predictions[:, 0] = numbers(records, self.known_propensity)
-        x, everyone = patients.x.select(self.splitting.columns), [(fit, slice(None)) for fit in range(len(predictions))]
+        x = patients.x.select(self.splitting.columns)
+        everyone = [(fit, slice(None)) for fit in range(len(predictions))]
         for fit, rows in everyone if self.everywhere else self.splitting.by_model(patients.cluster):
             own = x[rows]
             for name, models in self.models.items():

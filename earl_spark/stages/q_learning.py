@@ -43,13 +43,11 @@ def q_learning(cohort: Cohort, settings: Settings, plan: Plan, groups: Sequence[
         raise InputError(
             "Q-learning has too many terms for this many subpopulations. Use fewer of either, or method: earl."
         )
-    slots, sign, seed, draw, wanted = (
-        encoding.slots_of(columns),
-        settings.sign,
-        settings.seed,
-        cell_draw(settings),
-        set(groups),
-    )
+    slots = encoding.slots_of(columns)
+    sign = settings.sign
+    seed = settings.seed
+    draw = cell_draw(settings)
+    wanted = set(groups)
 
     def normal_sums(records: pa.Table) -> dict[tuple[int, int], Array]:
         own = encoding.encode(records)
@@ -64,7 +62,8 @@ def q_learning(cohort: Cohort, settings: Settings, plan: Plan, groups: Sequence[
 
     sums: dict[Any, Any] = cohort.records.sum(normal_sums)
     like = encoding.design(cohort.profile.sample.records.slice(0, 1)).select(slots)
-    places, fits = np.searchsorted(encoding.slots_of(settings.rule_columns), encoding.slots_of(modifiers)), Fits()
+    places = np.searchsorted(encoding.slots_of(settings.rule_columns), encoding.slots_of(modifiers))
+    fits = Fits()
     for group in groups:
         used: list[Any] = [
             [sums.get((group, cell)) for cell in np.flatnonzero(plan.trains(own)).tolist()] for own in plan.targets

@@ -25,7 +25,9 @@ _PENALTY = 1e-5
 def keep_usual_care(cohort: Cohort, settings: Settings) -> Cohort:
     if settings.keep_usual_below is None:
         return cohort
-    encoding, columns, bound = cohort.encoding, nuisance_columns(settings), -float(logit(settings.keep_usual_below))
+    encoding = cohort.encoding
+    columns = nuisance_columns(settings)
+    bound = -float(logit(settings.keep_usual_below))
     slots = encoding.slots_of(columns)
     target = Target("keep_usual_below", glm("keep_usual_below", "logit", encoding, columns, columns, None, _PENALTY))
     (model,), _, notes = cross_fit(cohort, Splitting.of("none", settings, slots), [target], settings)[target.name]

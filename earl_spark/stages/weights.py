@@ -84,18 +84,14 @@ def cell_draw(settings: Settings) -> Draw:
 
 def make_weights(cohort: Cohort, predict: Predict, settings: Settings) -> Weights:
     encoding, sampled_by, origin = cohort.encoding, cohort.sampled_by, _origin(cohort, settings)
-    folds, cells, seed, clip, sign = (
-        settings.folds,
-        cell_count(settings.rule.cv_folds),
-        settings.seed,
-        settings.clip,
-        settings.sign,
-    )
-    rule_slots, groups, draw_of_cells = (
-        encoding.slots_of(settings.rule_columns),
-        len(encoding.groups) + 1,
-        cell_draw(settings),
-    )
+    folds = settings.folds
+    cells = cell_count(settings.rule.cv_folds)
+    seed = settings.seed
+    clip = settings.clip
+    sign = settings.sign
+    rule_slots = encoding.slots_of(settings.rule_columns)
+    groups = len(encoding.groups) + 1
+    draw_of_cells = cell_draw(settings)
     rate = min(_SAMPLE_ROWS, _SAMPLE_ENTRIES / encoding.stored_width) / cohort.profile.rows
 
     def augment(own: Patients, predictions: Array) -> tuple[Array, Array, Array]:
@@ -110,7 +106,8 @@ def make_weights(cohort: Cohort, predict: Predict, settings: Settings) -> Weight
         if len(by_model) > 1:
             predictions = np.einsum("kjn,kn->jn", by_model, (np.arange(folds)[:, None] != fold) / (folds - 1))
             splits = np.stack([np.column_stack(_net(own, sign, *augment(own, each))) for each in by_model], axis=1)
-        (raw, q_control, q_treated), (propensity, w_treated, w_control) = predictions, augment(own, predictions)
+        raw, q_control, q_treated = predictions
+        propensity, w_treated, w_control = augment(own, predictions)
         table = {"id": records["id"]} if encoding.roles.id is not None else {}
         table |= {"fold": fold, "propensity": propensity, "q_treated": q_treated, "q_control": q_control}
         table |= {"w_treated": w_treated, "w_control": w_control, "unclipped_propensity": raw}

@@ -59,7 +59,8 @@ def run_replicate(task: Replicate) -> list[dict[str, Any]]:
     data = scenario(
         {"3a": 3, "3b": 2}.get(task.scenario) or int(task.scenario), task.size, task.size * 10**6 + task.seed
     )
-    x, treated = Design(np.column_stack([np.ones(task.size), data[COVARIATES]])), data["a"].to_numpy() == 1
+    x = Design(np.column_stack([np.ones(task.size), data[COVARIATES]]))
+    treated = data["a"].to_numpy() == 1
     rows = Examples(x, treated, data["y"].to_numpy(), np.ones(task.size), mix(np.arange(task.size)))
     found, seen = [], {}
     for specification, method, key, solve in _methods(task, rows):

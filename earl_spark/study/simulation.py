@@ -38,7 +38,8 @@ def simulate(
         for seed, search, name, size in product(range(replicates), (False, True), scenarios, sizes)
         if seed < searches or not search
     ]
-    waiting, step = [task for task in tasks if not paths.exists(paths.join(folder, task.name))], _step(engine)
+    waiting = [task for task in tasks if not paths.exists(paths.join(folder, task.name))]
+    step = _step(engine)
     for done in range(0, len(waiting), step):
         log.info("%s of %s replicates are done", len(tasks) - len(waiting) + done, len(tasks))
         (_run_here if engine == "local" else _run_on_spark)(waiting[done : done + step], folder)

@@ -62,7 +62,9 @@ def find_settled(store: Store, fingerprint: str) -> dict[str, str] | None:
 
 def settle(store: Store, summary: dict[str, Any], fingerprint: str) -> bool:
     """Carries out the decision, and says whether the alias moved. The mark that it is settled comes last."""
-    name, version, retrain = store.settings.registered_model, summary["model_version"], summary["retrain"]
+    name = store.settings.registered_model
+    version = summary["model_version"]
+    retrain = summary["retrain"]
     with using_store(store.settings) as mlflow:
         client = mlflow.MlflowClient()
         client.set_model_version_tag(name, version, "decision", retrain["decision"])

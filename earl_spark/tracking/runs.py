@@ -23,7 +23,8 @@ def log_run(store: Store, summary: dict[str, Any], files: dict[str, str]) -> dic
     """Returns what the summary gains. The model is registered last, so a version always has a whole run."""
     with using_store(store.settings) as mlflow, tempfile.TemporaryDirectory() as folder:
         # A run of its own even inside the caller's, whose parameters could not be logged twice.
-        client, tags = mlflow.MlflowClient(), {"mlflow.parentRunId": store.parent_id} if store.parent_id else {}
+        client = mlflow.MlflowClient()
+        tags = {"mlflow.parentRunId": store.parent_id} if store.parent_id else {}
         run_id = client.create_run(store.experiment_id, tags=tags, run_name=store.settings.run_name).info.run_id
         found: dict[str, Any] = {"mlflow_run_id": run_id, "model_uri": None}
         for name, text in files.items():

@@ -118,7 +118,8 @@ def _experiment(mlflow: Any, tracking: Tracking) -> Any:
     if (database := _database(uri)) is not None and not database.exists():
         _create_whole(mlflow, database)
     default = "/Shared/" * uri.startswith("databricks") + DEFAULT_EXPERIMENT
-    name, client = tracking.experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or default, mlflow.MlflowClient()
+    name = tracking.experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or default
+    client = mlflow.MlflowClient()
     if client.get_experiment_by_name(name) is None:
         try:
             client.create_experiment(name)
