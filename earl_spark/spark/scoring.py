@@ -16,7 +16,7 @@ from pyspark.sql import types as T
 
 from earl_spark.core.blocks import positions
 from earl_spark.core.design import Array
-from earl_spark.data.columns import Kind, Level, respell, typed
+from earl_spark.data.columns import Level, respell, typed
 from earl_spark.data.eligibility import FORCED, REASONS, Reason
 from earl_spark.data.features import Feature, Number
 from earl_spark.rule import Curve, Rule, all_features, coefficient_tables
@@ -55,6 +55,9 @@ def score_frame(rule: Rule, frame: Any, observation: Any = None) -> Any:
     reason, fallback = _reason(rule, table, values), group.isNull() & F.lit(bool(rule.by))
     odd = [F.lit(False) if isinstance(f, Number) and f.indicator else value.isNull() for f, value in values.items()]
     scored = table.frame
+    if reals := {f.name: value for f, value in values.items() if isinstance(f, Number) and kinds[f.name] == "real"}:
+        score = F.when(_finite(reals), score)
+        reason = reason if rule.usual_care is None else F.when(_finite(reals), reason)
     if observation is not None:
         flags = [*odd, fallback, reason == Reason.NEVER_TREAT_UNKNOWN.value, F.lit(True)]
         scored = scored.observe(observation, *(F.count(F.when(flag, 1)).alias(f"n{j}") for j, flag in enumerate(flags)))
@@ -98,7 +101,8 @@ class _Table:
         """A number's value, or the place of a category's label. Null where there is none."""
         name, kind = feature.name, spark_kind(self.types[feature.name])
         if isinstance(feature, Number):
-            return _number(F.col(self.aliases[name]), kind, name)
+            value = F.col(self.aliases[name]).cast("double")
+            return F.nanvl(value, F.lit(None).cast("double")) if kind == "real" else value
         places = respell(feature.levels, kind, name)
         if len(places) > _FEW_LEVELS:
             return self.looked_up([name], {(level,): at for level, at in places.items()}, T.IntegerType())
@@ -186,14 +190,16 @@ class _Key:
         return chain
 
 
-def _number(cell: Any, kind: Kind, name: str) -> Any:
-    """A double, with null for NaN."""
-    value = cell.cast("double")
-    if kind != "real":
-        return value
-    # Spark orders NaN above infinity, so one comparison lets every ordinary value through.
-    odd = F.when(F.abs(value) == float("inf"), F.raise_error(f"InputError: {infinite_message(name)}\n").cast("double"))
-    return F.when(F.abs(value) < float("inf"), value).otherwise(odd)
+def _finite(numbers: dict[str, Any]) -> Any:
+    """True, or an error that names an infinite column.
+
+    One test serves all the columns. A test for each makes a method too long for the JVM to compile.
+    """
+    sizes = [F.abs(value) for value in numbers.values()]
+    place = F.array_position(F.array(*sizes), float("inf")).cast("int")
+    messages = F.array(*(F.lit(f"InputError: {infinite_message(name)}\n") for name in numbers))
+    infinite = F.greatest(F.lit(0.0), *sizes) == float("inf")
+    return F.when(infinite, F.raise_error(F.element_at(messages, place)).cast("boolean")).otherwise(True)
 
 
 def _doubles(values: list[float]) -> Any:

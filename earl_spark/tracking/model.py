@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 from importlib.metadata import version
@@ -27,15 +28,17 @@ def log_model(folder: Path) -> str:
     mlflow, package, rule = import_mlflow(), Path(__file__).parents[1], load_rule(folder)
     naming = "name" if "name" in signature(mlflow.pyfunc.log_model).parameters else "artifact_path"
     needed = _NEEDED_TO_SCORE + _NEEDED_FOR_CONDITIONS * bool(rule.conditions)
-    info = mlflow.pyfunc.log_model(
-        **{naming: "model"},
-        python_model=str(package / "tracking" / "pyfunc.py"),
-        artifacts={name: str(folder / f"{name}.json") for name in ("rule", "baseline")},
-        # The package travels with the model, which therefore loads where earl-spark is not installed.
-        code_paths=[str(package)],
-        pip_requirements=[f"{name}=={version(name)}" for name in needed],
-        signature=_signature(rule),
-    )
+    # MLflow asks for an input example, past any filter of warnings. An example would be a patient's row.
+    with warnings.catch_warnings(record=True):
+        info = mlflow.pyfunc.log_model(
+            **{naming: "model"},
+            python_model=str(package / "tracking" / "pyfunc.py"),
+            artifacts={name: str(folder / f"{name}.json") for name in ("rule", "baseline")},
+            # The package travels with the model, which therefore loads where earl-spark is not installed.
+            code_paths=[str(package)],
+            pip_requirements=[f"{name}=={version(name)}" for name in needed],
+            signature=_signature(rule),
+        )
     return str(info.model_uri)
 
 
