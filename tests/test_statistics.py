@@ -1,5 +1,6 @@
 """What the method promises: double robustness, no leaks, and values that match their formulas."""
 
+import causaldata
 import numpy as np
 import pandas as pd
 import pytest
@@ -197,3 +198,13 @@ def test_the_verdict_says_whether_tailoring_helps():
     assert verdict(alike["groups"][0], alike) == (
         "No evidence that tailoring beats treating everyone alike. On average, a = 1 is better than a = -1."
     )
+
+
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_outliers_in_a_small_trial_get_no_extreme_propensity(seed):
+    trial = causaldata.nsw_mixtape.load_pandas().data
+    covariates = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
+    result = earl_spark.fit(trial, treatment="treat", outcome="re78", better="higher", covariates=covariates, seed=seed)
+    assert result.weights["propensity"].between(0.1, 0.9).all()
+    # The trial's own difference is 1,794, with a standard error of 671.
+    assert whole(result)["ate"]["estimate"] == pytest.approx(1794, abs=671 / 2)

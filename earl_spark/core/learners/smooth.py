@@ -19,6 +19,9 @@ from earl_spark.core.learners.basis import Basis, Family, choose_basis
 FIRST_PRIOR = np.array([1e4, 0.1, 0.01, 0.003, 0.003, 1.0, 0.03, 0.003, 0.001])
 # How many observations' worth of pull a family's variance has on each of its terms.
 _FAMILY_PULL = 0.7
+# In a small cohort a few outliers can hold up a term of their own, and the next outlier then gets a propensity near
+# 0 or 1. So its scores stay within those of the training rows, less a tail that shrinks to nothing at _SMALL_ROWS.
+_TAIL_ROWS, _SMALL_ROWS = 16, 1200
 # Updates of the prior in each Newton step. The counts are fixed, so that the fit moves smoothly with the data.
 _SCHEDULES: dict[str, tuple[tuple[int, ...], ...]] = {
     "identity": ((2, 4, 6), (2,)),
@@ -52,6 +55,8 @@ def fit_smooth(rows: Examples, link: str, arms: int, first: int) -> list[Smooth]
         coef, prior, scores = evidence_fit(replace(rows, x=x)[:size], link, families, coef, prior, schedule)
         # An exponential must not be extrapolated far.
         low, high = (scores.min() - 1, scores.max() + 0.5) if link == "log" else (-np.inf, np.inf)
+        if arms == 1 and (tail := min(int(_TAIL_ROWS * (1 - size / _SMALL_ROWS)), size // 10)) > 0:
+            low, high = np.sort(scores)[[tail, -1 - tail]]
         fits.append(Smooth(basis, by_arm(basis, families, coef, arms), low, high))
     return fits
 
