@@ -51,7 +51,8 @@ def run_evaluation(settings: Settings, saved: Saved | None, guideline: str | Non
     with open_run(df, settings) as run:
         cohort = read(run, Incumbent(rule))
         if saved is None:
-            rule = replace(rule, treated=treatment_labels(cohort)[0], control=treatment_labels(cohort)[1])
+            treated, control = treatment_labels(cohort)
+            rule = replace(rule, treated=treated, control=control)
         check_labels(rule, cohort)
         _, weights, summary = analysis = weigh(run, cohort)
         origin, clustered = weights.origin, weights.clustered

@@ -16,7 +16,7 @@ from earl_spark.data import paths
 from earl_spark.data.cells import CELL_FORMATS, read_cells
 from earl_spark.data.columns import kind_of
 from earl_spark.data.tables import existing_path, format_of, open_dataset, read_dataset, read_on_driver
-from earl_spark.data.text import PATTERNS
+from earl_spark.data.text import NUMERAL
 from earl_spark.errors import InputError
 from earl_spark.rule import Rule
 from earl_spark.scoring import column_places, rename_notes, renames, score_columns, scoring_request, surprise_notes
@@ -141,7 +141,5 @@ def _defused(column: Any) -> Any:
     if kind_of(column.type) != "text":
         return column
     text = column.cast(pa.string())
-    risky = pc.and_not(
-        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, PATTERNS["."] + "|" + PATTERNS[","])
-    )
+    risky = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, NUMERAL))
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from earl_spark.data import paths
-from earl_spark.data.delimited import HEADER_LINES, header_rank, read_delimited
+from earl_spark.data.delimited import HEADER_LINES, names_found, read_delimited
 from earl_spark.data.names import name_key
 from earl_spark.data.text import NULL_WORDS, PATTERNS, Reading, choose_readings, decode
 from earl_spark.errors import InputError, listing
@@ -99,7 +99,7 @@ def _workbook(content: bytes, wanted: Collection[str], sheet: Any) -> pa.Table:
     for own in book.worksheets if sheet is None else [own for own in book.worksheets if own.title == str(sheet)]:
         own.reset_dimensions()
         head = [[_written(cell) for cell in row] for row in own.iter_rows(max_row=HEADER_LINES, values_only=True)]
-        ranks = [(header_rank(row, keys)[0], any(row), -line) for line, row in enumerate(head)]
+        ranks = [(names_found(row, keys), any(row), -line) for line, row in enumerate(head)]
         found[own.title] = max(ranks, default=(0, False, 0))
     if not any(rank[1] for rank in found.values()):
         raise InputError(

@@ -12,7 +12,7 @@ import numpy as np
 from earl_spark.data.columns import MIN_CELL, Kind, Level, spell
 from earl_spark.data.profile import MAX_LEVELS, Profile, Tally
 from earl_spark.data.roles import Roles
-from earl_spark.data.text import PATTERNS
+from earl_spark.data.text import NUMERAL, PATTERNS
 from earl_spark.errors import InputError, listing
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ MAX_GROUPS = 10_000
 # Text with more distinct numerals than this is a measurement that was stored as text, not a list of codes.
 _MAX_NUMERAL_LEVELS = 20
 _DATE = re.compile(r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}|" + PATTERNS["local_date"])
-_NUMERAL = re.compile(PATTERNS["."] + "|" + PATTERNS[","])
+_NUMERAL = re.compile(NUMERAL)
 
 
 def with_rows(profile: Profile | None, settings: Settings) -> Profile:

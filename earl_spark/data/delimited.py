@@ -33,10 +33,9 @@ class Layout:
     start: int
 
 
-def header_rank(cells: Sequence[str], wanted: Collection[str]) -> tuple[int, int]:
+def names_found(cells: Sequence[str], wanted: Collection[str]) -> int:
     """`wanted` holds name keys."""
-    found = len({name_key(cell) for cell in cells if name_key(cell) in wanted})
-    return found, found and len(cells)
+    return len(set(map(name_key, cells)).intersection(wanted))
 
 
 def find_layout(text: str, wanted: Collection[str], options: Mapping[str, Any], path: str) -> Layout:
@@ -54,7 +53,7 @@ def find_layout(text: str, wanted: Collection[str], options: Mapping[str, Any], 
     if not layouts:
         raise InputError(f"The file {path} is empty, or is not text. Check the source.")
     keys = set(map(name_key, wanted))
-    return max(layouts, key=lambda layout: (header_rank(layout.names, keys)[0], -layout.skipped))
+    return max(layouts, key=lambda layout: (names_found(layout.names, keys), -layout.skipped))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -79,7 +78,7 @@ def read_delimited(
     text = decode(content, options.get("encoding"))
     layout = find_layout(text, wanted, options, path)
     body, separator = text[layout.start :], layout.separator
-    if not header_rank(layout.names, set(map(name_key, wanted)))[0] and wanted:
+    if not names_found(layout.names, set(map(name_key, wanted))) and wanted:
         return pa.table([pa.array([], pa.string())] * len(layout.names), layout.names), separator
     # Arrow is fast, but knows no runs of spaces, and would take an open quote to the end of the file.
     if separator != " " and f'{separator} "' not in body and body.count('"') % 2 == 0:

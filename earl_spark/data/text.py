@@ -39,6 +39,7 @@ PATTERNS = {
     ".": _amount(".", ","),
     ",": _amount(",", "."),
 }
+NUMERAL = PATTERNS["."] + "|" + PATTERNS[","]
 Counts = Mapping[str, int]
 """How many of a column's cells are `present`, and how many match each pattern."""
 
