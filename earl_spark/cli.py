@@ -155,9 +155,13 @@ def simulate(
     from earl_spark.study import simulation
     from earl_spark.study.replicates import SCENARIOS, SIZES
 
-    chosen = list(dict.fromkeys(scenario or SCENARIOS)), sorted(set(size or SIZES))
-    found = simulation.simulate(output, replicates, searches, *chosen, "local" if local else "spark")
-    print(json.dumps(found, indent=1)) if as_json else show_study(found, _console())
+    scenarios = list(dict.fromkeys(scenario or SCENARIOS))
+    sizes = sorted(set(size or SIZES))
+    study = simulation.simulate(output, replicates, searches, scenarios, sizes, "local" if local else "spark")
+    if as_json:
+        print(study.as_json())
+    else:
+        show_study(study.table, study.output, _console())
 
 
 def _settings(conf: str, overrides: list[str] | None, writes: bool = True) -> Any:

@@ -6,6 +6,7 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import pandas as pd
 from rich import box
 from rich import table as rich_table
 from rich.console import Console
@@ -55,21 +56,14 @@ def show_check(found: dict[str, Any], console: Console) -> None:
     _print(parts + [_text("No problems found.", "bold")] * (not found["problems"]), console)
 
 
-def show_study(found: dict[str, Any], console: Console) -> None:
-    sizes = sorted({cell["n"] for cell in found["cells"]})
-    regrets = dict[tuple[str, ...], dict[int, float]]()
-    for cell in found["cells"]:
-        regrets.setdefault((cell["scenario"], cell["specification"], cell["method"]), {})[cell["n"]] = cell[
-            "mean_regret"
-        ]
-    rows = [[" ".join(key), *(f"{own[size]:.4f}" for size in sizes)] for key, own in sorted(regrets.items())]
-    _print(
-        [
-            Table(["mean regret", *(f"n = {size:,}" for size in sizes)], rows),
-            _text(f"Plots and table: {found['output']}"),
-        ],
-        console,
-    )
+def show_study(table: pd.DataFrame, output: str, console: Console) -> None:
+    regrets = table.pivot(index=["scenario", "specification", "method"], columns="n", values="mean_regret")
+    header = ["mean regret", *(f"n = {size:,}" for size in regrets.columns)]
+    rows = [[" ".join(key), *(f"{regret:.4f}" for regret in by_size)] for key, by_size in regrets.iterrows()]
+    parts: list[Part] = [Table(header, rows)]
+    if refused := table["refused"].sum():
+        parts.append(_text(f"{refused:,} fits were refused, and are left out. table.csv says which.", "yellow"))
+    _print([*parts, _text(f"Plots and table: {output}")], console)
 
 
 def _print(parts: Iterable[Part], console: Console) -> None:

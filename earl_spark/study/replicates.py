@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from earl_spark.core.design import Array, Design
-from earl_spark.core.hashing import assign_folds, mix
-from earl_spark.core.learners.base import Examples
-from earl_spark.core.learners.flexible import Flexible
-from earl_spark.core.learners.glm import Glm
-from earl_spark.core.recipes import Recipe, learn
-from earl_spark.core.risk import Passes, Rows, by_fold
-from earl_spark.core.tuning import ALL_ROWS, DEFAULT_LAMBDAS, DEFAULT_SHIFTS, Plan
-from earl_spark.core.weights import COSTS, augmented_weights
+from earl_spark.errors import InputError
+from earl_spark.pipeline import fit
 from earl_spark.study.scenarios import COVARIATES, RARE, regret, scenario
 
 SCENARIOS = {
@@ -29,15 +22,20 @@ SCENARIOS = {
 }
 SIZES = (200, 500, 1000, 2500, 5000, 10_000)
 LOSSES = ("logistic", "exponential", "hinge", "squared_hinge", "huber_hinge")
-# The propensity model, then Q: correct, incorrect, or flexible and cross-fitted.
-PARAMETRIC, FLEXIBLE = ("CC", "CI", "IC", "II"), ("FI", "FF")
-_FOLDS, _CLIP = 5, 0.01
-_LINES = tuple((j,) for j in range(11))
-_PROPENSITY_TERMS: dict[str, Any] = {
-    "1": {"C": ((0,), (1,), (2,), (1, 2)), "I": _LINES},
-    "2": {"C": _LINES[:2], "I": _LINES[:1]},
+# A specification names the propensity model, then Q: Correct, Incorrect, or Flexible and cross-fitted.
+PARAMETRIC = ("CC", "CI", "IC", "II")
+FLEXIBLE = ("FI", "FF")
+
+_DATA_SCENARIOS = {"1": 1, "2": 2, "3a": 3, "3b": 2}
+_SQUARES = [f"{name}^2" for name in COVARIATES]
+_OUTCOME_MODELS: dict[str, object] = {
+    "C": {"learner": "linear", "terms": [*COVARIATES, *_SQUARES], "treatment_terms": ["x1", "x2"]},
+    "I": "linear",
+    "F": "auto",
+    "-": "none",
 }
-_OUTCOME_TERMS = {"C": ((*_LINES, *((j, j) for j in range(1, 11))), _LINES[:3]), "I": (_LINES, _LINES)}
+# The default grid. Listing it turns the adaptive parts off, which leaves the centered objective alone.
+_CENTERED_LAMBDAS = [2.0 ** (1.5 * power) for power in range(-8, 3)]
 
 
 @dataclass(frozen=True)
@@ -50,89 +48,110 @@ class Replicate:
     search: bool
 
     @property
-    def name(self) -> str:
-        return f"{self.scenario}-{self.size}-{self.seed}{'-search' * self.search}.json"
+    def file_name(self) -> str:
+        suffix = "-search" if self.search else ""
+        return f"{self.scenario}-{self.size}-{self.seed}{suffix}.json"
 
 
-def run_replicate(task: Replicate) -> list[dict[str, Any]]:
-    """A row for each specification and method, with the regret and the seconds of processor time."""
-    data = scenario(
-        {"3a": 3, "3b": 2}.get(task.scenario) or int(task.scenario), task.size, task.size * 10**6 + task.seed
-    )
-    x = Design(np.column_stack([np.ones(task.size), data[COVARIATES]]))
-    treated = data["a"].to_numpy() == 1
-    rows = Examples(x, treated, data["y"].to_numpy(), np.ones(task.size), mix(np.arange(task.size)))
-    found, seen = [], {}
-    for specification, method, key, solve in _methods(task, rows):
-        if key not in seen:
-            started = time.process_time()
-            coef = solve()
-            seen[key] = (
-                regret(dict(zip(["(intercept)", *COVARIATES], coef, strict=False))),
-                time.process_time() - started,
-            )
-        cell = {"scenario": task.scenario, "n": task.size, "specification": specification, "method": method}
-        found.append(cell | dict(zip(("regret", "seconds"), seen[key], strict=True)))
-    return found
+@dataclass(frozen=True)
+class Trial:
+    """A method's result on one cohort. `regret` is None where `fit` refused the cohort."""
+
+    scenario: str
+    n: int
+    specification: str
+    method: str
+    regret: float | None
+    seconds: float | None
 
 
-def _methods(task: Replicate, rows: Examples) -> Iterator[tuple[str, str, tuple[str, ...], Any]]:
-    """Specification, method, what its result depends on, and the fit. OWL needs no Q, and Q-learning no propensity."""
-    fold = assign_folds(rows.cluster, _FOLDS, 0)
-    propensity = cache(lambda kind: _propensity(task.scenario, kind, rows, fold))
-    outcome = cache(lambda kind: _outcome(kind, rows, fold))
+@dataclass(frozen=True)
+class _Method:
+    """`models` is the specification as it is fitted, with "-" for a model that the method does not use."""
 
-    def solver(kinds: str, loss: str, objective: str = "paper") -> Any:
-        weights = augmented_weights(rows.treated, rows.y, propensity(kinds[0]), *outcome(kinds[1])[::-1])
-        cells = by_fold(Rows(rows.x, *COSTS[objective](*weights), rows.weight, fold))
-        shifts = DEFAULT_SHIFTS if objective == "centered" else (0.0,)
-        plan = Plan(loss, objective, DEFAULT_LAMBDAS[objective][::-1], shifts, _FOLDS, np.ones(11))
-        return lambda: learn(Passes(cells), Recipe(plan, search=task.search), [ALL_ROWS])[0, ALL_ROWS].coef
+    name: str
+    models: str
+    method: str = "earl"
+    loss: str = "logistic"
+    objective: str = "paper"
 
-    for name in PARAMETRIC:
-        kinds = "I" + name[1] if task.scenario == "3b" else name
-        if task.search:
-            yield name, "value search", (kinds,), solver(kinds, "logistic")
+
+def run_replicate(replicate: Replicate) -> list[Trial]:
+    cohort_seed = replicate.size * 10**6 + replicate.seed
+    cohort = scenario(_DATA_SCENARIOS[replicate.scenario], replicate.size, cohort_seed)
+    # Specifications that differ only in a model that the method does not use share one fit.
+    measured: dict[_Method, tuple[float | None, float | None]] = {}
+    trials = []
+    for specification, method in _methods(replicate):
+        if method not in measured:
+            measured[method] = _regret_and_seconds(cohort, replicate.scenario, method)
+        lost, seconds = measured[method]
+        trials.append(Trial(replicate.scenario, replicate.size, specification, method.name, lost, seconds))
+    return trials
+
+
+def _methods(replicate: Replicate) -> Iterator[tuple[str, _Method]]:
+    for specification in PARAMETRIC:
+        propensity = "I" if replicate.scenario == "3b" else specification[0]
+        outcome = specification[1]
+        if replicate.search:
+            yield specification, _Method("value search", propensity + outcome, method="value_search")
             continue
         for loss in LOSSES:
-            yield name, f"EARL {loss}", (kinds, loss), solver(kinds, loss)
-        yield name, "OWL", (kinds[0], "OWL"), solver(kinds[0] + "0", "hinge")
-        yield name, "Q-learning", (kinds[1], "Q"), lambda kind=kinds[1]: _q_learning(kind, rows)
-    if not task.search and task.scenario in ("1", "2"):
-        for name in FLEXIBLE:
-            yield name, "EARL logistic", (name,), solver(name, "logistic")
-        yield "FF", "EARL centered", ("centered",), solver("FF", "logistic", "centered")
+            yield specification, _Method(f"EARL {loss}", propensity + outcome, loss=loss)
+        yield specification, _Method("OWL", propensity + "-", method="owl", loss="hinge")
+        yield specification, _Method("Q-learning", "-" + outcome, method="q_learning")
+    if not replicate.search and replicate.scenario in ("1", "2"):
+        for specification in FLEXIBLE:
+            yield specification, _Method("EARL logistic", specification)
+        yield "FF", _Method("EARL centered", "FF", objective="centered")
 
 
-def _cross_fitted(learner: Flexible, rows: Examples, fold: Array) -> Array:
-    predictions = np.empty((learner.arms, len(rows)))
-    for left in range(_FOLDS):
-        predictions[:, fold == left] = learner.fit(rows[fold != left]).predict(rows.x[fold == left])
-    return predictions
-
-
-def _propensity(name: str, kind: str, rows: Examples, fold: Array) -> Array:
-    if name == "3b":
-        return np.full(len(rows), RARE)
-    labelled = Examples(rows.x, rows.treated, rows.treated.astype(float), rows.weight, rows.cluster)
+def _propensity_model(scenario_name: str, kind: str) -> object:
+    if kind == "-":
+        return {"constant": 0.5}
     if kind == "F":
-        found = _cross_fitted(Flexible(True, 1, 1.0, 0), labelled, fold)
-    else:
-        terms = _PROPENSITY_TERMS.get(name, _PROPENSITY_TERMS["2"])[kind]
-        found = Glm("logit", terms, (), np.zeros(11), 0).fit(labelled).predict(rows.x)
-    return np.clip(found[0], _CLIP, 1 - _CLIP)
+        return "auto"
+    if scenario_name == "3b":
+        return {"constant": RARE}
+    if scenario_name == "1":
+        return {"learner": "logistic", "terms": ["x1", "x2", "x1:x2"] if kind == "C" else COVARIATES}
+    return {"learner": "logistic", "terms": ["x1"] if kind == "C" else []}
 
 
-def _least_squares(kind: str) -> Glm:
-    return Glm("identity", *_OUTCOME_TERMS[kind], np.zeros(11), 0)
+def _regret_and_seconds(cohort: pd.DataFrame, scenario_name: str, method: _Method) -> tuple[float | None, float | None]:
+    propensity_kind, outcome_kind = method.models[0], method.models[1]
+    lambdas = _CENTERED_LAMBDAS if method.objective == "centered" else "auto"
+    started = time.process_time()
+    try:
+        with _quiet():
+            result = fit(
+                cohort,
+                id="id",
+                treatment="a",
+                outcome="y",
+                better="higher",
+                covariates=COVARIATES,
+                propensity=_propensity_model(scenario_name, propensity_kind),
+                outcome_model=_OUTCOME_MODELS[outcome_kind],
+                splitting="cross_fit" if "F" in method.models else "none",
+                rule={"method": method.method, "loss": method.loss, "objective": method.objective, "lambdas": lambdas},
+                mlflow=False,
+            )
+    except InputError:
+        # A small cohort of Scenario 3a may have next to no treated patients. The table counts these.
+        return None, None
+    seconds = time.process_time() - started
+    return regret(result.summary["groups"][0]["coefficients"]), seconds
 
 
-def _outcome(kind: str, rows: Examples, fold: Array) -> Array:
-    if kind == "F":
-        return _cross_fitted(Flexible(True, 2, 1.0, 0), rows, fold)
-    return np.zeros((2, len(rows))) if kind == "0" else _least_squares(kind).fit(rows).predict(rows.x)
-
-
-def _q_learning(kind: str, rows: Examples) -> Array:
-    learner = _least_squares(kind)
-    return learner.effects(rows.x[:1], list(learner.sums_by_fold({0: rows}).values()))[0]
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The progress and warnings of thousands of fits would bury the study's own."""
+    logger = logging.getLogger("earl_spark")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

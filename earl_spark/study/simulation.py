@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import product
-from typing import Any
+from math import ceil
 
 import pandas as pd
 import pyarrow as pa
@@ -14,71 +16,96 @@ from threadpoolctl import threadpool_limits
 
 from earl_spark.data import paths
 from earl_spark.errors import InputError, listing
+from earl_spark.spark.session import get_session
+from earl_spark.study.plots import box_plots
 from earl_spark.study.replicates import SCENARIOS, Replicate, run_replicate
 
 log = logging.getLogger("earl_spark")
-_CELL = ["scenario", "n", "specification", "method"]
-# With fewer rows, a fold of Scenario 3a rarely has a treated patient.
+# With fewer rows, a cohort of Scenario 3a rarely has enough treated patients.
 _FEWEST_ROWS = 100
-_TASKS_IN_A_JOB, _REPLICATES_IN_A_TASK = 100, 2
+_REPLICATES_IN_A_TASK = 2
+# Progress is logged after each batch. On Spark a batch is one job.
+_BATCH_SIZES = {"local": 20, "spark": 200}
+_MAX_REPLICATE_BYTES = 10**6
+
+
+@dataclass(frozen=True)
+class Study:
+    """`table` has a row for each scenario, size, specification and method."""
+
+    output: str
+    replicates_run: int
+    table: pd.DataFrame
+
+    def as_json(self) -> str:
+        cells = json.loads(self.table.to_json(orient="records"))
+        return json.dumps({"output": self.output, "replicates_run": self.replicates_run, "cells": cells}, indent=1)
 
 
 def simulate(
     output: str, replicates: int, searches: int, scenarios: Sequence[str], sizes: Sequence[int], engine: str
-) -> dict[str, Any]:
-    if unknown := [name for name in scenarios if name not in SCENARIOS]:
-        raise InputError(f"There is no scenario {listing(unknown)}. Choose from {listing(SCENARIOS)}.")
-    if min(sizes) < _FEWEST_ROWS:
-        raise InputError(f"--size must be {_FEWEST_ROWS} or more.")
+) -> Study:
+    """Runs the replicates that `output` lacks, and writes the table and the plots."""
+    _check_choices(scenarios, sizes)
     output = paths.absolute(output)
     folder = paths.join(output, "replicates")
     paths.make_folder(folder, "--output")
-    tasks = [
+    wanted = [
         Replicate(name, size, seed, search)
         for seed, search, name, size in product(range(replicates), (False, True), scenarios, sizes)
         if seed < searches or not search
     ]
-    waiting = [task for task in tasks if not paths.exists(paths.join(folder, task.name))]
-    step = _step(engine)
-    for done in range(0, len(waiting), step):
-        log.info("%s of %s replicates are done", len(tasks) - len(waiting) + done, len(tasks))
-        (_run_here if engine == "local" else _run_on_spark)(waiting[done : done + step], folder)
+    waiting = [replicate for replicate in wanted if not paths.exists(paths.join(folder, replicate.file_name))]
+    run_batch = _run_here if engine == "local" else _run_on_spark
+    for start in range(0, len(waiting), _BATCH_SIZES[engine]):
+        log.info("%s of %s replicates are done", len(wanted) - len(waiting) + start, len(wanted))
+        run_batch(waiting[start : start + _BATCH_SIZES[engine]], folder)
 
-    files = (paths.read_bytes(paths.join(folder, task.name), "replicate", 10**6) for task in tasks)
-    results = pd.DataFrame([row for content in files for row in json.loads(content)])
-    table = _table(results)
+    trials = _read_trials(wanted, folder)
+    table = _regret_table(trials)
     paths.write_text(paths.join(output, "table.csv"), table.to_csv(index=False, float_format="%.4g"))
-    from earl_spark.study.plots import box_plots
-
     for name in scenarios:
-        picture = box_plots(results[results["scenario"] == name], SCENARIOS[name])
+        picture = box_plots(trials[trials["scenario"] == name], SCENARIOS[name])
         paths.write_bytes(paths.join(output, f"scenario-{name}.png"), picture)
-    return {"output": output, "replicates_run": len(waiting), "cells": json.loads(table.to_json(orient="records"))}
+    return Study(output, len(waiting), table)
 
 
-def _step(engine: str) -> int:
-    return 20 if engine == "local" else _TASKS_IN_A_JOB * _REPLICATES_IN_A_TASK
+def _check_choices(scenarios: Sequence[str], sizes: Sequence[int]) -> None:
+    if unknown := [name for name in scenarios if name not in SCENARIOS]:
+        raise InputError(f"There is no scenario {listing(unknown)}. Choose from {listing(SCENARIOS)}.")
+    if min(sizes) < _FEWEST_ROWS:
+        raise InputError(f"--size must be {_FEWEST_ROWS} or more.")
 
 
-def _run_here(tasks: Sequence[Replicate], folder: str) -> None:
+def _run_here(replicates: Sequence[Replicate], folder: str) -> None:
     with threadpool_limits(1):
-        for task in tasks:
-            paths.write_text(paths.join(folder, task.name), json.dumps(run_replicate(task)))
+        for replicate in replicates:
+            trials = [asdict(trial) for trial in run_replicate(replicate)]
+            paths.write_text(paths.join(folder, replicate.file_name), json.dumps(trials))
 
 
-def _run_on_spark(tasks: Sequence[Replicate], folder: str) -> None:
-    from earl_spark.spark.session import get_session
-
-    def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            _run_here([tasks[place] for place in batch.column(0).to_pylist()], folder)
-            yield batch
-
-    places = get_session().range(len(tasks), numPartitions=-(-len(tasks) // _REPLICATES_IN_A_TASK))
-    places.mapInArrow(run, "id long").collect()
+def _run_on_spark(replicates: Sequence[Replicate], folder: str) -> None:
+    indices = get_session().range(len(replicates), numPartitions=ceil(len(replicates) / _REPLICATES_IN_A_TASK))
+    indices.mapInArrow(partial(_run_task, replicates, folder), "id long").collect()
 
 
-def _table(results: pd.DataFrame) -> pd.DataFrame:
-    cells = results.groupby(_CELL, sort=False)
-    figures = {"replicates": "size", "mean_regret": "mean", "sd_regret": "std", "median_regret": "median"}
-    return cells["regret"].agg(**figures).assign(seconds=cells["seconds"].mean()).reset_index()
+def _run_task(
+    replicates: Sequence[Replicate], folder: str, batches: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        _run_here([replicates[index] for index in batch.column(0).to_pylist()], folder)
+        yield batch
+
+
+def _read_trials(replicates: Sequence[Replicate], folder: str) -> pd.DataFrame:
+    trials = []
+    for replicate in replicates:
+        content = paths.read_bytes(paths.join(folder, replicate.file_name), "replicate", _MAX_REPLICATE_BYTES)
+        trials += json.loads(content)
+    return pd.DataFrame(trials).astype({"regret": float, "seconds": float})
+
+
+def _regret_table(trials: pd.DataFrame) -> pd.DataFrame:
+    alike = trials.groupby(["scenario", "n", "specification", "method"], sort=False)
+    table = alike["regret"].agg(replicates="count", mean_regret="mean", sd_regret="std", median_regret="median")
+    return table.assign(seconds=alike["seconds"].mean(), refused=alike.size() - table["replicates"]).reset_index()
