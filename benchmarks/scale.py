@@ -78,7 +78,7 @@ def prepare(job, folder, spark):
 
 
 def run_job(job, folder):
-    from earl_spark.spark.session import get_session
+    from earl_spark.engines.spark.session import get_session
 
     logging.basicConfig(format="%(relativeCreated)8.0f ms  %(message)s")
     logging.getLogger("earl_spark").setLevel(logging.INFO)

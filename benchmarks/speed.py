@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_limits
 import earl_spark
 from benchmarks.harness import fastest, print_header, print_row
 from earl_spark.core.design import Design
-from earl_spark.core.losses import hinge_value, logistic
-from earl_spark.core.risk import Passes, Rows, by_fold
-from earl_spark.core.tuning import ALL_ROWS, DEFAULT_LAMBDAS, Plan, tune
-from earl_spark.core.weights import paper_costs
+from earl_spark.core.policy.costs import paper_costs
+from earl_spark.core.policy.tuning import ALL_ROWS, DEFAULT_LAMBDAS, Plan, tune
+from earl_spark.core.solvers.losses import hinge_value, logistic
+from earl_spark.core.solvers.risk import Passes, Rows, by_fold
 from earl_spark.study.scenarios import COVARIATES, scenario
 
 ROLES = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": COVARIATES}

@@ -8,25 +8,25 @@ from typing import TYPE_CHECKING, Any
 from earl_spark.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
-    from earl_spark.commands.comparison import compare
-    from earl_spark.commands.evaluation import evaluate
-    from earl_spark.commands.retraining import retrain
-    from earl_spark.pipeline import fit
-    from earl_spark.result import Result
-    from earl_spark.rule import Rule
-    from earl_spark.rule_file import load_rule
+    from earl_spark.rules.rule import Rule
+    from earl_spark.rules.stored import load_rule
+    from earl_spark.workflows.compare import compare
+    from earl_spark.workflows.evaluate import evaluate
+    from earl_spark.workflows.pipeline import fit
+    from earl_spark.workflows.result import Result
+    from earl_spark.workflows.retrain import retrain
 
 __version__ = "0.1.0"
 __all__ = ["DataWarning", "InputError", "Result", "Rule", "compare", "evaluate", "fit", "load_rule", "retrain"]
 
 _MODULES = {
-    "Result": "result",
-    "Rule": "rule",
-    "compare": "commands.comparison",
-    "evaluate": "commands.evaluation",
-    "fit": "pipeline",
-    "load_rule": "rule_file",
-    "retrain": "commands.retraining",
+    "Result": "workflows.result",
+    "Rule": "rules.rule",
+    "compare": "workflows.compare",
+    "evaluate": "workflows.evaluate",
+    "fit": "workflows.pipeline",
+    "load_rule": "rules.stored",
+    "retrain": "workflows.retrain",
 }
 
 

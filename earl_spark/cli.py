@@ -15,8 +15,8 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console
 
+from earl_spark.engines.spark.session import submitted
 from earl_spark.errors import InputError, refuse
-from earl_spark.spark.session import submitted
 
 app = typer.Typer(
     help="Learn which of two treatments each patient should get.",
@@ -48,8 +48,8 @@ def demo(
 @app.command()
 def check(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Check the settings and the data, and show how they are read. Fit nothing."""
-    from earl_spark.commands import check as command
     from earl_spark.report.terminal import show_check
+    from earl_spark.workflows import check as command
 
     found = command.check(_settings(conf, overrides, writes=False))
     print(json.dumps(found, indent=1)) if as_json else show_check(found, _console())
@@ -59,7 +59,7 @@ def check(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> N
 @app.command()
 def weights(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Write nuisance predictions and augmented weights, as a table."""
-    from earl_spark.pipeline import compute_weights
+    from earl_spark.workflows.pipeline import compute_weights
 
     _report(compute_weights(_settings(conf, overrides)), as_json)
 
@@ -72,7 +72,7 @@ def train(
     as_json: AsJson = False,
 ) -> None:
     """Learn a rule, estimate its value, and log both to MLflow."""
-    from earl_spark import pipeline
+    from earl_spark.workflows import pipeline
 
     _report(pipeline.train(_settings(conf, overrides), weights_dir=weights).summary, as_json)
 
@@ -86,9 +86,9 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Recommend a treatment for each row. --set takes engine, source.* and mlflow.tracking_uri."""
-    from earl_spark.commands.score import score_source
-    from earl_spark.conf import scoring_settings
-    from earl_spark.rule_file import find_rule
+    from earl_spark.io.settings_file import scoring_settings
+    from earl_spark.rules.stored import find_rule
+    from earl_spark.workflows.score import score_source
 
     settings = scoring_settings(source, overrides or [])
     logging.getLogger("earl_spark").info("Scoring")
@@ -100,7 +100,7 @@ def score(
 @app.command()
 def compare(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Fit several methods and losses on shared folds and nuisances, and set them side by side."""
-    from earl_spark.commands.comparison import run_comparison
+    from earl_spark.workflows.compare import run_comparison
 
     _report(run_comparison(_settings(conf, overrides, writes=False)).summary, as_json)
 
@@ -114,7 +114,7 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Estimate the value of a saved rule, or of a guideline, on a new cohort."""
-    from earl_spark.commands.evaluation import run_evaluation
+    from earl_spark.workflows.evaluate import run_evaluation
 
     _report(run_evaluation(_settings(conf, overrides, writes=False), rule, guideline).summary, as_json)
 
@@ -122,7 +122,7 @@ def evaluate(
 @app.command()
 def retrain(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Train a challenger, and make it the registry's champion if it earns that."""
-    from earl_spark.commands.retraining import run_retraining
+    from earl_spark.workflows.retrain import run_retraining
 
     _report(run_retraining(_settings(conf, overrides)), as_json)
 
@@ -135,7 +135,7 @@ def log(
     as_json: AsJson = False,
 ) -> None:
     """Log a finished run to MLflow, after tracking failed or was off. It moves no alias."""
-    from earl_spark.publish import log_later
+    from earl_spark.workflows.publish import log_later
 
     _report(log_later(_settings(conf, overrides, writes=False), run_dir), as_json)
 
@@ -165,7 +165,7 @@ def simulate(
 
 
 def _settings(conf: str, overrides: list[str] | None, writes: bool = True) -> Any:
-    from earl_spark.conf import load_settings
+    from earl_spark.io.settings_file import load_settings
 
     settings = load_settings(conf, overrides or [])
     if writes and settings.output is None:

@@ -28,7 +28,7 @@ def spark():
 
         session = SparkSession.builder.remote("local[2]").getOrCreate()
     else:
-        from earl_spark.spark.session import get_session
+        from earl_spark.engines.spark.session import get_session
 
         session = get_session()
     yield session

@@ -1,1 +1,1 @@
-"""Reading, checking and encoding a cohort, a block of Arrow rows at a time."""
+"""The user's columns: their roles, their checks, and their encoding as arrays, a block of Arrow rows at a time."""

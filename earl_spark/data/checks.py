@@ -12,11 +12,11 @@ import numpy as np
 from earl_spark.data.columns import MIN_CELL, Kind, Level, spell
 from earl_spark.data.profile import MAX_LEVELS, Profile, Tally
 from earl_spark.data.roles import Roles
-from earl_spark.data.text import NUMERAL, PATTERNS
 from earl_spark.errors import InputError, listing
+from earl_spark.io.text import NUMERAL, PATTERNS
 
 if TYPE_CHECKING:
-    from earl_spark.settings import Settings
+    from earl_spark.config.settings import Settings
 
 MAX_GROUPS = 10_000
 # Text with more distinct numerals than this is a measurement that was stored as text, not a list of codes.

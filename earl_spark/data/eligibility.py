@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from earl_spark.core.design import Array
-from earl_spark.core.value import FREE
+from earl_spark.core.inference.value import FREE
 from earl_spark.data.conditions import UNKNOWN, Condition
 
 

@@ -23,7 +23,7 @@ from earl_spark.data.roles import Roles
 from earl_spark.errors import InputError, listing
 
 if TYPE_CHECKING:
-    from earl_spark.settings import Settings
+    from earl_spark.config.settings import Settings
 
 MAX_TERMS = 20_000
 # In a design wider than this, terms that are nonzero in under a tenth of the rows are stored sparsely.

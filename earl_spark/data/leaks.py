@@ -16,7 +16,7 @@ from earl_spark.data.records import array, labels, numbers
 from earl_spark.errors import refuse
 
 if TYPE_CHECKING:
-    from earl_spark.settings import Settings
+    from earl_spark.config.settings import Settings
 
 # An AUC of 0.995, or a rank correlation of 0.99, is refused. Real baseline measures rarely pass the second mark.
 _CERTAIN, _SUSPECT = 0.99, 0.96

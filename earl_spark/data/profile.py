@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.censoring import outcome_at
 from earl_spark.core.design import Array
+from earl_spark.core.nuisance.censoring import outcome_at
 from earl_spark.data.columns import Level, folded
 from earl_spark.data.records import array, combinations, joined, labels, numbers
 from earl_spark.data.roles import Roles

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 from earl_spark.data.columns import NUMERIC, Kind
 from earl_spark.data.conditions import Condition, parse_condition
 from earl_spark.data.eligibility import flag_name
-from earl_spark.engine import Request
+from earl_spark.engines.base import Request
 from earl_spark.errors import refuse, suggest
 
 if TYPE_CHECKING:
-    from earl_spark.settings import Settings
+    from earl_spark.config.settings import Settings
 
 _OWN_ROLES = ("treatment", "outcome", "event", "id")
 

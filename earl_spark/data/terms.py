@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from earl_spark.core.learners.glm import Product
+from earl_spark.core.nuisance.glm import Product
 from earl_spark.data.encoding import MAX_TERMS, Encoding
 from earl_spark.data.features import Number
 from earl_spark.errors import InputError, suggest

@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from earl_spark.commands.score import score_source
-from earl_spark.conf import load_settings
-from earl_spark.data import paths
-from earl_spark.pipeline import train
-from earl_spark.settings import Source
+from earl_spark.config.settings import Source
+from earl_spark.io import paths
+from earl_spark.io.settings_file import load_settings
 from earl_spark.study.claims import claims_cohort
+from earl_spark.workflows.pipeline import train
+from earl_spark.workflows.score import score_source
 
 log = logging.getLogger("earl_spark")
 COVARIATES = [

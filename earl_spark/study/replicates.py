@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from earl_spark.errors import InputError
-from earl_spark.pipeline import fit
 from earl_spark.study.scenarios import COVARIATES, RARE, regret, scenario
+from earl_spark.workflows.pipeline import fit
 
 SCENARIOS = {
     "1": "Scenario 1",

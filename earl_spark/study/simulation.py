@@ -14,9 +14,9 @@ import pandas as pd
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from earl_spark.data import paths
+from earl_spark.engines.spark.session import get_session
 from earl_spark.errors import InputError, listing
-from earl_spark.spark.session import get_session
+from earl_spark.io import paths
 from earl_spark.study.plots import box_plots
 from earl_spark.study.replicates import SCENARIOS, Replicate, run_replicate
 

@@ -12,11 +12,11 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
+from earl_spark.config.settings import Tracking
 from earl_spark.errors import InputError
-from earl_spark.rule import Rule
-from earl_spark.rule_file import load_rule
-from earl_spark.scoring import added_columns
-from earl_spark.settings import Tracking
+from earl_spark.rules.rule import Rule
+from earl_spark.rules.scoring import added_columns
+from earl_spark.rules.stored import load_rule
 from earl_spark.tracking.store import cause_of, import_mlflow, using_store
 
 _NEEDED_TO_SCORE = ("numpy", "pandas", "pyarrow", "pydantic", "scipy")

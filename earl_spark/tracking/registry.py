@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from earl_spark.baseline import parse_baseline
-from earl_spark.data import paths
+from earl_spark.artifacts.baseline import parse_baseline
 from earl_spark.errors import InputError
-from earl_spark.rule_file import MAX_BYTES, load_rule
-from earl_spark.stages.incumbent import Incumbent
+from earl_spark.io import paths
+from earl_spark.rules.stored import MAX_BYTES, load_rule
+from earl_spark.steps.incumbent import Incumbent
 from earl_spark.tracking.model import downloaded
 from earl_spark.tracking.store import Store, cause_of, using_store
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from earl_spark.config.settings import Settings, Tracking
 from earl_spark.errors import InputError
-from earl_spark.settings import Settings, Tracking
 
 DEFAULT_URI = "sqlite:///mlflow.db"
 DEFAULT_EXPERIMENT = "earl"

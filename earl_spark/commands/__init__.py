@@ -1,1 +1,0 @@
-"""The commands besides `train` and `weights`, which are the pipeline itself."""

@@ -1,0 +1,1 @@
+"""The settings, and what is said when they are wrong."""

@@ -1,0 +1,1 @@
+"""Paths, and the file formats that tables and settings are read from."""

@@ -1,1 +1,0 @@
-"""The stages of the pipeline. Each sends functions of the core over blocks, on either engine."""

@@ -1,0 +1,1 @@
+"""The steps of the pipeline. Each sends functions of the core over blocks of rows, on either engine."""

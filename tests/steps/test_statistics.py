@@ -1,0 +1,210 @@
+"""What the method promises: double robustness, no leaks, and values that match their formulas."""
+
+import causaldata
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+import earl_spark
+from earl_spark.core.design import Design
+from earl_spark.core.policy.tuning import ALL_ROWS, Plan, tune
+from earl_spark.core.solvers.risk import Passes, Rows, by_fold
+from earl_spark.report.words import verdict
+from earl_spark.study.claims import claims_cohort
+from earl_spark.study.scenarios import COVARIATES, EFFECT, regret, scenario, treated_mean
+from tests.support import (
+    CLAIMS,
+    LOSSES,
+    PARAMETRIC,
+    RIGHT_OUTCOME,
+    RIGHT_PROPENSITY,
+    SCENARIO,
+    coefficients,
+    exact_optimum,
+    risk,
+    whole,
+)
+
+
+def test_the_closed_form_value_is_the_papers():
+    assert 10 - EFFECT[0] + 2 * treated_mean(EFFECT, EFFECT) == pytest.approx(11.1312, abs=5e-5)
+
+
+def test_one_right_nuisance_model_is_enough():
+    def loss(size, propensity, outcome_model):
+        models = {"propensity": propensity, "outcome_model": outcome_model, "clip": 1e-3}
+        fits = [earl_spark.fit(scenario(1, size, seed), **SCENARIO, **models) for seed in range(3)]
+        return np.mean([regret(whole(fit)["coefficients"]) for fit in fits])
+
+    for models in [(RIGHT_PROPENSITY, "linear"), ("logistic", RIGHT_OUTCOME)]:
+        assert loss(40_000, *models) < min(0.05, loss(1000, *models) / 3)
+    assert loss(40_000, "logistic", "linear") > 0.3
+
+
+@pytest.mark.parametrize("with_id", [True, False])
+@pytest.mark.parametrize("learner", ["auto", "boosting", "linear", RandomForestRegressor(10)], ids=str)
+def test_a_rows_outcome_never_reaches_its_own_predictions(learner, with_id):
+    cohort = claims_cohort(700)
+    settings = CLAIMS | {"id": "member_id" if with_id else None, "outcome_model": learner, "propensity": "logistic"}
+    changed = cohort.copy()
+    changed.loc[5, "cost_12m"] = -1e6
+    before, after = (earl_spark.fit(frame, **settings).weights for frame in (cohort, changed))
+    own = before["fold"] == before.loc[5, "fold"]
+    columns = ["fold", "propensity", "q_treated", "q_control"]
+    pd.testing.assert_frame_equal(before.loc[own, columns], after.loc[own, columns], check_exact=True)
+    assert not np.allclose(before.loc[~own, columns], after.loc[~own, columns])
+
+
+def test_rows_of_an_id_share_a_fold_and_the_seed_moves_folds():
+    cohort = claims_cohort(1500)
+    first, second = (earl_spark.fit(cohort, **CLAIMS, **PARAMETRIC, seed=seed).weights for seed in (0, 1))
+    assert first["id"].duplicated().any()
+    assert first.groupby("id")["fold"].nunique().max() == 1
+    assert stats.chi2_contingency(pd.crosstab(first["fold"], second["fold"])).pvalue > 1e-3
+
+
+def test_learners_get_the_seed():
+    cohort, forest = scenario(2, 400, 0), RandomForestClassifier(5)
+    settings = SCENARIO | {"propensity": forest, "outcome_model": "linear", "splitting": "none"}
+    runs = [earl_spark.fit(cohort, **settings, seed=seed).weights["propensity"] for seed in (1, 1, 2)]
+    assert runs[0].equals(runs[1])
+    assert not runs[0].equals(runs[2])
+    assert forest.random_state is None
+
+
+@pytest.mark.parametrize("learner", ["auto", "boosting", "logistic", RandomForestClassifier(20, max_depth=4)], ids=str)
+def test_a_binary_outcome_gets_probabilities(learner):
+    cohort = scenario(2, 3000, 0)
+    truth = stats.logistic.cdf(cohort["x3"] + cohort["x1"] - 1)
+    cohort["y"] = np.random.default_rng(0).random(3000) < np.where(cohort["a"] == 1, truth, 0.3)
+    weights = earl_spark.fit(cohort, **SCENARIO, outcome_model=learner, propensity="logistic").weights
+    assert weights["q_treated"].between(0, 1, inclusive="neither").all()
+    assert np.mean((weights["q_treated"] - truth) ** 2) < 0.4 * truth.var()
+
+
+def test_auto_finds_what_a_smooth_model_cannot():
+    cohort = scenario(2, 6000, 0)
+    truth = 4.0 * ((cohort["x1"] > 0) & (cohort["x2"] > 0) & (cohort["x3"] > 0)) + cohort["x4"]
+    cohort["y"] = truth + np.random.default_rng(0).normal(size=6000)
+    assert np.mean((earl_spark.fit(cohort, **SCENARIO).weights["q_control"] - truth) ** 2) < 0.2
+
+
+def test_auto_learns_the_effect_on_zero_heavy_costs():
+    cohort = claims_cohort(12_000)
+    weights = earl_spark.fit(cohort, **CLAIMS).weights
+    error = weights["q_control"] - weights["q_treated"] - cohort["true_saving"]
+    assert np.mean(error**2) < 0.25 * cohort["true_saving"].var()
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_sample_weights_equal_repeated_rows(loss):
+    cohort = scenario(2, 400, 1).assign(w=np.random.default_rng(0).integers(1, 4, 400))
+    settings = SCENARIO | PARAMETRIC | {"rule": {"loss": loss, "lambdas": [0.01, 0.1]}}
+    weighted = whole(earl_spark.fit(cohort, **settings, sample_weight="w"))
+    repeated = whole(earl_spark.fit(cohort.loc[cohort.index.repeat(cohort["w"])], **settings))
+    assert weighted["objective"] == pytest.approx(repeated["objective"], rel=1e-7)
+    for part in ("value", "gain"):
+        for name, estimate in weighted[part].items():
+            assert estimate == pytest.approx(repeated[part][name], rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_centered_objective_is_as_documented(loss):
+    cohort = scenario(2, 300, 2)
+    cohort["x3"] = 50 + 10 * cohort["x3"]
+    result = earl_spark.fit(cohort, **SCENARIO, **PARAMETRIC, rule={"loss": loss, "lambdas": [0.05], "shifts": [0.5]})
+    contrast = (result.weights["w_treated"] - result.weights["w_control"]).to_numpy()
+    contrast = contrast / np.abs(contrast).mean()
+    x = np.column_stack([np.ones(300), cohort[COVARIATES]])
+    problem = x, np.maximum(contrast, 0) + 0.5, np.maximum(-contrast, 0) + 0.5, 0.05 * 2 * x.var(axis=0)
+    assert whole(result)["objective"] == pytest.approx(risk(loss, *problem, coefficients(result)), rel=1e-9)
+    assert whole(result)["objective"] == pytest.approx(risk(loss, *problem, exact_optimum(loss, *problem)), rel=1e-6)
+
+
+@pytest.mark.parametrize("folds", [2, 4])
+def test_tuning_equals_nested_cross_validation_done_by_hand(folds):
+    rng, lambdas = np.random.default_rng(3), (3.0, 0.1, 0.001)
+    x, cell = np.column_stack([np.ones(200), rng.normal(size=(200, 3))]), np.arange(200) % 4
+    contrast = 0.3 + x[:, 1] + 2 * rng.normal(size=200)
+    u, v, fold = np.maximum(contrast, 0), np.maximum(-contrast, 0), cell * folds // 4
+    plan = Plan("logistic", "paper", lambdas, (0.0,), folds, np.ones(4))
+    fits = tune(Passes(by_fold(Rows(Design(x), u, v, np.ones(200), cell))), plan, range(ALL_ROWS, folds))
+
+    def fitted(rows, penalty):
+        return exact_optimum("logistic", x[rows], u[rows], v[rows], penalty * np.r_[0, 1, 1, 1])
+
+    for target in range(ALL_ROWS, folds):
+        own, part = fold != target, fold if target == ALL_ROWS else cell
+        splits = [(own & (part != k), part == k) for k in np.unique(part[own])]
+        gains = [sum(contrast[test] @ (x[test] @ fitted(train, p) >= 0) for train, test in splits) for p in lambdas]
+        np.testing.assert_allclose(fits[0, target].tuning.gains, np.array(gains) / own.sum(), atol=1e-12)
+        np.testing.assert_allclose(fits[0, target].coef, fitted(own, lambdas[np.argmax(gains)]), atol=1e-4)
+
+
+def test_values_and_diagnostics_match_their_formulas():
+    cohort = claims_cohort(2000)
+    result = earl_spark.fit(cohort, **CLAIMS, **PARAMETRIC, clip=0.2)
+    weights, group, checks = result.weights, whole(result), result.summary["diagnostics"]
+    treated, cost = cohort["drug"] == "high_intensity", cohort["cost_12m"]
+
+    def clustered(terms):
+        sums = (terms - terms.mean()).groupby(cohort["member_id"]).sum()
+        se = np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / len(terms)
+        low, high = stats.t.interval(0.95, len(sums) - 1, terms.mean(), se)
+        return pytest.approx({"estimate": terms.mean(), "se": se, "low": low, "high": high})
+
+    assert group["ate"] == clustered(weights["w_treated"] - weights["w_control"])
+    assert group["value"]["treat_all"] == clustered(weights["w_treated"])
+    assert group["value"]["treat_none"] == clustered(weights["w_control"])
+    assert group["value"]["observed"] == clustered(cost)
+    for name, gain in group["gain"].items():
+        assert gain["estimate"] == pytest.approx(group["value"][name]["estimate"] - group["value"]["rule"]["estimate"])
+    assert group["share_treated"] == pytest.approx((result.rule.recommend(cohort)["score"] >= 0).mean())
+
+    inverse = 1 / weights["propensity"].where(treated, 1 - weights["propensity"])
+    ipw = np.average(cost[treated], weights=inverse[treated])
+    assert group["ipw"]["value"]["treat_all"]["estimate"] == pytest.approx(ipw)
+    size = inverse[treated].sum() ** 2 / (inverse[treated] ** 2).sum()
+    assert checks["effective_sample_size"]["treated"] == pytest.approx(size)
+    assert checks["n_clipped"] == weights["propensity"].isin([0.2, 0.8]).sum() > 0
+    assert any("clipped" in warning for warning in result.summary["warnings"])
+    ages = [cohort["age"][arm] for arm in (treated, ~treated)]
+    spread = np.sqrt((ages[0].var(ddof=0) + ages[1].var(ddof=0)) / 2)
+    after = np.average(ages[0], weights=inverse[treated]) - np.average(ages[1], weights=inverse[~treated])
+    expected = {"before": (ages[0].mean() - ages[1].mean()) / spread, "after": after / spread}
+    assert checks["balance"]["age"] == pytest.approx(expected)
+
+
+def test_noise_earns_no_held_out_gain():
+    """With 40 useless covariates and 300 rows, a rule's gain on its own rows would be about 0.5."""
+    names, gains = [f"z{j}" for j in range(40)], []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        cohort = pd.DataFrame(rng.normal(size=(300, 40)), columns=names)
+        cohort = cohort.assign(a=rng.integers(0, 2, 300), y=rng.normal(size=300))
+        known = {"propensity": {"constant": 0.5}, "outcome_model": "none", "rule": {"lambdas": [0.01, 0.1]}}
+        result = earl_spark.fit(cohort, treatment="a", outcome="y", better="higher", covariates=names, **known)
+        gains.append(whole(result)["gain"]["observed"]["estimate"])
+    assert abs(np.mean(gains)) < 0.06
+
+
+def test_the_verdict_says_whether_tailoring_helps():
+    cohort = scenario(2, 3000, 0)
+    tailored = earl_spark.fit(cohort, **SCENARIO).summary
+    assert verdict(tailored["groups"][0], tailored).startswith("Tailoring beats")
+    alike = earl_spark.fit(cohort.assign(y=cohort["y"] + 6 * cohort["a"]), **SCENARIO).summary
+    assert verdict(alike["groups"][0], alike) == (
+        "No evidence that tailoring beats treating everyone alike. On average, a = 1 is better than a = -1."
+    )
+
+
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_outliers_in_a_small_trial_get_no_extreme_propensity(seed):
+    trial = causaldata.nsw_mixtape.load_pandas().data
+    covariates = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
+    result = earl_spark.fit(trial, treatment="treat", outcome="re78", better="higher", covariates=covariates, seed=seed)
+    assert result.weights["propensity"].between(0.1, 0.9).all()
+    # The trial's own difference is 1,794, with a standard error of 671.
+    assert whole(result)["ate"]["estimate"] == pytest.approx(1794, abs=671 / 2)
