@@ -16,9 +16,11 @@ import earl_spark
 from benchmarks.harness import fastest, print_header, print_row
 from earl_spark.core.design import Design
 from earl_spark.core.policy.costs import paper_costs
-from earl_spark.core.policy.tuning import ALL_ROWS, DEFAULT_LAMBDAS, Plan, tune
-from earl_spark.core.solvers.losses import hinge_value, logistic
-from earl_spark.core.solvers.risk import Passes, Rows, by_fold
+from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
+from earl_spark.core.policy.grid import DEFAULT_LAMBDAS, TuningGrid
+from earl_spark.core.policy.tuning import tune
+from earl_spark.core.solvers.losses import loss_value
+from earl_spark.core.solvers.rows import CostRows, Passes, by_tuning_fold
 from earl_spark.study.scenarios import COVARIATES, scenario
 
 ROLES = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": COVARIATES}
@@ -29,23 +31,23 @@ FOLDS = 10
 def problem(size):
     data = scenario(1, size, 0)
     weights = earl_spark.fit(data, **ROLES, rule={"lambdas": [1]}).weights
-    u, v = paper_costs(weights["w_treated"].to_numpy(), weights["w_control"].to_numpy())
+    u, v = paper_costs(weights[["w_control", "w_treated"]].to_numpy())
     return data[COVARIATES].to_numpy(), u, v, np.arange(size) % FOLDS
 
 
 def ours(loss, x, u, v, fold):
     """The objectives along the path on all rows. Every fold's path is fitted and scored too."""
-    rows = Rows(Design(np.column_stack([np.ones(len(x)), x])), u, v, np.ones(len(x)), fold)
-    plan = Plan(loss, "paper", tuple(LAMBDAS), (0.0,), FOLDS, np.ones(11))
-    return tune(Passes(by_fold(rows)), plan, [ALL_ROWS])[0, ALL_ROWS].tuning.risks
+    rows = CostRows(Design(np.column_stack([np.ones(len(x)), x])), u, v, np.ones(len(x)), fold)
+    grid = TuningGrid(loss, "paper", tuple(LAMBDAS), (0.0,), TuningFolds(FOLDS), np.ones(11))
+    return tune(Passes(by_tuning_fold(rows)), grid, [NONE_HELD_OUT])[0, NONE_HELD_OUT].tuning.risks
 
 
 def theirs(solve, x, u, v, fold):
     """The coefficients along the path on all rows. Peers take one label a row, so rows are doubled."""
     for left in [*range(FOLDS), None]:
-        own = fold != left
-        cost = np.concatenate([u[own], v[own]]) / own.sum()
-        rows, labels = np.vstack([x[own]] * 2)[cost > 0], np.repeat([1.0, -1.0], own.sum())[cost > 0]
+        kept = fold != left
+        cost = np.concatenate([u[kept], v[kept]]) / kept.sum()
+        rows, labels = np.vstack([x[kept]] * 2)[cost > 0], np.repeat([1.0, -1.0], kept.sum())[cost > 0]
         path = list(solve(rows, labels, cost[cost > 0]))
     return np.array(path)
 
@@ -70,7 +72,7 @@ def with_rehline(rows, labels, cost):
 
 def objectives(loss, path, x, u, v):
     scores = path[:, :1] + path[:, 1:] @ x.T
-    risk = hinge_value(scores, u, v) if loss == "hinge" else logistic(scores, u, v, False)[0]
+    risk = loss_value(loss, scores, u, v)
     return risk / len(x) + np.array(LAMBDAS) * (path[:, 1:] ** 2).sum(axis=1)
 
 

@@ -1,37 +1,32 @@
-"""Learns which of two treatments each patient should get, with EARL on Spark."""
+"""Learns which of two treatments each patient should get, with EARL on Spark. Start with `help(earl_spark.fit)`."""
 
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
 from earl_spark.errors import DataWarning, InputError
+from earl_spark.version import __version__ as __version__
 
-if TYPE_CHECKING:
-    from earl_spark.rules.rule import Rule
-    from earl_spark.rules.stored import load_rule
-    from earl_spark.workflows.compare import compare
-    from earl_spark.workflows.evaluate import evaluate
-    from earl_spark.workflows.pipeline import fit
-    from earl_spark.workflows.result import Result
-    from earl_spark.workflows.retrain import retrain
-
-__version__ = "0.1.0"
-__all__ = ["DataWarning", "InputError", "Result", "Rule", "compare", "evaluate", "fit", "load_rule", "retrain"]
-
+# These are loaded on first use, so that a Spark worker or a stored model imports only the modules that it needs.
 _MODULES = {
-    "Result": "workflows.result",
-    "Rule": "rules.rule",
-    "compare": "workflows.compare",
-    "evaluate": "workflows.evaluate",
-    "fit": "workflows.pipeline",
-    "load_rule": "rules.stored",
-    "retrain": "workflows.retrain",
+    "Result": "earl_spark.api",
+    "Rule": "earl_spark.rules.rule",
+    "compare": "earl_spark.api",
+    "evaluate": "earl_spark.api",
+    "fit": "earl_spark.api",
+    "load_rule": "earl_spark.tracking.loading",
+    "retrain": "earl_spark.api",
 }
 
+__all__ = ["DataWarning", "InputError"]
+__all__ += _MODULES
 
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that a Spark worker imports only the modules that its task needs.
+
+def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module 'earl_spark' has no attribute {name!r}")
-    return getattr(import_module(f"earl_spark.{_MODULES[name]}"), name)
+    return getattr(import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

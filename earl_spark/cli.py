@@ -1,4 +1,7 @@
-"""The command line. Results go to standard output and progress to standard error."""
+"""The command line. Results go to standard output and progress to standard error.
+
+Each command imports its own workflow, so that `--help` and small jobs start quickly.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,18 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from rich.console import Console
 
+from earl_spark.config.settings import Settings
 from earl_spark.engines.spark.session import submitted
 from earl_spark.errors import InputError, refuse
+from earl_spark.io.settings_file import load_settings, scoring_settings
+from earl_spark.report.terminal import Page
+from earl_spark.results.record import Record, to_dict
+from earl_spark.results.summary import MLFLOW_FAILED_CODE, Summary
 
 app = typer.Typer(
     help="Learn which of two treatments each patient should get.",
@@ -48,18 +56,20 @@ def demo(
 @app.command()
 def check(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Check the settings and the data, and show how they are read. Fit nothing."""
-    from earl_spark.report.terminal import show_check
-    from earl_spark.workflows import check as command
+    from earl_spark.workflows.check import check
 
-    found = command.check(_settings(conf, overrides, writes=False))
-    print(json.dumps(found, indent=1)) if as_json else show_check(found, _console())
-    refuse(found["problems"])
+    findings = check(_settings(conf, overrides, needs_output=False))
+    if as_json:
+        _print_json(findings)
+    else:
+        _page().check(findings)
+    refuse(findings.problems)
 
 
 @app.command()
 def weights(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Write nuisance predictions and augmented weights, as a table."""
-    from earl_spark.workflows.pipeline import compute_weights
+    from earl_spark.workflows.train import compute_weights
 
     _report(compute_weights(_settings(conf, overrides)), as_json)
 
@@ -72,9 +82,9 @@ def train(
     as_json: AsJson = False,
 ) -> None:
     """Learn a rule, estimate its value, and log both to MLflow."""
-    from earl_spark.workflows import pipeline
+    from earl_spark.workflows.train import train
 
-    _report(pipeline.train(_settings(conf, overrides), weights_dir=weights).summary, as_json)
+    _report(train(_settings(conf, overrides), weights_dir=weights).summary, as_json)
 
 
 @app.command()
@@ -86,15 +96,16 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Recommend a treatment for each row. --set takes engine, source.* and mlflow.tracking_uri."""
-    from earl_spark.io.settings_file import scoring_settings
-    from earl_spark.rules.stored import find_rule
+    from earl_spark.tracking.loading import find_rule
     from earl_spark.workflows.score import score_source
 
     settings = scoring_settings(source, overrides or [])
     logging.getLogger("earl_spark").info("Scoring")
     scored = score_source(find_rule(rule, settings.mlflow), settings.source, output, settings.engine)
-    lines = [f"Scored {scored['n']:,} rows ({scored['engine']} engine): {scored['output']}"]
-    print(json.dumps(scored, indent=1) if as_json else "\n".join(lines + [f"Warning: {w}" for w in scored["warnings"]]))
+    if as_json:
+        _print_json(scored)
+    else:
+        _page().scoring(scored)
 
 
 @app.command()
@@ -102,7 +113,7 @@ def compare(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) ->
     """Fit several methods and losses on shared folds and nuisances, and set them side by side."""
     from earl_spark.workflows.compare import run_comparison
 
-    _report(run_comparison(_settings(conf, overrides, writes=False)).summary, as_json)
+    _report(run_comparison(_settings(conf, overrides, needs_output=False)).summary, as_json)
 
 
 @app.command()
@@ -116,7 +127,7 @@ def evaluate(
     """Estimate the value of a saved rule, or of a guideline, on a new cohort."""
     from earl_spark.workflows.evaluate import run_evaluation
 
-    _report(run_evaluation(_settings(conf, overrides, writes=False), rule, guideline).summary, as_json)
+    _report(run_evaluation(_settings(conf, overrides, needs_output=False), rule, guideline).summary, as_json)
 
 
 @app.command()
@@ -124,7 +135,13 @@ def retrain(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) ->
     """Train a challenger, and make it the registry's champion if it earns that."""
     from earl_spark.workflows.retrain import run_retraining
 
-    _report(run_retraining(_settings(conf, overrides)), as_json)
+    summary = run_retraining(_settings(conf, overrides))
+    if isinstance(summary, Summary):
+        _report(summary, as_json)
+    elif as_json:
+        _print_json(summary)
+    else:
+        _page().unchanged(summary)
 
 
 @app.command()
@@ -135,9 +152,9 @@ def log(
     as_json: AsJson = False,
 ) -> None:
     """Log a finished run to MLflow, after tracking failed or was off. It moves no alias."""
-    from earl_spark.workflows.publish import log_later
+    from earl_spark.workflows.log import log_later
 
-    _report(log_later(_settings(conf, overrides, writes=False), run_dir), as_json)
+    _report(log_later(_settings(conf, overrides, needs_output=False), run_dir), as_json)
 
 
 @app.command()
@@ -151,7 +168,6 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Run the paper's simulation study."""
-    from earl_spark.report.terminal import show_study
     from earl_spark.study import simulation
     from earl_spark.study.replicates import SCENARIOS, SIZES
 
@@ -161,29 +177,37 @@ def simulate(
     if as_json:
         print(study.as_json())
     else:
-        show_study(study.table, study.output, _console())
+        _page().study(study.table, study.output)
 
 
-def _settings(conf: str, overrides: list[str] | None, writes: bool = True) -> Any:
-    from earl_spark.io.settings_file import load_settings
-
+def _settings(conf: str, overrides: list[str] | None, needs_output: bool = True) -> Settings:
     settings = load_settings(conf, overrides or [])
-    if writes and settings.output is None:
-        raise InputError("The setting 'output' is required: the folder in which each run gets one of its own.")
+    if needs_output and settings.output is None:
+        raise InputError(
+            "The setting 'output' is required: the folder in which each run gets one of its own.",
+            code="missing_setting",
+        )
     return settings
 
 
-def _console() -> Console:
-    return Console(width=None if sys.stdout.isatty() else 120)
+def _page() -> Page:
+    return Page(Console(width=None if sys.stdout.isatty() else 120))
 
 
-def _report(summary: dict[str, Any], as_json: bool) -> None:
-    from earl_spark.report.terminal import show
+def _print_json(result: Record) -> None:
+    print(json.dumps(to_dict(result), indent=1))
 
-    print(json.dumps(summary, indent=1)) if as_json else show(summary, _console())
-    if "mlflow_error" in summary:
-        print(f"Error: {next(own for own in summary['warnings'] if own.startswith('MLflow failed'))}", file=sys.stderr)
-        raise typer.Exit(1)
+
+def _report(summary: Summary, as_json: bool) -> None:
+    """A run whose tracking failed has whole results, but a scheduler should still hear of it."""
+    if as_json:
+        _print_json(summary)
+    else:
+        _page().summary(summary)
+    for warning in summary.warnings:
+        if warning.code == MLFLOW_FAILED_CODE:
+            print(f"Error: {warning.message}", file=sys.stderr)
+            raise typer.Exit(1)
 
 
 class _Progress(logging.Handler):
@@ -198,16 +222,14 @@ class _Progress(logging.Handler):
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0 when done, 2 for bad settings or data, and 1 for anything else."""
     logger = logging.getLogger("earl_spark")
-    logger.handlers, logger.propagate = [_Progress()], False
+    logger.handlers = [_Progress()]
+    logger.propagate = False
     # spark-submit merges standard error into standard output, where progress would spoil the JSON.
     logger.setLevel(logging.ERROR if submitted() and "--json" in (arguments or ()) else logging.INFO)
     # MLflow and PySpark chatter about things that the user cannot act on.
-    for name, value in {
-        "MLFLOW_LOGGING_LEVEL": "ERROR",
-        "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-        "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    }.items():
-        os.environ.setdefault(name, value)
+    os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "ERROR")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
     warnings.filterwarnings("ignore", module="mlflow|pyspark")
     # A scheduler stops a job with SIGTERM. As an exit, it lets the run remove its scratch files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))

@@ -1,270 +1,156 @@
-"""The settings: one schema for YAML files and Python keywords."""
+"""The settings: one schema for YAML files and Python keywords. `help()` and editors show its descriptions."""
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from earl_spark.config.base import Label, Names, Section, Text
+from earl_spark.config.locations import EngineChoice, Source, Tracking
+from earl_spark.config.nuisances import OutcomeModel, Propensity
+from earl_spark.config.rule import LINEAR, RuleSettings, rival_settings
 from earl_spark.config.validation import validated
-from earl_spark.errors import listing
 
-TABLE = "table:"
-"""Marks a catalog table where a path is expected."""
-
-
-def _as_list(value: Any) -> Any:
-    if isinstance(value, str | int | float):
-        return [value]
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _as_text(value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
-
-
-def _as_python(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
-
-
-Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list), Field(max_length=20_000)]
-Label = Annotated[bool | int | float | str, BeforeValidator(_as_python)]
-Amounts = Annotated[
-    tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)
-]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Source(Section):
-    path: Text | None = None
-    table: Text | None = None
-    sql: Text | None = None
-    format: Text | None = None
-    options: dict[str, Label] = {}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        if isinstance(value, str) and value.startswith(TABLE):
-            return {"table": value.removeprefix(TABLE)}
-        return {"path": value} if isinstance(value, str | os.PathLike) else value
-
-    @model_validator(mode="after")
-    def _one_place(self) -> Self:
-        if sum(place is not None for place in (self.path, self.table, self.sql)) != 1:
-            raise ValueError("give exactly one of path, table and sql")
-        return self
-
-
-class Nuisance(Section):
-    """`learner` is a built-in name, an estimator, or the import path of an estimator class with `params`."""
-
-    learner: Any = "auto"
-    params: dict[str, Any] = {}
-    terms: Names | None = None
-    penalty: float = Field(default=0, ge=0)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_learner(cls, value: Any) -> Any:
-        return value if isinstance(value, Mapping | Nuisance) else {"learner": value}
-
-    def check_learner(self, names: tuple[str, ...]) -> None:
-        imported = isinstance(self.learner, str) and "." in self.learner
-        if not (imported or hasattr(self.learner, "get_params") or self.learner in names):
-            raise ValueError(f"the learner must be {listing(names)} or a scikit-learn estimator")
-        if self.params and not imported:
-            raise ValueError("params go with a learner that is named by its import path")
-        given = [key for key in ("terms", "treatment_terms", "penalty") if getattr(self, key, None) not in (None, 0)]
-        if given and self.learner not in ("linear", "logistic"):
-            raise ValueError(f"{given[0]} needs a linear or logistic learner. Set learner, or remove {given[0]}")
-
-
-class Propensity(Nuisance):
-    column: Text | None = None
-    constant: float | None = Field(default=None, gt=0, lt=1)
-
-    @model_validator(mode="after")
-    def _one_way(self) -> Self:
-        self.check_learner(("auto", "logistic", "boosting"))
-        if (self.learner != "auto") + (self.column is not None) + (self.constant is not None) > 1:
-            raise ValueError("give only one of learner, column and constant")
-        return self
-
-
-class OutcomeModel(Nuisance):
-    treatment_terms: Names | None = None
-
-    @model_validator(mode="after")
-    def _known_learner(self) -> Self:
-        self.check_learner(("auto", "linear", "logistic", "boosting", "none"))
-        return self
-
-
-class RuleSettings(Section):
-    method: Literal["earl", "owl", "q_learning", "value_search"] = "earl"
-    loss: Literal["logistic", "exponential", "hinge", "squared_hinge", "huber_hinge"] = "logistic"
-    objective: Literal["centered", "paper"] = "centered"
-    lambdas: Amounts | None = None
-    shifts: Amounts | None = None
-    cv_folds: int = Field(default=5, ge=2, le=20)
-    kernel: Literal["linear", "polynomial", "radial"] = "linear"
-    kernel_parameters: Amounts | None = None
-    max_share: float | None = Field(default=None, gt=0, le=1)
-    l1_ratio: float = Field(default=0, ge=0, le=1)
-    max_terms: int | None = Field(default=None, ge=1, le=100)
-    permutations: int = Field(default=0, ge=0, le=100_000)
-    min_group_rows: int = Field(default=200, ge=20)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _auto_is_default(cls, value: Any) -> Any:
-        if not isinstance(value, Mapping):
-            return value
-        grids = ("lambdas", "shifts", "kernel_parameters")
-        auto = [key for key in grids if isinstance(value.get(key), str) and value[key] == "auto"]
-        return {"loss": "hinge" if value.get("method") == "owl" else "logistic", **value, **dict.fromkeys(auto)}
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        asked = [key for key in ("l1_ratio", "max_terms", "permutations") if getattr(self, key)]
-        if not self.relaxed and (asked or self.kernel != "linear"):
-            raise ValueError(f"{[*asked, 'kernel'][0]} needs method earl or owl. Remove it, or change the method")
-        if asked and self.kernel != "linear":
-            raise ValueError(f"{asked[0]} needs kernel: linear. Remove one of them")
-        allowed = {"linear": False, "polynomial": {*(self.kernel_parameters or ())} <= {2, 3, 4, 5}}
-        if self.kernel_parameters and not allowed.get(self.kernel, min(self.kernel_parameters) > 0):
-            raise ValueError(
-                "kernel_parameters are degrees from 2 to 5 of a polynomial kernel, or a radial one's γ > 0"
-            )
-        if self.objective == "paper" and any(self.shifts or ()):
-            raise ValueError("shifts belong to objective: centered. Remove them, or change the objective")
-        return self
-
-    @property
-    def relaxed(self) -> bool:
-        """Whether the rule minimizes a penalized surrogate risk."""
-        return self.method in ("earl", "owl")
-
-    @property
-    def unshortened(self) -> RuleSettings | None:
-        """For a short rule, the settings of the full one."""
-        full = {"l1_ratio": 0.0, "max_terms": None, "lambdas": None if self.l1_ratio else self.lambdas}
-        return self.model_copy(update=full) if self.l1_ratio or self.max_terms else None
+SplittingKind = Literal["cross_fit", "paper", "none"]
+_SQL_LITERAL = re.compile(r"""'(\\.|[^'])*'|"(\\.|[^"])*"|\b\d+\b""")
 
 
 class Gates(Section):
     """What a challenger must pass to become the champion."""
 
-    min_gain: float = 0
-    max_poor_overlap: float = Field(default=0.2, ge=0, le=1)
-    min_rows: int = Field(default=500, ge=0)
-    max_changed: float = Field(default=0.5, ge=0, le=1)
+    min_gain: float = Field(default=0, description="The lower end of its gain over the champion must pass this.")
+    max_poor_overlap: float = Field(
+        default=0.2, ge=0, le=1, description="The most rows, as a share, with poor overlap."
+    )
+    min_rows: int = Field(default=500, ge=0, description="The fewest rows to train on.")
+    max_changed: float = Field(default=0.5, ge=0, le=1, description="The most recommendations, as a share, to change.")
 
 
-class Tracking(Section):
-    tracking_uri: Text | None = None
-    registry_uri: Text | None = None
-    experiment: Text | None = None
-    run_name: Text | None = None
-    registered_model: Text | None = None
-
-
-def _switch(value: Any) -> Any:
+def _tracking_switch(value: object) -> object:
     """`mlflow: true` is tracking with the defaults, and `mlflow: false` none."""
     word = str(value).casefold() if isinstance(value, bool | str) else ""
-    return {} if word in ("true", "yes", "on") else None if word in ("false", "no", "off") else value
-
-
-class ScoringSettings(Section):
-    source: Source
-    engine: Literal["auto", "spark", "local"] = "auto"
-    mlflow: Tracking | None = None
+    if word in ("true", "yes", "on"):
+        return {}
+    if word in ("false", "no", "off"):
+        return None
+    return value
 
 
 class Settings(Section):
-    source: Source | None = None
-    filter: Text | None = None
-    output: Text | None = None
-    id: Text | None = None
-    treatment: Text
-    treated: Label | None = None
-    outcome: Text
-    outcome_label: Label | None = None
-    missing_outcome: Literal["error", "reweight"] = "error"
-    time: Text | None = None
-    event: Text | None = None
-    horizon: float | None = Field(default=None, gt=0)
-    measure: Literal["restricted_mean", "event_free"] = "restricted_mean"
-    better: Literal["higher", "lower"]
-    covariates: Names = Field(min_length=1)
-    categorical: Names = ()
-    rule_covariates: Names | None = None
-    trusted: Names = ()
-    by: Names = ()
-    treatment_cost: Annotated[float | str, Field(union_mode="left_to_right")] = 0.0
-    must_treat: Text | None = None
-    never_treat: Text | None = None
-    keep_usual_below: float | None = Field(default=None, gt=0, lt=0.5)
-    sample_weight: Text | None = None
-    missing: Literal["impute", "drop", "error"] = "impute"
-    propensity: Propensity = Propensity()
-    outcome_model: OutcomeModel = OutcomeModel()
-    splitting: Literal["cross_fit", "paper", "none"] = "cross_fit"
-    folds: int = Field(default=5, ge=2, le=50)
-    clip: float = Field(default=0.01, ge=0, lt=0.5)
-    rule: RuleSettings = RuleSettings()
-    compare: tuple[RuleSettings, ...] = Field(default=(), max_length=20)
-    retrain: Gates = Gates()
-    seed: int = Field(default=0, ge=0, lt=2**32)
-    engine: Literal["auto", "spark", "local"] = "auto"
-    fitting: Literal["auto", "grouped", "summed"] = "auto"
-    task_memory_mb: float = Field(default=1024, ge=1)
-    scratch: Text | None = None
-    weights_table: Text | None = None
-    mlflow: Annotated[Tracking | None, BeforeValidator(_switch)] = None
+    source: Source | None = Field(default=None, description="The table to read, where no DataFrame is given.")
+    filter: Text | None = Field(default=None, description="A Spark SQL predicate. Only rows that pass it are used.")
+    output: Text | None = Field(default=None, description="A folder, in which each run gets a new one.")
+    id: Text | None = Field(
+        default=None, description="A column. Rows with one id share a fold, and standard errors cluster on it."
+    )
+    treatment: Text = Field(description="The column of the treatment given. It has two labels.")
+    treated: Label | None = Field(
+        default=None, description="The label that a score of 0 or more recommends. By default 1 or true."
+    )
+    outcome: Text = Field(description="The column of the outcome: a number, or two labels. Leave it out with time.")
+    outcome_label: Label | None = Field(default=None, description="Of an outcome's two labels, the one that is 1.")
+    missing_outcome: Literal["error", "reweight"] = Field(
+        default="error", description="Whether to refuse missing outcomes, or correct for who is lost."
+    )
+    time: Text | None = Field(default=None, description="For a censored outcome: the column of the time followed.")
+    event: Text | None = Field(default=None, description="With time: a column, 1 for an event and 0 for censoring.")
+    horizon: float | None = Field(default=None, gt=0, description="With time: how long the outcome counts.")
+    measure: Literal["restricted_mean", "event_free"] = Field(
+        default="restricted_mean", description="With time: event-free time up to the horizon, or no event by then."
+    )
+    better: Literal["higher", "lower"] = Field(description="Whether a higher or a lower outcome is good.")
+    covariates: Names = Field(min_length=1, description="The confounders. The nuisance models see these, and by.")
+    categorical: Names = Field(default=(), description="Numeric or date columns to read as labels.")
+    rule_covariates: Names | None = Field(default=None, description="What the rule may use. By default, covariates.")
+    trusted: Names = Field(
+        default=(), description="Covariates to let through although they give away the treatment or the outcome."
+    )
+    by: Names = Field(default=(), description="Each combination of these columns gets a rule of its own.")
+    treatment_cost: Annotated[float | str, Field(union_mode="left_to_right")] = Field(
+        default=0.0, description="What the treatment costs, in the outcome's units: a number or a column."
+    )
+    must_treat: Text | None = Field(default=None, description="A SQL predicate: who always gets the treatment.")
+    never_treat: Text | None = Field(default=None, description="A SQL predicate: who never gets it. It always wins.")
+    keep_usual_below: float | None = Field(
+        default=None, gt=0, lt=0.5, description="Keep the usual treatment where the other's chance is below this."
+    )
+    sample_weight: Text | None = Field(default=None, description="A column of weights, 0 or more.")
+    missing: Literal["impute", "drop", "error"] = Field(
+        default="impute", description="For a missing covariate: the mean with an indicator, no row, or an error."
+    )
+    propensity: Propensity = Field(
+        default=Propensity(), description="The model of who is treated: auto, logistic, boosting or an estimator."
+    )
+    outcome_model: OutcomeModel = Field(
+        default=OutcomeModel(),
+        description="The model of the outcome: auto, linear, logistic, boosting, none or an estimator.",
+    )
+    splitting: SplittingKind = Field(
+        default="cross_fit",
+        description="The rows that a nuisance model learns from: the other folds, one fold, or all.",
+    )
+    folds: int = Field(default=5, ge=2, le=50, description="Folds for the nuisance models.")
+    clip: float = Field(default=0.01, ge=0, lt=0.5, description="Propensities are held from clip to 1 − clip.")
+    rule: RuleSettings = Field(default=RuleSettings(), description="How the rule is learned.")
+    compare: tuple[RuleSettings, ...] = Field(
+        default=(), max_length=20, description="For compare: a list of changes to rule. By default, every method."
+    )
+    retrain: Gates = Field(default=Gates(), description="For retrain: what a challenger must pass.")
+    seed: int = Field(default=0, ge=0, lt=2**32, description="Decides the folds and samples, and seeds the learners.")
+    engine: EngineChoice = Field(
+        default="auto", description="Where to run. auto is local for pandas or a small file, and otherwise Spark."
+    )
+    fitting: Literal["auto", "grouped", "summed"] = Field(
+        default="auto", description="Whether a rule is fitted in one task, or by passes that sum over all rows."
+    )
+    task_memory_mb: float = Field(
+        default=1024, ge=1, description="What one task may use. It sizes the samples, and decides fitting: auto."
+    )
+    scratch: Text | None = Field(default=None, description="Where Spark keeps blocks of rows during a run.")
+    weights_table: Text | None = Field(default=None, description="A catalog table to which the weights are appended.")
+    mlflow: Annotated[Tracking | None, BeforeValidator(_tracking_switch)] = Field(
+        default=None, description="Where to track the run, or true or false. An active run turns tracking on."
+    )
 
     @model_validator(mode="before")
     @classmethod
-    def _fill_in(cls, values: Any) -> Any:
+    def _fill_in(cls, given: Mapping[str, object]) -> dict[str, object]:
         """A time is the outcome, and each entry of `compare` changes `rule`."""
-        values = dict(values)
+        values = dict(given)
         if values.get("outcome") is None and values.get("time") is not None:
             values["outcome"] = values["time"]
-        rule, rivals = values.get("rule") or {}, values.get("compare")
+        rule = values.get("rule") or {}
+        rivals = values.get("compare")
         if isinstance(rule, Mapping) and isinstance(rivals, list | tuple):
-            values["compare"] = [shared_with(rule, own) | own if isinstance(own, dict) else own for own in rivals]
+            values["compare"] = [rival_settings(rule, rival) if isinstance(rival, dict) else rival for rival in rivals]
         return values
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        timed = [self.time, self.event, self.horizon]
-        if any(timed) and not all(timed):
+        follow_up = [self.time, self.event, self.horizon]
+        if any(follow_up) and not all(follow_up):
             raise ValueError("the settings time, event and horizon go together. Give all three")
-        if self.time and (
+        describes_outcome = (
             self.outcome != self.time or self.outcome_label is not None or self.missing_outcome != "error"
-        ):
+        )
+        if self.time and describes_outcome:
             raise ValueError("with time, event and horizon, leave out outcome, outcome_label and missing_outcome")
         if self.measure == "event_free" and not self.time:
             raise ValueError("the setting measure needs time, event and horizon")
-        if any(own.cv_folds != self.rule.cv_folds for own in self.compare):
+        if any(rival.cv_folds != self.rule.cv_folds for rival in self.compare):
             raise ValueError("the methods in compare share their folds. Set cv_folds in rule alone")
         if self.weights_table and (not self.output or self.engine == "local"):
             raise ValueError("the setting weights_table needs output, and an engine other than local")
+        if self.splitting == "paper" and any(rule.form != LINEAR for rule in (self.rule, *self.compare)):
+            raise ValueError("splitting: paper averages coefficients, so it needs rule.form: linear")
         return self
 
     @property
     def sign(self) -> float:
+        """The outcome times this is better when it is higher."""
         return 1.0 if self.better == "higher" else -1.0
 
     @property
@@ -272,33 +158,37 @@ class Settings(Section):
         return self.covariates if self.rule_covariates is None else self.rule_covariates
 
     def describe(self) -> dict[str, Any]:
-        """The settings as JSON. Reader options are left out, because they may hold passwords."""
+        """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""
         described = self.model_dump(exclude={"source": {"options"}, "mlflow": True})
-        for holder, key in ((described, "filter"), (described["source"] or {}, "sql")):
-            if self.id and self.id.casefold() in (holder.get(key) or "").casefold():
-                # SQL that names the id may list patients.
-                holder[key] = re.sub(r"""'(\\.|[^'])*'|"(\\.|[^"])*"|\b\d+\b""", "?", holder[key])
-        for section in ("propensity", "outcome_model"):
-            own = described[section]
-            own["learner"] = (
-                own["learner"] if isinstance(own["learner"], str) else " ".join(repr(own["learner"]).split())
-            )
-            own["params"] = {key: repr(value) for key, value in own["params"].items()}
-        return _lists(described)
+        described["filter"] = self._without_ids(self.filter)
+        if self.source is not None:
+            described["source"]["sql"] = self._without_ids(self.source.sql)
+        for name in ("propensity", "outcome_model"):
+            nuisance = described[name]
+            if not isinstance(nuisance["learner"], str):
+                nuisance["learner"] = " ".join(repr(nuisance["learner"]).split())
+            nuisance["params"] = {key: repr(value) for key, value in nuisance["params"].items()}
+        for rule in (described["rule"], *described["compare"]):
+            # The default form is left out, so that the fingerprints which earlier retrainings stored still match.
+            if rule["form"] == LINEAR:
+                del rule["form"]
+        return {name: _with_lists(value) for name, value in described.items()}
+
+    def _without_ids(self, sql: str | None) -> str | None:
+        """SQL that names the id may list patients, so its literals are masked."""
+        if sql and self.id and self.id.casefold() in sql.casefold():
+            return _SQL_LITERAL.sub("?", sql)
+        return sql
 
 
-def shared_with(rule: Mapping[str, Any], rival: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings of `rule` that carry over to a method that it is compared with."""
-    if rival.get("method") in ("q_learning", "value_search"):
-        return {key: rule[key] for key in ("cv_folds", "max_share", "min_group_rows") if key in rule}
-    return {key: value for key, value in rule.items() if key not in ("method", "loss")}
-
-
-def _lists(value: Any) -> Any:
+def _with_lists(value: object) -> object:
+    """Tuples become lists, as they would in JSON."""
     if isinstance(value, dict):
-        return {key: _lists(item) for key, item in value.items()}
-    return list(map(_lists, value)) if isinstance(value, tuple) else value
+        return {key: _with_lists(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_with_lists(item) for item in value]
+    return value
 
 
-def parse_settings(values: Mapping[str, Any]) -> Settings:
+def parse_settings(values: Mapping[str, object]) -> Settings:
     return validated(Settings, values)

@@ -1,46 +1,66 @@
-"""Turns pydantic's findings into messages that name the setting and the remedy."""
+"""Turns pydantic's findings into problems that name the setting and the remedy."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, TypeVar, get_args
+from collections.abc import Mapping, Sequence
+from typing import TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
-from earl_spark.errors import InputError, listing, refuse, suggest
+from earl_spark.errors import InputError, Problem, listing, suggest
 
-S = TypeVar("S", bound=BaseModel)
+SectionT = TypeVar("SectionT", bound=BaseModel)
 
 
-def validated(schema: type[S], values: Mapping[str, Any]) -> S:
+def validated(schema: type[SectionT], values: Mapping[str, object]) -> SectionT:
     try:
         return schema.model_validate(values)
     except ValidationError as error:
-        problems = list(dict.fromkeys(_explain(schema, problem) for problem in error.errors()))
-    refuse(problems)
-    raise InputError("The settings are not valid.")
+        problems = [_explain(schema, finding) for finding in error.errors()]
+    # Raised out here so that pydantic's error, which quotes the values, is not attached.
+    raise InputError.of(list(dict.fromkeys(problems)))
 
 
-def _explain(section: Any, problem: Any) -> str:
-    path = []
-    for key in problem["loc"]:
+def inner_section(annotation: object) -> type[BaseModel] | None:
+    """The section that a setting of this type holds, if it holds one or a list of them."""
+    for candidate in (annotation, *get_args(annotation)):
+        if isinstance(candidate, type) and issubclass(candidate, BaseModel):
+            return candidate
+    return None
+
+
+def _explain(schema: type[BaseModel], finding: ErrorDetails) -> Problem:
+    path, siblings = _locate(schema, finding["loc"])
+    name = ".".join(path)
+    if finding["type"] == "extra_forbidden":
+        hint = suggest(path[-1], siblings) or f" The settings here are {listing(siblings, 40)}."
+        return Problem("unknown_setting", None, f"There is no setting {name!r}.{hint}")
+    if finding["type"] == "missing":
+        hint = ": 'higher' if a larger outcome is good, 'lower' if it is bad" if name == "better" else ""
+        return Problem("missing_setting", None, f"The setting {name!r} is required{hint}.")
+    cause = finding["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if not name:
+        return Problem("conflicting_settings", None, f"{cause[0].upper()}{cause[1:]}.")
+    cause = cause.replace("Tuple", "the list").replace("tuple", "list")
+    return Problem("bad_setting", None, f"The setting {name!r} is not valid: {cause}.")
+
+
+def _locate(schema: type[BaseModel], location: Sequence[int | str]) -> tuple[list[str], list[str]]:
+    """The keys that lead to a setting, and the settings of its section.
+
+    pydantic's location also has positions in lists and the members of a union, which are no keys.
+    """
+    path: list[str] = []
+    siblings: list[str] = []
+    section: type[BaseModel] | None = schema
+    for key in location:
         if section is None:
             break
         if isinstance(key, int):
             continue
-        path.append(str(key))
-        known = section.model_fields
-        annotation = known[key].annotation if key in known else None
-        inner = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
-        section = inner[0] if inner else None
-    name = ".".join(path)
-    if problem["type"] == "extra_forbidden":
-        hint = suggest(path[-1], known) or f" The settings here are {listing(known, 40)}."
-        return f"There is no setting {name!r}.{hint}"
-    if problem["type"] == "missing":
-        hint = ": 'higher' if a larger outcome is good, 'lower' if it is bad" if name == "better" else ""
-        return f"The setting {name!r} is required{hint}."
-    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    if not name:
-        return f"{message[0].upper()}{message[1:]}."
-    return f"The setting {name!r} is not valid: {message.replace('Tuple', 'the list').replace('tuple', 'list')}."
+        path.append(key)
+        fields = section.model_fields
+        siblings = list(fields)
+        section = inner_section(fields[key].annotation) if key in fields else None
+    return path, siblings

@@ -1,4 +1,7 @@
-"""A design matrix whose mostly-zero columns are stored sparsely."""
+"""A design matrix whose mostly-zero columns are stored sparsely, and how its columns were scaled.
+
+In shapes, n counts rows, p the columns of a design, m the rules that are handled together, and K the arms.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +21,10 @@ _GRAM_ENTRIES = 1_000_000
 
 @dataclass(frozen=True)
 class Design:
-    """An n × p matrix: the `dense` columns first, then the `sparse` ones (CSR), if any."""
+    """An n × p matrix: the `dense` columns first, then the `sparse` ones, if any. Column 0 is the intercept."""
 
     dense: Array
-    sparse: Any = None
+    sparse: sp.csr_matrix | None = None
 
     def __len__(self) -> int:
         return len(self.dense)
@@ -30,8 +33,12 @@ class Design:
         return Design(self.dense[rows], None if self.sparse is None else self.sparse[rows])
 
     @property
+    def dense_width(self) -> int:
+        return self.dense.shape[1]
+
+    @property
     def width(self) -> int:
-        return self.dense.shape[1] + (0 if self.sparse is None else self.sparse.shape[1])
+        return self.dense_width + (0 if self.sparse is None else self.sparse.shape[1])
 
     @staticmethod
     def stack(parts: Sequence[Design]) -> Design:
@@ -42,15 +49,14 @@ class Design:
         return Design(dense, sp.vstack([part.sparse for part in parts], format="csr"))
 
     def scores(self, coef: Array) -> Array:
-        """X·β for one β (p,), or for each row of `coef` (m, p), giving (m, n)."""
-        split = self.dense.shape[1]
-        scores = coef[..., :split] @ self.dense.T
+        """X·β: (n,) for one β (p,), or (m, n) for the rows of `coef` (m, p)."""
+        scores = coef[..., : self.dense_width] @ self.dense.T
         if self.sparse is not None:
-            scores += (self.sparse @ coef[..., split:].T).T
+            scores += (self.sparse @ coef[..., self.dense_width :].T).T
         return scores
 
     def totals(self, weights: Array) -> Array:
-        """Σᵢ wᵢ·xᵢ for one w (n,), or for each row of `weights` (m, n), giving (m, p)."""
+        """Σᵢ wᵢ·xᵢ: (p,) for one w (n,), or (m, p) for the rows of `weights` (m, n)."""
         if self.sparse is None:
             return weights @ self.dense
         return np.concatenate([weights @ self.dense, (self.sparse.T @ weights.T).T], axis=-1)
@@ -59,7 +65,7 @@ class Design:
         return Design(self.dense**2, None if self.sparse is None else self.sparse.power(2))
 
     def gram(self, weights: Array) -> Array:
-        """Xᵀ·diag(w)·X for w ≥ 0."""
+        """Xᵀ·diag(w)·X (p, p), for w ≥ 0."""
         if self.dense.size > _GRAM_ENTRIES and len(self) > 4 * self.width:
             half = len(self) // 2
             return self[:half].gram(weights[:half]) + self[half:].gram(weights[half:])
@@ -75,13 +81,47 @@ class Design:
         """The given columns, which must be in increasing order."""
         if len(columns) == self.width:
             return self
-        split = self.dense.shape[1]
-        later = columns[columns >= split] - split
-        return Design(self.dense[:, columns[columns < split]], self.sparse[:, later] if len(later) else None)
+        dense = self.dense[:, columns[columns < self.dense_width]]
+        sparse_columns = columns[columns >= self.dense_width] - self.dense_width
+        if self.sparse is None or not len(sparse_columns):
+            return Design(dense)
+        return Design(dense, self.sparse[:, sparse_columns])
 
     def column(self, index: int) -> Array:
-        split = self.dense.shape[1]
-        return self.dense[:, index] if index < split else self.sparse[:, [index - split]].toarray()[:, 0]
+        if self.sparse is None or index < self.dense_width:
+            return self.dense[:, index]
+        return self.sparse[:, [index - self.dense_width]].toarray()[:, 0]
 
     def to_array(self) -> Array:
         return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Column j of a design is term t = `term[j]`, as (value − center[t]) / scale[t]. All three are (p,).
+
+    Terms are in the order in which the user named the covariates. A design has its sparse columns last instead.
+    """
+
+    term: Array
+    center: Array
+    scale: Array
+
+    @property
+    def column_of_term(self) -> Array:
+        return np.argsort(self.term)
+
+    @property
+    def column_scales(self) -> Array:
+        return self.scale[self.term]
+
+    @property
+    def column_offsets(self) -> Array:
+        """A column plus its offset is a multiple of the user's own values."""
+        return (self.center / self.scale)[self.term]
+
+    def in_own_units(self, coef: Array) -> Array:
+        """Coefficients (p,) on the design's columns, as coefficients on the terms."""
+        on_terms = coef[self.column_of_term] / self.scale
+        on_terms[0] -= on_terms @ self.center
+        return on_terms

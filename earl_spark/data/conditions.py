@@ -8,142 +8,175 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from earl_spark.core.design import Array
-from earl_spark.data import sql
-from earl_spark.data.columns import NUMERIC, Kind, plain
-from earl_spark.data.filters import evaluate_sql, parse_sql, written_name
-from earl_spark.errors import InputError
+from earl_spark.data.columns import NUMERIC, ArrowColumn, Kind, plain
+from earl_spark.data.filters import evaluate_predicate, parse_sql, written_name
+from earl_spark.data.sql import Spelling
+from earl_spark.errors import InputError, Problem
 
-UNKNOWN = -1
-MAX_CHARACTERS = 100_000
+if TYPE_CHECKING:
+    from sqlglot.expressions import Expr
+
+TRUE, UNKNOWN = 1, -1
+_MAX_CHARACTERS = 100_000
+# These are keyed by sqlglot's names for its nodes.
 _COMPARISONS = {"eq": "=", "neq": "<>", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}
 _ARITHMETIC = {"add": "+", "sub": "-", "mul": "*"}
+_PREFIXES = {"paren": "", "neg": "-", "abs": "ABS"}
+# Labels are always compared without case or outer spaces, so these functions have nothing left to do.
 _FOLDING = ("lower", "upper", "trim")
 _ALLOWED = "comparisons, AND, OR, NOT, IN, BETWEEN, LIKE, IS NULL, + - * /, ABS and COALESCE"
+
+# A condition is written out for every block of rows, and a long one is slow to parse.
+_parsed = lru_cache(maxsize=8)(parse_sql)
 
 
 @dataclass(frozen=True)
 class Condition:
-    """`template` is its SQL, with places in `columns` between NULs. `numbers` and `labels` say how it reads them."""
+    """The `text` that a user gave for a `setting`. Of its `columns`, it reads some as `numbers`, some as `labels`."""
 
     setting: str
     text: str
-    template: str
     columns: tuple[str, ...]
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
 
-    def sql(self, name: sql.Namer) -> str:
-        return re.sub("\0([0-9]+)\0", lambda found: name(self.columns[int(found[1])]), self.template)
+    def sql(self, spelling: Spelling) -> str:
+        return _Writer(self.setting, spelling).truth(_parsed(self.text, self.setting))
 
-    def truth(self, read: Callable[[str], Any], size: int) -> Array:
-        """1, 0 or UNKNOWN for each row. `read` gives an Arrow column by name."""
-        aliases = {name: f"c{place}" for place, name in enumerate(self.columns)}
-        columns = {alias: plain(read(name)) for name, alias in aliases.items()}
-        found = evaluate_sql(self.sql(aliases.__getitem__), columns, size, f"{self.setting} {self.text!r}")
-        return np.asarray(found.cast("int8").fill_null(UNKNOWN))
+    def truth(self, read_column: Callable[[str], ArrowColumn], size: int) -> Array:
+        """TRUE, 0 or UNKNOWN for each of `size` rows."""
+        aliases = {name: f"c{index}" for index, name in enumerate(self.columns)}
+        columns = {alias: plain(read_column(name)) for name, alias in aliases.items()}
+        predicate = self.sql(Spelling(aliases.__getitem__))
+        truth = evaluate_predicate(predicate, columns, size, f"{self.setting} {self.text!r}")
+        return np.asarray(truth.cast("int8").fill_null(UNKNOWN))
 
-    def misfits(self, kinds: Mapping[str, Kind]) -> list[str]:
-        return [
-            f"{self.setting} compares column {name!r} with {what}, but it holds {kinds[name]} values. {remedy}."
-            for names, allowed, what, remedy in (
-                (self.numbers, NUMERIC, "a number", "Compare it with 'text', or convert it"),
-                (self.labels, ("text", "empty"), "text", "Compare it with a number, or convert it"),
-            )
-            for name in names
-            if kinds[name] not in allowed
-        ]
+    def misfits(self, kinds: Mapping[str, Kind]) -> list[Problem]:
+        """A problem for each column that does not hold what it is compared with."""
+        not_numbers = [name for name in self.numbers if kinds[name] not in NUMERIC]
+        not_text = [name for name in self.labels if kinds[name] not in ("text", "empty")]
+        problems = [self._misfit(name, kinds[name], "a number", "'text'") for name in not_numbers]
+        return problems + [self._misfit(name, kinds[name], "text", "a number") for name in not_text]
+
+    def _misfit(self, name: str, kind: Kind, compared_with: str, instead: str) -> Problem:
+        message = (
+            f"{self.setting} compares column {name!r} with {compared_with}, but it holds {kind} values. "
+            f"Compare it with {instead}, or convert it."
+        )
+        return Problem("wrong_type", name, message)
 
 
 def parse_condition(text: str, setting: str) -> Condition:
-    if len(text) > MAX_CHARACTERS:
-        raise InputError(f"{setting} is longer than {MAX_CHARACTERS:,} characters. Put the result in a column.")
-    writer = _Writer(setting)
+    """Refuses what is not allowed, and finds the columns."""
+    if len(text) > _MAX_CHARACTERS:
+        raise InputError(
+            f"{setting} is longer than {_MAX_CHARACTERS:,} characters. Put the result in a column.",
+            code="bad_predicate",
+        )
+    writer = _Writer(setting, Spelling(name=str))
     try:
-        template = writer.truth(parse_sql(text, setting))
+        writer.truth(_parsed(text, setting))
     except RecursionError:
-        raise InputError(f"{setting} is nested too deeply. Use IN, or put the result in a column.") from None
-    numbers, labels = (tuple(name for name, uses in writer.uses.items() if use in uses) for use in ("number", "label"))
-    return Condition(setting, text, template, tuple(writer.uses), numbers, labels)
+        raise InputError(
+            f"{setting} is nested too deeply. Use IN, or put the result in a column.", code="bad_predicate"
+        ) from None
+    return Condition(
+        setting=setting,
+        text=text,
+        columns=tuple(writer.uses),
+        numbers=tuple(name for name, uses in writer.uses.items() if "number" in uses),
+        labels=tuple(name for name, uses in writer.uses.items() if "label" in uses),
+    )
 
 
 @dataclass
 class _Writer:
-    """Writes a node of sqlglot's tree as a truth value, a number or a label."""
+    """Writes a node of sqlglot's tree as a truth value, a number or a label. `uses` notes how each column is read."""
 
     setting: str
+    spelling: Spelling
     uses: dict[str, set[str]] = field(default_factory=dict)
 
-    def column(self, node: Any, use: str) -> str:
-        self.uses.setdefault(written_name(node), set()).add(use)
-        return f"\0{list(self.uses).index(written_name(node))}\0"
-
-    def truth(self, node: Any) -> str:
-        key = node.key
-        if key == "paren":
+    def truth(self, node: Expr) -> str:
+        if node.key == "paren":
             return self.truth(node.this)
-        if key in ("and", "or"):
-            return "(" + f" {key.upper()} ".join(map(self.truth, node.flatten())) + ")"
-        if key == "not":
+        if node.key in ("and", "or"):
+            operands = [self.truth(operand) for operand in node.flatten()]
+            return "(" + f" {node.key.upper()} ".join(operands) + ")"
+        if node.key == "not":
             return f"(NOT {self.truth(node.this)})"
-        return f"({'NOT ' * bool(node.args.get('negate'))}{self.test(node)})"
+        if node.args.get("negate"):
+            return f"(NOT {self._test(node)})"
+        return f"({self._test(node)})"
 
-    def test(self, node: Any) -> str:
-        key = node.key
-        if key in _COMPARISONS:
-            return f" {_COMPARISONS[key]} ".join(self.alike(node.this, node.expression))
-        if key == "between" and not node.args.get("symmetric"):
-            return "{} BETWEEN {} AND {}".format(*self.alike(node.this, node.args["low"], node.args["high"]))
-        if key == "in" and node.expressions:
-            first, *others = self.alike(node.this, *node.expressions)
-            return f"{first} IN ({', '.join(others)})"
-        if key in ("like", "ilike") and node.expression.is_string and "\\" not in node.expression.name:
-            return f"{self.label(node.this)} LIKE LOWER({sql.string(node.expression.name)})"
-        if key == "is" and node.expression.key == "null" and node.this.key == "column":
-            return f"COALESCE({sql.label(self.column(node.this, 'any'))}, 'nan') = 'nan'"
-        if key == "is" and node.expression.key == "boolean":
-            return f"COALESCE({self.truth(node.this)} = {str(node.expression.this).upper()}, FALSE)"
-        if key in ("column", "boolean", "coalesce"):
-            return f"{self.number(node)} <> 0"
-        raise self.refusal(node)
+    def _test(self, node: Expr) -> str:
+        if node.key in _COMPARISONS:
+            left, right = self._comparable(node.this, node.expression)
+            return f"{left} {_COMPARISONS[node.key]} {right}"
+        if node.key == "between" and not node.args.get("symmetric"):
+            value, low, high = self._comparable(node.this, node.args["low"], node.args["high"])
+            return f"{value} BETWEEN {low} AND {high}"
+        if node.key == "in" and node.expressions:
+            value, *options = self._comparable(node.this, *node.expressions)
+            return f"{value} IN ({', '.join(options)})"
+        # Engines differ on what a backslash in a pattern means.
+        if node.key in ("like", "ilike") and node.expression.is_string and "\\" not in node.expression.name:
+            return f"{self._label(node.this)} LIKE LOWER({self.spelling.like_pattern(node.expression.name)})"
+        if node.key == "is" and node.expression.key == "null" and node.this.key == "column":
+            # Read as a label, a column of any type is missing where it is null, blank or NaN.
+            return f"COALESCE({self.spelling.label(self._column(node.this, 'any'))}, 'nan') = 'nan'"
+        if node.key == "is" and node.expression.key == "boolean":
+            return self.spelling.is_known_to_be(self.truth(node.this), node.expression.this)
+        if node.key in ("column", "boolean", "coalesce"):
+            return f"{self._number(node)} <> 0"
+        raise self._refusal(node)
 
-    def alike(self, *nodes: Any) -> list[str]:
-        texts = any(own.is_string or own.key in _FOLDING for node in nodes for own in node.walk())
-        return [self.label(node) if texts else self.number(node) for node in nodes]
+    def _comparable(self, *nodes: Expr) -> list[str]:
+        """All as labels if there is text in any, and otherwise all as numbers."""
+        has_text = any(part.is_string or part.key in _FOLDING for node in nodes for part in node.walk())
+        return [self._label(node) if has_text else self._number(node) for node in nodes]
 
-    def number(self, node: Any) -> str:
-        key = node.key
-        if key == "column":
-            return sql.number(self.column(node, "number"))
-        if key == "boolean" or (key == "literal" and not node.is_string and np.isfinite(float(node.this))):
-            return sql.double(float(node.this))
-        if key in ("paren", "neg", "abs"):
-            return f"{ {'paren': '', 'neg': '-', 'abs': 'ABS'}[key] }({self.number(node.this)})"
-        if key in _ARITHMETIC:
-            return f"({self.number(node.this)} {_ARITHMETIC[key]} {self.number(node.expression)})"
-        if key == "div":
-            return f"({self.number(node.this)} / NULLIF({self.number(node.expression)}, 0))"
-        if key == "coalesce":
-            return f"COALESCE({', '.join(map(self.number, [node.this, *node.expressions]))})"
-        raise self.refusal(node)
-
-    def label(self, node: Any) -> str:
+    def _number(self, node: Expr) -> str:
         if node.key == "column":
-            return sql.label(self.column(node, "label"))
-        if node.is_string and not re.match(r"\d{4}-\d\d-\d\d", node.name):
-            return f"LOWER({sql.string(node.name.strip(' '))})"
-        if node.key in ("paren", *_FOLDING) and not node.args.get("expression"):
-            return self.label(node.this)
+            return self.spelling.number(self._column(node, "number"))
+        is_numeral = node.key == "literal" and not node.is_string and np.isfinite(float(node.this))
+        if node.key == "boolean" or is_numeral:
+            return self.spelling.double(float(node.this))
+        if node.key in _PREFIXES:
+            return f"{_PREFIXES[node.key]}({self._number(node.this)})"
+        if node.key in _ARITHMETIC:
+            return f"({self._number(node.this)} {_ARITHMETIC[node.key]} {self._number(node.expression)})"
+        if node.key == "div":
+            return f"({self._number(node.this)} / NULLIF({self._number(node.expression)}, 0))"
         if node.key == "coalesce":
-            return f"COALESCE({', '.join(map(self.label, [node.this, *node.expressions]))})"
-        raise self.refusal(node)
+            return f"COALESCE({', '.join(map(self._number, [node.this, *node.expressions]))})"
+        raise self._refusal(node)
 
-    def refusal(self, node: Any) -> InputError:
+    def _label(self, node: Expr) -> str:
+        if node.key == "column":
+            return self.spelling.label(self._column(node, "label"))
+        if node.is_string and not re.match(r"\d{4}-\d\d-\d\d", node.name):
+            return f"LOWER({self.spelling.string(node.name.strip(' '))})"
+        if node.key in ("paren", *_FOLDING) and not node.args.get("expression"):
+            return self._label(node.this)
+        if node.key == "coalesce":
+            return f"COALESCE({', '.join(map(self._label, [node.this, *node.expressions]))})"
+        raise self._refusal(node)
+
+    def _column(self, node: Expr, use: str) -> str:
+        name = written_name(node)
+        self.uses.setdefault(name, set()).add(use)
+        return name
+
+    def _refusal(self, node: Expr) -> InputError:
         return InputError(
             f"{self.setting} cannot use {node.sql('spark')[:80]!r} there. It takes {_ALLOWED}, on numbers or on text, "
-            "and no dates. Put anything else in a column of the table."
+            "and no dates. Put anything else in a column of the table.",
+            code="bad_predicate",
         )

@@ -1,19 +1,27 @@
-"""Why a row gets its treatment. A later reason overrides an earlier one, so `never_treat` always wins."""
+"""What decides a row's treatment before the score does.
+
+OVERRIDES is the one definition. Training, scoring in NumPy and on Spark, and rule.sql all go through it in order.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
+from earl_spark.core.arms import CONTROL, FREE, TREATED
 from earl_spark.core.design import Array
-from earl_spark.core.inference.value import FREE
-from earl_spark.data.conditions import UNKNOWN, Condition
+from earl_spark.data.columns import ArrowColumn
+from earl_spark.data.conditions import TRUE, UNKNOWN, Condition
+from earl_spark.errors import Problem
 
 
 class Reason(IntEnum):
+    """Why a row gets its treatment."""
+
     SCORE = 0
     USUALLY_TREATED = 1
     USUALLY_UNTREATED = 2
@@ -22,9 +30,76 @@ class Reason(IntEnum):
     NEVER_TREAT_UNKNOWN = 5
 
 
-REASONS = tuple(reason.name.lower() for reason in Reason)
-FORCED = np.array([FREE, 1, 0, 1, 0, 0], np.int8)
-"""The treatment that each reason leaves."""
+REASON_NAMES = tuple(reason.name.lower() for reason in Reason)
+
+
+@dataclass(frozen=True)
+class Override:
+    """Where the named `test` is true, a row gets `arm`. With a `reason_if_unknown`, also where the test is null."""
+
+    test: str
+    arm: int
+    reason: Reason
+    reason_if_unknown: Reason | None = None
+
+
+# The first that applies decides. A contraindication that is unknown counts as present.
+OVERRIDES = (
+    Override("never_treat", CONTROL, Reason.NEVER_TREAT, reason_if_unknown=Reason.NEVER_TREAT_UNKNOWN),
+    Override("must_treat", TREATED, Reason.MUST_TREAT),
+    Override("usually_treated", TREATED, Reason.USUALLY_TREATED),
+    Override("usually_untreated", CONTROL, Reason.USUALLY_UNTREATED),
+)
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A test of the log odds of treatment in the training cohort."""
+
+    comparison: Literal[">", "<"]
+    log_odds: float
+
+    def truth(self, log_odds: Array) -> Array:
+        return log_odds > self.log_odds if self.comparison == ">" else log_odds < self.log_odds
+
+
+def usual_care_tests(bound: float) -> dict[str, Threshold]:
+    """Where the log odds of treatment pass ±`bound`, the usual treatment stays."""
+    return {"usually_treated": Threshold(">", bound), "usually_untreated": Threshold("<", -bound)}
+
+
+def with_overrides(reasons: Array, truths: Mapping[str, Array]) -> Array:
+    """Each row's Reason (n,) after these tests, which are keyed by name. A row that is already decided stays so."""
+    reasons = reasons.astype(np.int8)
+    for override in OVERRIDES:
+        if override.test not in truths:
+            continue
+        truth = truths[override.test]
+        undecided = reasons == Reason.SCORE
+        reasons[undecided & (truth == TRUE)] = override.reason
+        if override.reason_if_unknown is not None:
+            reasons[undecided & (truth == UNKNOWN)] = override.reason_if_unknown
+    return reasons
+
+
+def condition_reasons(conditions: Sequence[Condition], read_column: Callable[[str], ArrowColumn], size: int) -> Array:
+    """Each row's Reason (n,) by `must_treat` and `never_treat` alone."""
+    truths = {condition.setting: condition.truth(read_column, size) for condition in conditions}
+    return with_overrides(np.full(size, Reason.SCORE), truths)
+
+
+def reasons_of(test: str) -> list[Reason]:
+    """The reasons that this test can give."""
+    override = next(override for override in OVERRIDES if override.test == test)
+    return [reason for reason in (override.reason, override.reason_if_unknown) if reason is not None]
+
+
+def forced_arms(reasons: Array) -> Array:
+    """The arm (n,) that each row's Reason leaves it, or FREE."""
+    arm_by_reason = np.full(len(Reason), FREE, np.int8)
+    for override in OVERRIDES:
+        arm_by_reason[reasons_of(override.test)] = override.arm
+    return arm_by_reason[reasons]
 
 
 def flag_name(setting: str) -> str:
@@ -32,15 +107,9 @@ def flag_name(setting: str) -> str:
     return f"({setting})"
 
 
-def limits(conditions: Sequence[Condition], read: Callable[[str], Any], size: int) -> Array:
-    """Each row's Reason, by `must_treat` and `never_treat`. A contraindication that is unknown counts as present."""
-    truth = {own.setting == "never_treat": own.truth(read, size) for own in conditions}
-    never, must = (truth.get(which, np.zeros(size)) for which in (True, False))
-    reasons = [Reason.NEVER_TREAT, Reason.NEVER_TREAT_UNKNOWN, Reason.MUST_TREAT]
-    return np.select([never == 1, never == UNKNOWN, must == 1], reasons).astype(np.int8)
-
-
-def with_usual_care(reason: Array, log_odds: Array, bound: float) -> Array:
-    """Where the log odds of treatment pass ±`bound`, the usual treatment stays."""
-    usual = np.select([log_odds > bound, log_odds < -bound], [Reason.USUALLY_TREATED, Reason.USUALLY_UNTREATED])
-    return np.where(reason == Reason.SCORE, usual, reason).astype(np.int8)
+def unknown_eligibility(rows: str) -> Problem:
+    message = (
+        f"never_treat is unknown in {rows} rows, where a value is missing, so they do not get the treatment. "
+        "To decide otherwise, use COALESCE or IS NULL in it."
+    )
+    return Problem("unknown_eligibility", None, message)

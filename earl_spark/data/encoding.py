@@ -5,230 +5,213 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse as sp
 
 from earl_spark.core.blocks import Columns
-from earl_spark.core.design import Array, Design
-from earl_spark.data.checks import event_level, treated_level
-from earl_spark.data.columns import MIN_CELL, Level, counted, folded
-from earl_spark.data.eligibility import FORCED
-from earl_spark.data.features import Category, Feature, Number, level_order, term_names
-from earl_spark.data.profile import Profile, numeric_outcome
-from earl_spark.data.records import array, combinations, labels, numbers
-from earl_spark.data.roles import Roles
-from earl_spark.errors import InputError, listing
-
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
+from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.data.columns import Level
+from earl_spark.data.eligibility import forced_arms
+from earl_spark.data.features import UNSEEN, Category, Feature, Number, term_spans
+from earl_spark.data.labels import LabelValue, folded, folded_key, typed
+from earl_spark.data.profile import numeric_outcome
+from earl_spark.data.records import array, label_combinations, labels, numbers
+from earl_spark.data.roles import Roles, distinct
 
 MAX_TERMS = 20_000
-# In a design wider than this, terms that are nonzero in under a tenth of the rows are stored sparsely.
-_DENSE_WIDTH = 64
+POOLED = 0
+"""The number of the whole population. Subpopulations are numbered from 1."""
 
 
 @dataclass(frozen=True)
 class Patients(Columns):
-    """`group` is the row's subpopulation, from 1, or 0 if there are none. An unseen `outcome` is NaN."""
+    """A block of encoded rows. `x` is (n, p), and the others are (n,).
+
+    An unseen `outcome` is NaN. Without `by`, every `subpopulation` is POOLED. `forced` is the arm that eligibility
+    leaves a row, or FREE.
+    """
 
     x: Design
-    treated: Array
+    arm: Array
     outcome: Array
-    weight: Array
+    sample_weight: Array
     cluster: Array
     key: Array
-    group: Array
+    subpopulation: Array
     forced: Array
-    cost: Array
+    treatment_cost: Array
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """Term j is column `slot[j]` of the design, as (value − center[j]) / unit[j]. Term 0 is the intercept."""
+    """How the cohort's columns become a design, arms, outcomes and subpopulations.
+
+    Term j of the `features` is column `design_column[j]` of the design, as (value − center[j]) / scale[j]. Term 0 is
+    the intercept. The first `dense_width` design columns are dense, and a row takes as much memory as `stored_width`
+    dense ones. `arm_levels` are the treatment's labels by arm, and `event_level` the outcome's label that is 1.
+    """
 
     features: tuple[Feature, ...]
     center: Array
-    unit: Array
-    slot: Array
+    scale: Array
+    design_column: Array
     dense_width: int
     stored_width: float
     roles: Roles
-    treated: Level
-    event: Level
+    arm_levels: tuple[str, ...]
+    event_level: Level
     sample_weight: str | None
-    mean_weight: float
-    cost: float | str
-    groups: dict[tuple[Level, ...], int]
+    mean_sample_weight: float
+    treatment_cost: float | str
+    subpopulations: dict[tuple[Level, ...], int]
+
+    @property
+    def width(self) -> int:
+        return len(self.design_column)
+
+    @property
+    def arm_count(self) -> int:
+        return len(self.arm_levels)
+
+    @property
+    def arm_labels(self) -> list[LabelValue]:
+        """By arm, as the treatment's column holds them."""
+        return [typed(level, self.roles.kinds[self.roles.treatment]) for level in self.arm_levels]
+
+    @property
+    def populations(self) -> dict[tuple[Level, ...], int]:
+        """The whole population, under (), and then the subpopulations."""
+        return {(): POOLED, **self.subpopulations}
 
     @cached_property
     def spans(self) -> dict[str, range]:
         """The terms of each column."""
-        stops = np.cumsum([1, *(len(feature.terms) for feature in self.features)]).tolist()
-        return {feature.name: range(*stops[place : place + 2]) for place, feature in enumerate(self.features)}
+        return {feature.name: span for feature, span in term_spans(self.features)}
 
     def features_of(self, names: Sequence[str]) -> tuple[Feature, ...]:
-        named = {feature.name: feature for feature in self.features}
-        return tuple(named[name] for name in dict.fromkeys(names))
+        by_name = {feature.name: feature for feature in self.features}
+        return tuple(by_name[name] for name in distinct(*names))
 
     def terms_of(self, names: Sequence[str]) -> Array:
-        return np.array([0, *(term for name in dict.fromkeys(names) for term in self.spans[name])])
+        """The intercept and the terms of these columns."""
+        return np.array([0, *(term for name in distinct(*names) for term in self.spans[name])])
 
-    def slots_of(self, names: Sequence[str]) -> Array:
-        return np.sort(self.slot[self.terms_of(names)])
+    def design_columns(self, names: Sequence[str]) -> Array:
+        """The design columns of `terms_of(names)`, in increasing order, as `Design.select` takes them."""
+        return np.sort(self.design_column[self.terms_of(names)])
 
-    def by_slot(self, values: Sequence[object] | Array) -> Array:
-        return np.asarray(values)[np.argsort(self.slot)]
-
-    def in_own_units(self, coef: Array, names: Sequence[str]) -> Array:
-        """Coefficients on the design columns `slots_of(names)`, as coefficients on the terms of `names`."""
+    def scaling(self, names: Sequence[str]) -> Scaling:
+        """How the design columns of these columns were made from their terms."""
         terms = self.terms_of(names)
-        own = coef[np.searchsorted(self.slots_of(names), self.slot[terms])] / self.unit[terms]
-        own[0] -= own @ self.center[terms]
-        return own
+        return Scaling(term=np.argsort(self.design_column[terms]), center=self.center[terms], scale=self.scale[terms])
 
-    def treatments(self, records: pa.Table) -> Array:
-        return _has_label(records, self.roles.treatment, self.treated)
+    def arms(self, records: pa.Table) -> Array:
+        codes, levels = labels(records, self.roles.treatment)
+        arm_of = {folded(level): arm for arm, level in enumerate(self.arm_levels)}
+        # A block's list of levels may hold some that none of its rows has.
+        return np.array([arm_of.get(folded(level), 0) for level in levels], np.int8)[codes]
 
-    def weights(self, records: pa.Table) -> Array:
-        return numbers(records, self.sample_weight) / self.mean_weight if self.sample_weight else np.ones(len(records))
+    def sample_weights(self, records: pa.Table) -> Array:
+        """Scaled to a mean of 1 in the whole cohort."""
+        if self.sample_weight is None:
+            return np.ones(len(records))
+        return numbers(records, self.sample_weight) / self.mean_sample_weight
 
     def outcomes(self, records: pa.Table) -> Array:
+        """Once unseen outcomes have stand-ins, these are in the column `completed`."""
         if "completed" in records.column_names:
             return array(records, "completed")
-        if self.event is None:
+        if self.event_level is None:
             return numeric_outcome(records, self.roles)
-        missing = _has_label(records, self.roles.outcome, None)
-        return np.where(missing, np.nan, _has_label(records, self.roles.outcome, self.event))
+        codes, levels = labels(records, self.roles.outcome)
+        by_level = [np.nan if level is None else float(folded(level) == folded(self.event_level)) for level in levels]
+        return np.array(by_level)[codes]
 
     def encode(self, records: pa.Table) -> Patients:
-        roles, size = self.roles, len(records)
-        group = np.zeros(size, np.int32)
-        if roles.by:
-            place, found = combinations([labels(records, name) for name in roles.by])
-            known = {tuple(map(folded, key)): number for key, number in self.groups.items()}
-            group = np.array([known[tuple(map(folded, key))] for key in found], np.int32)[place]
+        cost = self.treatment_cost
         return Patients(
             x=self.design(records),
-            treated=self.treatments(records),
+            arm=self.arms(records),
             outcome=self.outcomes(records),
-            weight=self.weights(records),
+            sample_weight=self.sample_weights(records),
             cluster=array(records, "cluster"),
             key=array(records, "key"),
-            group=group,
-            forced=FORCED[array(records, "reason")],
-            cost=numbers(records, self.cost) if isinstance(self.cost, str) else np.full(size, self.cost),
+            subpopulation=self._subpopulations(records),
+            forced=forced_arms(array(records, "reason")),
+            treatment_cost=numbers(records, cost) if isinstance(cost, str) else np.full(len(records), cost),
         )
 
     def design(self, records: pa.Table) -> Design:
-        size, split = len(records), self.dense_width
-        dense, entries = np.empty((split, size)), [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        dense[0] = 1
-
-        def put(term: int, values: Array) -> None:
-            slot = self.slot[term]
-            if slot < split:
-                np.subtract(values, self.center[term], out=dense[slot])
-                dense[slot] /= self.unit[term]
-            else:
-                rows = np.flatnonzero(values)
-                entries.append((values[rows] / self.unit[term], rows, np.full(len(rows), slot - split)))
-
+        builder = _DesignBuilder(self, len(records))
         for feature in self.features:
-            span = self.spans[feature.name]
             if isinstance(feature, Number):
-                values = array(records, f"number:{feature.name}")
-                if feature.indicator:
-                    put(span[1], np.isnan(values))
-                    values = np.where(np.isnan(values), feature.fill, values)
-                put(span[0], values)
-                continue
-            codes, levels = labels(records, feature.name)
-            places = feature.places(levels)
-            term = span.start - 1 + np.where(places < 0, feature.unknown_place, places)[codes]
-            for own in np.array(span, int)[self.slot[span] < split]:
-                put(own, term == own)
-            rows = np.flatnonzero((term >= span.start) & (self.slot[term] >= split))
-            entries.append((1 / self.unit[term[rows]], rows, self.slot[term[rows]] - split))
-        if split == len(self.slot):
-            return Design(dense.T)
-        data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return Design(dense.T, sp.csr_matrix((data, (rows, columns)), (size, len(self.slot) - split)))
+                builder.add_number(feature, array(records, f"number:{feature.name}"))
+            else:
+                codes, levels = labels(records, feature.name)
+                indices = feature.indices(levels)
+                builder.add_category(feature, np.where(indices == UNSEEN, feature.stand_in, indices)[codes])
+        return builder.design()
+
+    def _subpopulations(self, records: pa.Table) -> Array:
+        if not self.roles.by:
+            return np.full(len(records), POOLED, np.int32)
+        indices, keys = label_combinations([labels(records, name) for name in self.roles.by])
+        number_of = {folded_key(key): number for key, number in self.subpopulations.items()}
+        return np.array([number_of[folded_key(key)] for key in keys], np.int32)[indices]
 
 
-def _has_label(records: pa.Table, name: str, level: Level) -> Array:
-    codes, levels = labels(records, name)
-    return np.array([folded(own) == folded(level) for own in levels])[codes]
+class _DesignBuilder:
+    """Fills in the design of one block, a feature at a time. A sparse column is scaled, but not centered."""
 
+    def __init__(self, encoding: Encoding, size: int) -> None:
+        self.encoding = encoding
+        # Transposed, so that each column is written in one stretch of memory.
+        self.dense = np.empty((encoding.dense_width, size))
+        self.dense[0] = 1
+        self.values = [np.zeros(0)]
+        self.rows = [np.zeros(0, int)]
+        self.columns = [np.zeros(0, int)]
 
-def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encoding:
-    features: list[Feature] = []
-    moments = [(0.0, 1.0, 1.0)]
-    for name in dict.fromkeys([*roles.covariates, *roles.by]):
-        if name in roles.categories:
-            category, counts = Category.of(name, profile.labels[name]), profile.labels[name].counts
-            sizes = [counts[level] for level in category.levels]
-            sizes = sizes[1:] + [profile.rows - sum(sizes)] * category.other
-            features.append(category)
+    def add_number(self, feature: Number, values: Array) -> None:
+        span = self.encoding.spans[feature.name]
+        if feature.indicator:
+            missing = np.isnan(values)
+            self._add_term(span[1], missing)
+            values = np.where(missing, feature.fill, values)
+        self._add_term(span[0], values)
+
+    def add_category(self, feature: Category, level_indices: Array) -> None:
+        encoding = self.encoding
+        span = encoding.spans[feature.name]
+        row_terms = span.start - 1 + level_indices
+        is_dense = encoding.design_column < encoding.dense_width
+        for term in np.array(span, int)[is_dense[span]]:
+            self._add_term(term, row_terms == term)
+        rows = np.flatnonzero((level_indices > 0) & ~is_dense[row_terms])
+        terms = row_terms[rows]
+        self._add_entries(1 / encoding.scale[terms], rows, encoding.design_column[terms])
+
+    def _add_term(self, term: int, values: Array) -> None:
+        encoding = self.encoding
+        column = encoding.design_column[term]
+        if column < encoding.dense_width:
+            np.subtract(values, encoding.center[term], out=self.dense[column])
+            self.dense[column] /= encoding.scale[term]
         else:
-            spread, number = profile.numbers[name], Number.of(name, profile.numbers[name])
-            variance = 0.0 if spread.constant else spread.squares / profile.rows
-            moments.append((number.fill, variance, (spread.nonzero + spread.missing) / profile.rows))
-            sizes = [spread.missing] * number.indicator
-            features.append(number)
-        moments += [(share, share * (1 - share), share) for share in np.array(sizes) / profile.rows]
-    if len(moments) > MAX_TERMS:
-        widest = listing((feature.name for feature in sorted(features, key=lambda f: -len(f.terms))), 3)
-        raise InputError(
-            f"The covariates make {len(moments):,} terms, and the limit is {MAX_TERMS:,}. "
-            f"Group the labels of the widest, or leave some out: {widest}."
-        )
-    mean, variance, density = np.array(moments).T
-    sparse = (density < 0.1) & (len(moments) > _DENSE_WIDTH)
-    named = sorted(profile.groups.counts, key=lambda key: [level_order(level) for level in key])
-    return Encoding(
-        features=tuple(features),
-        center=np.where(sparse, 0, mean),
-        unit=np.where(variance > 0, np.sqrt(variance), 1.0),
-        slot=np.argsort(np.argsort(sparse, kind="stable")),
-        dense_width=int((~sparse).sum()),
-        stored_width=float((~sparse).sum() + 1.5 * density[sparse].sum()),
-        roles=roles,
-        treated=treated_level(profile, roles, settings),
-        event=event_level(profile, roles, settings),
-        sample_weight=settings.sample_weight,
-        mean_weight=profile.numbers[settings.sample_weight].mean if settings.sample_weight else 1.0,
-        cost=settings.treatment_cost,
-        groups={key: number for number, key in enumerate(named, 1)},
-    )
+            rows = np.flatnonzero(values)
+            self._add_entries(values[rows] / encoding.scale[term], rows, np.full(len(rows), column))
 
+    def _add_entries(self, values: Array, rows: Array, design_columns: Array) -> None:
+        self.values.append(values)
+        self.rows.append(rows)
+        self.columns.append(design_columns - self.encoding.dense_width)
 
-def slot_names(encoding: Encoding) -> list[str]:
-    return encoding.by_slot(term_names(encoding.features)).tolist()
-
-
-def encoding_notes(profile: Profile, encoding: Encoding) -> list[str]:
-    """Says what was dropped, filled in or pooled."""
-    named = set(encoding.roles.covariates) - set(encoding.roles.flags)
-    covariates = [feature for feature in encoding.features if feature.name in named]
-    spreads = {feature.name: profile.numbers[feature.name] for feature in covariates if isinstance(feature, Number)}
-    sizes = {f.name: (len(f.levels), len(profile.labels[f.name].counts)) for f in covariates if isinstance(f, Category)}
-    found = {
-        "Missing values were set to the column's mean, with an indicator, in": [
-            name for name, spread in spreads.items() if spread.missing and spread.count
-        ],
-        f"Labels with under {MIN_CELL} rows were pooled in": [
-            name for name, (kept, seen) in sizes.items() if kept < seen
-        ],
-        "These covariates are empty or never vary, and have no effect:": [
-            *(name for name, spread in spreads.items() if spread.constant and not (spread.missing and spread.count)),
-            *(name for name, (kept, seen) in sizes.items() if seen == 1 or not kept),
-        ],
-    }
-    notes = [f"{what} {listing(names)}." for what, names in found.items() if names]
-    if profile.dropped:
-        everyone = f" of {profile.rows + profile.dropped:,}" * (profile.dropped >= MIN_CELL)
-        notes.insert(0, f"missing: drop left out {counted(profile.dropped)}{everyone} rows, which lack a covariate.")
-    return notes
+    def design(self) -> Design:
+        dense = self.dense.T
+        sparse_width = self.encoding.width - self.encoding.dense_width
+        if not sparse_width:
+            return Design(dense)
+        where = np.concatenate(self.rows), np.concatenate(self.columns)
+        return Design(dense, sp.csr_matrix((np.concatenate(self.values), where), (len(dense), sparse_width)))

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from earl_spark.core.design import Array
-from earl_spark.data.columns import MIN_CELL, Kind, Level, folded, respell
+from earl_spark.data.columns import Kind, Level
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT
+from earl_spark.data.labels import folded, index_by_spelling, level_order
 from earl_spark.data.profile import Spread, Tally
 
 INTERCEPT = "(intercept)"
+UNSEEN = -1
+"""The index of a label that is not among a category's levels."""
 
 
 @dataclass(frozen=True)
 class Number:
-    """The value, with `fill` where it is missing; then, if `indicator`, whether it was missing."""
+    """Its terms are the value, with `fill` where it is missing; then, if `indicator`, whether it was missing."""
 
     name: str
     fill: float
@@ -24,20 +28,23 @@ class Number:
 
     @staticmethod
     def of(name: str, spread: Spread) -> Number:
-        # The mean of a handful of values would give them away.
-        known = spread.count >= MIN_CELL or not spread.missing
-        return Number(name, float(spread.low if spread.constant else spread.mean) if known else 0.0, spread.missing > 0)
+        if spread.missing and spread.count < MIN_REPORTABLE_COUNT:
+            # The mean of a handful of values would give them away.
+            fill = 0.0
+        else:
+            fill = float(spread.low if spread.constant else spread.mean)
+        return Number(name, fill, indicator=spread.missing > 0)
 
     @property
     def terms(self) -> list[str]:
-        return [self.name, f"{self.name}=(missing)"][: 1 + self.indicator]
+        return [self.name, f"{self.name}=(missing)"] if self.indicator else [self.name]
 
 
 @dataclass(frozen=True)
 class Category:
-    """An indicator for each level but the first, the commonest; then, if `other`, one for all other labels.
+    """Its terms are an indicator for each level but the first, the commonest; then, if `other`, one for all others.
 
-    Without that last term, other labels count as the first level.
+    So the level at index j > 0 has term j − 1. Without that last term, other labels count as the first level.
     """
 
     name: str
@@ -45,41 +52,51 @@ class Category:
     other: bool
 
     @staticmethod
-    def of(name: str, tally: Tally) -> Category:
-        common = sorted((level for level, rows in tally.counts.items() if rows >= MIN_CELL), key=level_order)
-        reference = sorted(common, key=lambda level: -tally.counts[level])[:1]
-        levels = (*reference, *(level for level in common if level not in reference))
-        return Category(name, levels, 0 < len(levels) < len(tally.counts))
+    def of(name: str, tally: Tally[Level]) -> Category:
+        levels = [level for level, rows in tally.counts.items() if rows >= MIN_REPORTABLE_COUNT]
+        levels.sort(key=level_order)
+        if levels:
+            commonest = max(levels, key=lambda level: tally.counts[level])
+            levels.remove(commonest)
+            levels.insert(0, commonest)
+        return Category(name, tuple(levels), other=0 < len(levels) < len(tally.counts))
 
     @property
     def terms(self) -> list[str]:
-        named = ["(missing)" if level is None else level for level in self.levels[1:]]
-        return [f"{self.name}={level}" for level in named + ["(other)"] * self.other]
+        labels = ["(missing)" if level is None else level for level in self.levels[1:]]
+        if self.other:
+            labels.append("(other)")
+        return [f"{self.name}={label}" for label in labels]
 
     @property
-    def unknown_place(self) -> int:
+    def stand_in(self) -> int:
+        """The index that an UNSEEN label counts as."""
         return len(self.levels) if self.other else 0
 
-    def places(self, levels: Sequence[Level], kind: Kind = "text") -> Array:
-        """Each label's place in `self.levels`, or −1. Place j > 0 is term j − 1."""
-        known = respell(self.levels, kind, self.name)
-        return np.array([known.get(folded(level), -1) for level in levels], int)
+    def indices(self, levels: Sequence[Level], kind: Kind = "text") -> Array:
+        """Each level's index in `self.levels`, or UNSEEN. `kind` is that of the column which `levels` come from."""
+        known = index_by_spelling(self.levels, kind, self.name)
+        return np.array([known.get(folded(level), UNSEEN) for level in levels], int)
 
 
 Feature = Number | Category
 
 
-def level_order(level: Level) -> tuple[bool, float, str]:
-    """Numerals by value, then text, then missing."""
-    text = folded(level) or ""
-    return level is None, float(text) if text.isascii() and text.isdigit() else np.inf, text
+def term_spans(features: Sequence[Feature]) -> Iterator[tuple[Feature, range]]:
+    """Each feature, and the indices of its terms. Term 0 is the intercept."""
+    start = 1
+    for feature in features:
+        stop = start + len(feature.terms)
+        yield feature, range(start, stop)
+        start = stop
 
 
 def term_names(features: Sequence[Feature]) -> list[str]:
     """The intercept and every term. A name that two terms would share gets a prime."""
     names = {INTERCEPT: None}
-    for name in (term for feature in features for term in feature.terms):
-        while name in names:
-            name += "′"
-        names[name] = None
+    for feature in features:
+        for name in feature.terms:
+            while name in names:
+                name += "′"
+            names[name] = None
     return list(names)

@@ -3,54 +3,61 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
+from earl_spark.config.settings import Settings
 from earl_spark.core.association import agreement, others_mean
 from earl_spark.core.design import Array
-from earl_spark.data.columns import MIN_CELL
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.records import array, labels, numbers
-from earl_spark.errors import refuse
-
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
+from earl_spark.data.roles import Roles, distinct
+from earl_spark.errors import Problem, refuse
 
 # An AUC of 0.995, or a rank correlation of 0.99, is refused. Real baseline measures rarely pass the second mark.
 _CERTAIN, _SUSPECT = 0.99, 0.96
-_REMEDIES = {
+_HARMS = {
     "treatment": "Patients with the same value all got the same treatment, so the two cannot be compared",
     "outcome": "A covariate that was measured after the treatment hides its effect",
 }
 
 
-def check_leaks(sample: pa.Table, encoding: Encoding, settings: Settings) -> list[str]:
-    """Refuses a certain leak, and returns notes on suspected ones."""
+def check_leaks(sample: pa.Table, encoding: Encoding, settings: Settings) -> list[Problem]:
+    """Refuses a certain leak in this sample of records, and returns warnings of suspected ones."""
     sample = sample.take(np.argsort(array(sample, "key")))
-    targets = {"treatment": encoding.treatments(sample).astype(float), "outcome": encoding.outcomes(sample)}
-    problems, notes = [], []
-    for role, target in targets.items():
-        known = ~np.isnan(target)
-        if known.sum() - np.unique(target[known], return_counts=True)[1].max(initial=0) < MIN_CELL:
+    responses = {"treatment": encoding.arms(sample).astype(float), "outcome": encoding.outcomes(sample)}
+    columns = distinct(*settings.covariates, *settings.rule_columns, *settings.by)
+    untrusted = [name for name in columns if name not in settings.trusted]
+    certain, suspected = [], []
+    for role, response in responses.items():
+        is_known = ~np.isnan(response)
+        known = response[is_known]
+        if _rows_off_the_mode(known) < MIN_REPORTABLE_COUNT:
             continue
-        for name in dict.fromkeys([*settings.covariates, *settings.rule_columns, *settings.by]):
-            if name not in settings.trusted:
-                views = _views(sample, name, encoding, known, target[known])
-                strength = max(agreement(view, target[known]) for view in views)
-                advice = f"gives away the {role}. {_REMEDIES[role]}. Leave it out, or list it in trusted."
-                if strength >= _CERTAIN:
-                    problems.append(f"Column {name!r} {advice}")
-                elif strength >= _SUSPECT:
-                    notes.append(f"Column {name!r} nearly {advice}")
-    refuse(problems)
-    return notes
+        advice = f"gives away the {role}. {_HARMS[role]}. Leave it out, or list it in trusted."
+        for name in untrusted:
+            strength = max(agreement(view, known) for view in _views(sample, name, encoding.roles, is_known, known))
+            if strength >= _CERTAIN:
+                certain.append(Problem("leak", name, f"Column {name!r} {advice}"))
+            elif strength >= _SUSPECT:
+                suspected.append(Problem("suspected_leak", name, f"Column {name!r} nearly {advice}"))
+    refuse(certain)
+    return suspected
 
 
-def _views(sample: pa.Table, name: str, encoding: Encoding, rows: Array, target: Array) -> Iterator[Array]:
-    if name in encoding.roles.categories:
-        yield others_mean(labels(sample, name)[0][rows].astype(int), target)
+def _rows_off_the_mode(values: Array) -> int:
+    """With only a few of these, some covariate would pick them out by chance."""
+    _, counts = np.unique(values, return_counts=True)
+    return len(values) - counts.max(initial=0)
+
+
+def _views(sample: pa.Table, name: str, roles: Roles, rows: Array, response: Array) -> Iterator[Array]:
+    """The ways in which a column could follow the response, each as one number for each of the marked `rows`."""
+    if name in roles.categories:
+        codes, _ = labels(sample, name)
+        yield others_mean(codes[rows].astype(int), response)
         return
     values = numbers(sample, name)[rows]
     yield values

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
+from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import outcome_at
-from earl_spark.data.columns import Level, folded
-from earl_spark.data.records import array, combinations, joined, labels, numbers
+from earl_spark.data.columns import Level
+from earl_spark.data.labels import folded
+from earl_spark.data.records import array, is_missing, joined, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles
 
 MAX_LEVELS = 20_000
 _SAMPLE_ROWS, _SAMPLE_CELLS = 5000, 2_000_000
+KeyT = TypeVar("KeyT", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -27,35 +31,46 @@ class Spread:
     missing: int
     infinite: int
     nonzero: int
-    mean: float
-    squares: float
-    low: float
-    high: float
+    mean: float = 0.0
+    squares: float = 0.0
+    low: float = np.inf
+    high: float = -np.inf
 
     @staticmethod
     def of(values: Array) -> Spread:
-        usable = np.isfinite(values)
-        finite = values if usable.all() else values[usable]
-        missing = 0 if finite is values else int(np.isnan(values).sum())
-        counts = len(finite), missing, len(values) - len(finite) - missing, int(np.count_nonzero(finite))
+        is_finite = np.isfinite(values)
+        finite, missing = values, 0
+        if not is_finite.all():
+            finite = values[is_finite]
+            missing = int(np.isnan(values).sum())
+        counts = Spread(
+            count=len(finite),
+            missing=missing,
+            infinite=len(values) - len(finite) - missing,
+            nonzero=int(np.count_nonzero(finite)),
+        )
         if not len(finite):
-            return Spread(*counts, 0.0, 0.0, np.inf, -np.inf)
+            return counts
+        # Numbers too large to square are refused later, by name.
         with np.errstate(over="ignore", invalid="ignore"):
-            deviations = finite - finite.mean()
-            return Spread(*counts, finite.mean(), deviations @ deviations, finite.min(), finite.max())
+            mean = finite.mean()
+            deviations = finite - mean
+            return replace(counts, mean=mean, squares=deviations @ deviations, low=finite.min(), high=finite.max())
 
     def __add__(self, other: Spread) -> Spread:
-        count, gap = self.count + other.count, other.mean - self.mean
+        """Chan's update, which keeps the digits of a variance that is small beside the mean."""
+        count = self.count + other.count
+        gap = other.mean - self.mean
         share = other.count / max(count, 1)
         return Spread(
-            count,
-            self.missing + other.missing,
-            self.infinite + other.infinite,
-            self.nonzero + other.nonzero,
-            self.mean + share * gap,
-            self.squares + other.squares + gap * gap * self.count * share,
-            min(self.low, other.low),
-            max(self.high, other.high),
+            count=count,
+            missing=self.missing + other.missing,
+            infinite=self.infinite + other.infinite,
+            nonzero=self.nonzero + other.nonzero,
+            mean=self.mean + share * gap,
+            squares=self.squares + other.squares + gap * gap * self.count * share,
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
         )
 
     @property
@@ -64,21 +79,32 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Rows for each level. Past MAX_LEVELS it only remembers that there were too many."""
+class Tally(Generic[KeyT]):
+    """Rows for each label, or combination of labels. Past MAX_LEVELS it only remembers that there were too many."""
 
-    counts: Counter[Any]
+    counts: Counter[KeyT] = field(default_factory=Counter)
     overflow: bool = False
 
     @staticmethod
-    def of(codes: Array, levels: list[Any]) -> Tally:
-        counts = np.bincount(codes, minlength=len(levels)).tolist()
-        return Tally(Counter()) + Tally(Counter(dict(zip(levels, counts, strict=True))))
+    def of(codes: Array, keys: Sequence[KeyT]) -> Tally[KeyT]:
+        rows = np.bincount(codes, minlength=len(keys)).tolist()
+        return Tally._capped(Counter({key: count for key, count in zip(keys, rows, strict=True) if count}))
 
-    def __add__(self, other: Tally) -> Tally:
-        counts = self.counts + other.counts
-        overflow = self.overflow or other.overflow or len(counts) > MAX_LEVELS
-        return Tally(Counter() if overflow else counts, overflow)
+    @staticmethod
+    def _capped(counts: Counter[KeyT]) -> Tally[KeyT]:
+        return Tally(overflow=True) if len(counts) > MAX_LEVELS else Tally(counts)
+
+    def __add__(self, other: Tally[KeyT]) -> Tally[KeyT]:
+        if self.overflow or other.overflow:
+            return Tally(overflow=True)
+        return Tally._capped(self.counts + other.counts)
+
+    def merged(self, rename: Callable[[KeyT], KeyT]) -> Tally[KeyT]:
+        """Keys that `rename` makes equal are counted as one."""
+        counts: Counter[KeyT] = Counter()
+        for key, rows in self.counts.items():
+            counts[rename(key)] += rows
+        return Tally(counts, self.overflow)
 
 
 @dataclass(frozen=True)
@@ -89,23 +115,29 @@ class Sample:
 
     @staticmethod
     def of(records: pa.Table) -> Sample:
-        size, keys = min(_SAMPLE_ROWS, _SAMPLE_CELLS // records.num_columns), array(records, "key")
-        return Sample(records if len(keys) <= size else records.take(np.argpartition(keys, size)[:size]))
+        size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // records.num_columns)
+        if len(records) <= size:
+            return Sample(records)
+        return Sample(records.take(np.argpartition(array(records, "key"), size)[:size]))
 
     def __add__(self, other: Sample) -> Sample:
         return Sample.of(joined([self.records, other.records]))
 
 
-class Profile(NamedTuple):
-    """`no_outcome` counts missing or censored outcomes by treatment label. `fingerprint` sums the rows' keys."""
+@dataclass(frozen=True)
+class Profile(Sums):
+    """`unseen_outcomes` counts missing or censored outcomes by treatment label. `fingerprint` sums the rows' keys.
+
+    The other whole numbers count rows. The `dropped` ones are in no other figure.
+    """
 
     rows: int
     dropped: int
     no_id: int
     numbers: dict[str, Spread]
-    labels: dict[str, Tally]
-    groups: Tally
-    no_outcome: Tally
+    labels: dict[str, Tally[Level]]
+    subpopulations: Tally[tuple[Level, ...]]
+    unseen_outcomes: Tally[Level]
     outcome_not_binary: int
     event_not_binary: int
     fingerprint: int
@@ -115,55 +147,72 @@ class Profile(NamedTuple):
 def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
     coded = {name: labels(records, name) for name in roles.labels}
     if roles.outcome in coded:
-        outcome = np.where(coded[roles.outcome][0] == len(coded[roles.outcome][1]) - 1, np.nan, 0.0)
+        outcome = np.where(is_missing(coded[roles.outcome]), np.nan, 0.0)
     else:
         outcome = numeric_outcome(records, roles)
-    lost = np.isnan(outcome)
-    events = numbers(records, roles.follow_up.event) if roles.follow_up else np.zeros(0)
-    arm, arms = coded[roles.treatment]
+    subpopulations: Tally[tuple[Level, ...]] = Tally()
+    if roles.by:
+        indices, keys = label_combinations([coded[name] for name in roles.by])
+        subpopulations = Tally.of(indices, keys)
+    treatment_codes, treatment_levels = coded[roles.treatment]
     return Profile(
         rows=len(records),
         dropped=dropped,
         no_id=0 if roles.id is None else int(array(records, "id_missing").sum()),
         numbers={name: Spread.of(numbers(records, name)) for name in roles.numbers},
-        labels={name: Tally.of(*column) for name, column in coded.items()},
-        groups=Tally.of(*combinations([coded[name] for name in roles.by])) if roles.by else Tally(Counter()),
-        no_outcome=Tally.of(arm[lost], arms),
-        outcome_not_binary=int(np.count_nonzero((outcome != 0) & (outcome != 1))),
-        event_not_binary=int(np.count_nonzero((events != 0) & (events != 1))),
+        labels={name: Tally.of(codes, levels) for name, (codes, levels) in coded.items()},
+        subpopulations=subpopulations,
+        unseen_outcomes=Tally.of(treatment_codes[np.isnan(outcome)], treatment_levels),
+        outcome_not_binary=_count_not_binary(outcome),
+        event_not_binary=_count_not_binary(numbers(records, roles.follow_up.event)) if roles.follow_up else 0,
         fingerprint=int(array(records, "key").sum()),
         sample=Sample.of(records.select([name for name in records.column_names if name != "id"])),
     )
 
 
+def _count_not_binary(values: Array) -> int:
+    return int(np.count_nonzero((values != 0) & (values != 1)))
+
+
 def numeric_outcome(records: pa.Table, roles: Roles) -> Array:
-    """NaN where it is missing or censored."""
-    values, follow_up = numbers(records, roles.outcome), roles.follow_up
+    """(n,), with NaN where it is missing or censored."""
+    values = numbers(records, roles.outcome)
+    follow_up = roles.follow_up
     if follow_up is None:
         return values
-    outcome, seen = outcome_at(values, numbers(records, follow_up.event) > 0, follow_up.horizon, follow_up.event_free)
+    had_event = numbers(records, follow_up.event) > 0
+    outcome, seen = outcome_at(values, had_event, follow_up.horizon, follow_up.event_free)
     return np.where(seen, outcome, np.nan)
+
+
+@dataclass(frozen=True)
+class _Spellings:
+    """A column's commonest spelling of each label, keyed by the folded label."""
+
+    usual: dict[Level, Level]
+
+    @staticmethod
+    def of(tally: Tally[Level]) -> _Spellings:
+        # The commonest comes last, and so stays. Of equally common ones, that is the one with capitals.
+        rarest_first = sorted(tally.counts, key=lambda level: (tally.counts[level], str(level).swapcase()))
+        return _Spellings({folded(level): level for level in rarest_first})
+
+    def respell(self, level: Level) -> Level:
+        return self.usual.get(folded(level), level)
 
 
 def merge_spellings(profile: Profile, roles: Roles) -> tuple[Profile, list[str]]:
     """Counts each label under its commonest spelling. Also lists the columns in which any had several."""
-    usual: dict[str, dict[Level, Level]] = {}
-    for name, tally in profile.labels.items():
-        rarest_first = sorted(tally.counts, key=lambda level: (tally.counts[level], str(level).swapcase()))
-        usual[name] = {folded(level): level for level in rarest_first}
+    spellings = {name: _Spellings.of(tally) for name, tally in profile.labels.items()}
 
-    def merged(tally: Tally, names: tuple[str, ...], bare: bool = True) -> Tally:
-        counts: Counter[Any] = Counter()
-        for key, rows in tally.counts.items():
-            levels = tuple(
-                usual[n].get(folded(own), own) for n, own in zip(names, (key,) if bare else key, strict=True)
-            )
-            counts[levels[0] if bare else levels] += rows
-        return Tally(counts, tally.overflow)
+    def respell_key(key: tuple[Level, ...]) -> tuple[Level, ...]:
+        return tuple(spellings[name].respell(level) for name, level in zip(roles.by, key, strict=True))
 
-    tidy = profile._replace(
-        labels={name: merged(tally, (name,)) for name, tally in profile.labels.items()},
-        groups=merged(profile.groups, roles.by, bare=False),
-        no_outcome=merged(profile.no_outcome, (roles.treatment,)),
+    merged = replace(
+        profile,
+        labels={name: tally.merged(spellings[name].respell) for name, tally in profile.labels.items()},
+        subpopulations=profile.subpopulations.merged(respell_key),
+        unseen_outcomes=profile.unseen_outcomes.merged(spellings[roles.treatment].respell),
     )
-    return tidy, [name for name, tally in profile.labels.items() if len(usual[name]) < len(tally.counts)]
+    changed = [name for name, tally in profile.labels.items() if len(merged.labels[name].counts) < len(tally.counts)]
+    return merged, changed

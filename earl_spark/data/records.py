@@ -1,70 +1,106 @@
 """The first form of a block: the user's columns as numbers and labels, with a cluster and a key for each row.
 
-It is an Arrow table with the columns `number:NAME`, `label:NAME`, `cluster`, `key`, `reason`, `position` and,
-if the rows have one, `id`. The cluster decides the fold. The key stands for all that the row holds.
+Records are an Arrow table with these columns:
+
+    number:NAME, label:NAME   each of the user's columns, as its roles need it
+    cluster                   a hash that decides the fold: of the id, or without one, of the covariates
+    key                       a hash of all that the row holds
+    reason                    the Reason by which eligibility decides the row, if it does
+    complete                  False where `missing: drop` leaves the row out
+    position                  where the row stood in a table of the local engine
+    id, id_missing            only if the rows have an id
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
+from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine, mix, number_bits
-from earl_spark.data.columns import Level, as_labels, as_numbers, as_text, codes_of, compacted, folded, hash_text
-from earl_spark.data.eligibility import Reason, flag_name, limits
+from earl_spark.data.columns import ArrowColumn, Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
+from earl_spark.data.eligibility import condition_reasons, flag_name, reasons_of
+from earl_spark.data.labels import folded
 from earl_spark.data.roles import Roles
 
 POSITION = "\0position"
 """The column in which the local engine numbers the rows, to give the weights back in their order."""
 
+Coded = tuple[Array, list[Level]]
+"""A column of labels: each row's index (n,) in a list of levels, and that list, which ends with None."""
+
+# Blocks are large enough for NumPy to be quick, and at most 64 MB as doubles.
+_BLOCK_CELLS = 8_000_000
+_FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 500, 100_000
+
 
 def block_rows(columns: int) -> int:
-    """Blocks are large enough for NumPy to be quick, and at most 64 MB as doubles."""
-    return int(np.clip(8_000_000 // columns, 500, 100_000))
+    return int(np.clip(_BLOCK_CELLS // columns, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
+
+
+class _RowHashes:
+    """Two running hashes (n,): of the covariates, and of the other columns."""
+
+    def __init__(self, roles: Roles, size: int) -> None:
+        self._covariate_names = {*roles.covariates, *roles.by}
+        self.of_covariates = np.zeros(size, np.uint64)
+        self.of_others = np.zeros(size, np.uint64)
+
+    def add(self, name: str, words: Array) -> None:
+        if name in self._covariate_names:
+            self.of_covariates = mix(self.of_covariates ^ words)
+        else:
+            self.of_others = mix(self.of_others ^ words)
 
 
 def to_records(table: pa.Table, roles: Roles) -> pa.Table:
-    size, covariates = len(table), {*roles.covariates, *roles.by}
-    reason = limits(roles.conditions, table.column, size)
-    flags = {flag_name("must_treat"): reason == Reason.MUST_TREAT, flag_name("never_treat"): reason > Reason.MUST_TREAT}
-    columns: dict[str, Any] = {"reason": reason}
-    # One running hash for the covariates, and one for the rest. Without an id the first is the cluster,
-    # so that a row's outcome has no say in its fold.
-    hashes = {True: np.zeros(size, np.uint64), False: np.zeros(size, np.uint64)}
+    size = len(table)
+    reasons = condition_reasons(roles.conditions, table.column, size)
+    flags = {
+        flag_name(condition.setting): np.isin(reasons, reasons_of(condition.setting)) for condition in roles.conditions
+    }
+    required = set(roles.covariates) if roles.drop_incomplete else set()
+    columns: dict[str, Array | ArrowColumn] = {"reason": reasons}
+    hashes = _RowHashes(roles, size)
     complete = np.ones(size, bool)
+
     for name in sorted(roles.numbers):
-        values = flags[name].astype(float) if name in roles.flags else as_numbers(table[name])
-        columns[f"number:{name}"] = _compact(values)
-        hashes[name in covariates] = mix(hashes[name in covariates] ^ number_bits(values))
-        if roles.drop_incomplete and name in roles.covariates:
+        values = flags[name].astype(float) if name in flags else as_numbers(table[name])
+        columns[f"number:{name}"] = _in_fewest_bytes(values)
+        hashes.add(name, number_bits(values))
+        if name in required:
             complete &= ~np.isnan(values)
     for name in sorted(roles.labels):
-        columns[f"label:{name}"] = coded = as_labels(table[name])
-        codes, levels = codes_of(coded)
-        spelled = pa.array(list(map(folded, levels)), pa.string())
-        hashes[name in covariates] = mix(hashes[name in covariates] ^ hash_text(spelled)[codes])
-        if roles.drop_incomplete and name in roles.covariates:
-            complete &= codes < len(levels) - 1
-    cluster = hashes[True]
-    if roles.id is not None:
-        text = as_text(table[roles.id])
+        columns[f"label:{name}"] = as_labels(table[name])
+        codes, levels = codes_of(columns[f"label:{name}"])
+        level_hashes = hash_text(pa.array([folded(level) for level in levels], pa.string()))
+        hashes.add(name, level_hashes[codes])
+        if name in required:
+            complete &= ~is_missing((codes, levels))
+
+    if roles.id is None:
+        # Only the covariates count, so that a row's outcome has no say in its fold.
+        cluster = hashes.of_covariates
+    else:
+        id_text = as_text(table[roles.id])
         columns["id"] = compacted(table[roles.id])
-        columns["id_missing"] = text.is_null()
-        cluster = hash_text(text)
-    columns |= {"cluster": cluster, "key": combine([cluster, *hashes.values()], size), "complete": complete}
+        columns["id_missing"] = id_text.is_null()
+        cluster = hash_text(id_text)
+    columns["cluster"] = cluster
+    columns["key"] = combine([cluster, hashes.of_covariates, hashes.of_others], size)
+    columns["complete"] = complete
     columns["position"] = table[POSITION] if POSITION in table.column_names else np.zeros(size, np.int8)
     return pa.table(columns)
 
 
-def _compact(values: Array) -> Array:
-    """Indicators and small counts take one byte each."""
+def _in_fewest_bytes(values: Array) -> Array:
+    """Indicators and small counts take one byte each. The first few values rule out most other columns."""
     with np.errstate(invalid="ignore"):
-        if np.array_equal(values[:64].astype(np.int8), values[:64]) and np.array_equal(values.astype(np.int8), values):
-            return values.astype(np.int8)
-    return values
+        fits = all(np.array_equal(part.astype(np.int8), part) for part in (values[:64], values))
+    return values.astype(np.int8) if fits else values
 
 
 def complete_rows(records: pa.Table) -> pa.Table:
@@ -76,9 +112,22 @@ def array(records: pa.Table, column: str) -> Array:
     return records[column].to_numpy()
 
 
+def numbers(records: pa.Table, name: str) -> Array:
+    return array(records, f"number:{name}").astype(float, copy=False)
+
+
+def labels(records: pa.Table, name: str) -> Coded:
+    return codes_of(records[f"label:{name}"])
+
+
+def is_missing(column: Coded) -> Array:
+    codes, levels = column
+    return codes == len(levels) - 1
+
+
 def with_column(records: pa.Table, column: str, values: Array) -> pa.Table:
-    kept = [name for name in records.column_names if name != column]
-    return records.select(kept).append_column(column, pa.array(values))
+    others = [name for name in records.column_names if name != column]
+    return records.select(others).append_column(column, pa.array(values))
 
 
 def joined(pieces: list[pa.Table]) -> pa.Table:
@@ -86,27 +135,32 @@ def joined(pieces: list[pa.Table]) -> pa.Table:
     return pa.concat_tables(pieces, promote_options="permissive").unify_dictionaries().combine_chunks()
 
 
-def numbers(records: pa.Table, name: str) -> Array:
-    return array(records, f"number:{name}").astype(float, copy=False)
+def by_hash(records: pa.Table, column: str, buckets: int) -> Iterator[tuple[int, pa.Table]]:
+    """Deals the rows into buckets, so that rows with the same hash in `column` meet in one."""
+    hashes = array(records, column).astype(np.uint64)
+    for bucket, rows in rows_by_value(hashes % np.uint64(buckets)):
+        yield bucket, records.take(rows)
 
 
-def labels(records: pa.Table, name: str) -> tuple[Array, list[Level]]:
-    return codes_of(records[f"label:{name}"])
-
-
-def combinations(columns: list[tuple[Array, list[Any]]]) -> tuple[Array, list[tuple[Any, ...]]]:
-    """The distinct combinations of several coded columns, and each row's place among them."""
+def label_combinations(columns: Sequence[Coded]) -> tuple[Array, list[tuple[Level, ...]]]:
+    """Each row's index (n,) among the distinct combinations of several columns, and those combinations."""
     joint = np.zeros(len(columns[0][0]), np.int64)
     for codes, levels in columns:
-        _, first, joint = np.unique(joint * len(levels) + codes, return_index=True, return_inverse=True)
-    return joint, [tuple(levels[codes[row]] for codes, levels in columns) for row in first]
+        _, first_rows, joint = np.unique(joint * len(levels) + codes, return_index=True, return_inverse=True)
+    return joint, [tuple(levels[codes[row]] for codes, levels in columns) for row in first_rows]
 
 
 def number_copies(records: pa.Table, salt: int = 0) -> pa.Table:
-    """Gives rows with equal covariates different clusters, so that they do not all land in one fold."""
-    cluster, key = array(records, "cluster"), array(records, "key")
+    """Gives rows with equal covariates different clusters, so that they do not all land in one fold.
+
+    The first copy keeps its hashes. Those of the others are mixed with the copy's number and the `salt`.
+    """
+    cluster = array(records, "cluster")
+    key = array(records, "key")
     order = np.lexsort((key, cluster))
-    copy = np.empty(len(order), np.uint64)
-    copy[order] = np.arange(len(order)) - np.searchsorted(cluster[order], cluster[order])
-    change = np.where(copy > 0, mix(copy + np.uint64(salt << 32)), np.uint64(0))
-    return with_column(with_column(records, "cluster", cluster ^ change), "key", key ^ change)
+    first_of_cluster = np.searchsorted(cluster[order], cluster[order])
+    copy_number = np.empty(len(order), np.uint64)
+    copy_number[order] = np.arange(len(order)) - first_of_cluster
+    change = np.where(copy_number > 0, mix(copy_number + np.uint64(salt << 32)), np.uint64(0))
+    records = with_column(records, "cluster", cluster ^ change)
+    return with_column(records, "key", key ^ change)

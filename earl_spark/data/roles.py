@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from earl_spark.config.settings import Settings
 from earl_spark.data.columns import NUMERIC, Kind
 from earl_spark.data.conditions import Condition, parse_condition
 from earl_spark.data.eligibility import flag_name
-from earl_spark.engines.base import Request
-from earl_spark.errors import refuse, suggest
+from earl_spark.data.request import Request
+from earl_spark.errors import Problem, refuse, suggest
 
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-
-_OWN_ROLES = ("treatment", "outcome", "event", "id")
+# A column with one of these roles can have no other.
+_EXCLUSIVE_ROLES = ("treatment", "outcome", "event", "id")
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,11 @@ class FollowUp:
 
 @dataclass(frozen=True)
 class Roles:
-    """`numbers` and `labels` say how columns are read. One column can be in both."""
+    """The names of the columns in each role.
+
+    `covariates` are those of the nuisances and the rule together, and then the `flags`. The `categories` among them
+    and in `by` become indicators. `numbers` and `labels` say how columns are read, and one column can be in both.
+    """
 
     kinds: dict[str, Kind]
     id: str | None
@@ -46,7 +48,75 @@ class Roles:
 
     @property
     def flags(self) -> list[str]:
-        return [flag_name(own.setting) for own in self.conditions]
+        """The covariates that the conditions add. No table has them."""
+        return [flag_name(condition.setting) for condition in self.conditions]
+
+
+def distinct(*names: str) -> tuple[str, ...]:
+    """Each name once, in order."""
+    return tuple(dict.fromkeys(names))
+
+
+def request_for(settings: Settings) -> Request:
+    """The columns that the settings name, keyed by setting."""
+    amounts = _amounts(settings)
+    single = {"id": settings.id, "treatment": settings.treatment, "outcome": settings.outcome, **amounts}
+    columns: dict[str, tuple[str, ...]] = {setting: (name,) for setting, name in single.items() if name is not None}
+    columns["covariates"] = settings.covariates
+    columns["rule_covariates"] = settings.rule_covariates or ()
+    columns["by"] = settings.by
+
+    as_text = {*columns.get("id", ()), *settings.categorical, *settings.by}
+    as_numbers = set(amounts.values())
+    for condition in _conditions(settings):
+        columns[condition.setting] = condition.columns
+        as_text.update(condition.labels)
+        as_numbers.update(condition.numbers)
+    as_text -= as_numbers
+    if settings.outcome_label is None:
+        as_numbers.add(settings.outcome)
+    return Request(columns, as_text=frozenset(as_text), as_numbers=frozenset(as_numbers), filter=settings.filter)
+
+
+def assign_roles(settings: Settings, kinds: dict[str, Kind]) -> Roles:
+    """Refuses a column whose type or other roles do not go with a role."""
+    conditions = _conditions(settings)
+    problems = [*_double_roles(settings), *_unused_names(settings), *_unreadable(settings, kinds)]
+    for condition in conditions:
+        problems += condition.misfits(kinds)
+    refuse(problems)
+
+    covariates = _covariates(settings)
+    flags = [flag_name(condition.setting) for condition in conditions]
+    categories = [name for name in covariates if name in settings.categorical or kinds[name] not in NUMERIC]
+    categories += [name for name in settings.by if name not in covariates]
+    numbers = [name for name in covariates if name not in categories]
+    labels = [*categories, *settings.by, settings.treatment]
+    if settings.outcome_label is not None or kinds[settings.outcome] == "text":
+        labels.append(settings.outcome)
+    else:
+        numbers.append(settings.outcome)
+    follow_up = None
+    if settings.event is not None and settings.horizon is not None:
+        follow_up = FollowUp(settings.event, settings.horizon, event_free=settings.measure == "event_free")
+    return Roles(
+        kinds=kinds | dict.fromkeys(flags, "boolean"),
+        id=settings.id,
+        covariates=(*covariates, *flags),
+        categories=distinct(*categories),
+        by=distinct(*settings.by),
+        treatment=settings.treatment,
+        outcome=settings.outcome,
+        numbers=distinct(*numbers, *_amounts(settings).values(), *flags),
+        labels=distinct(*labels),
+        drop_incomplete=settings.missing == "drop",
+        conditions=conditions,
+        follow_up=follow_up,
+    )
+
+
+def _covariates(settings: Settings) -> tuple[str, ...]:
+    return distinct(*settings.covariates, *settings.rule_columns)
 
 
 def _conditions(settings: Settings) -> tuple[Condition, ...]:
@@ -65,75 +135,38 @@ def _amounts(settings: Settings) -> dict[str, str]:
     return {setting: name for setting, name in named.items() if isinstance(name, str)}
 
 
-def request_for(settings: Settings) -> Request:
-    single = {"id": settings.id, "treatment": settings.treatment, "outcome": settings.outcome} | _amounts(settings)
-    columns = {setting: (name,) for setting, name in single.items() if name is not None}
-    lists = {"covariates": settings.covariates, "rule_covariates": settings.rule_covariates or (), "by": settings.by}
-    conditions = _conditions(settings)
-    as_text = [settings.id, *settings.categorical, *settings.by, *(name for own in conditions for name in own.labels)]
-    as_numbers = [*_amounts(settings).values(), *(name for own in conditions for name in own.numbers)]
-    return Request(
-        {**columns, **lists, **{own.setting: own.columns for own in conditions}},
-        as_text=frozenset(filter(None, as_text)) - set(as_numbers),
-        as_numbers=frozenset(as_numbers + [settings.outcome] * (settings.outcome_label is None)),
-        filter=settings.filter,
-    )
+def _double_roles(settings: Settings) -> Iterator[Problem]:
+    unchecked = dict(request_for(settings).columns)
+    for role in _EXCLUSIVE_ROLES:
+        for name in unchecked.pop(role, ()):
+            for setting, names in unchecked.items():
+                if name in names:
+                    cause = f"Column {name!r} is the {role}, so it cannot be in {setting} too."
+                    yield Problem("double_role", name, f"{cause} Remove it from {setting}.")
 
 
-def assign_roles(settings: Settings, kinds: dict[str, Kind]) -> Roles:
-    covariates = tuple(dict.fromkeys([*settings.covariates, *settings.rule_columns]))
-    categories = [name for name in covariates if name in settings.categorical or kinds[name] not in NUMERIC]
-    categories += [name for name in settings.by if name not in covariates]
-    amounts, conditions = list(_amounts(settings).values()), _conditions(settings)
-    misfits = [problem for own in conditions for problem in own.misfits(kinds)]
-    refuse(_clashes(settings, covariates) + _unreadable(settings, kinds, covariates, amounts) + misfits)
-    labelled = [settings.outcome] if settings.outcome_label is not None or kinds[settings.outcome] == "text" else []
-    flags = [flag_name(own.setting) for own in conditions]
-    numbers = [name for name in (*covariates, settings.outcome) if name not in categories + labelled]
-    follow_up = None
-    if settings.event is not None and settings.horizon is not None:
-        follow_up = FollowUp(settings.event, settings.horizon, settings.measure == "event_free")
-    return Roles(
-        kinds=kinds | dict.fromkeys(flags, "boolean"),
-        id=settings.id,
-        covariates=(*covariates, *flags),
-        categories=tuple(dict.fromkeys(categories)),
-        by=tuple(dict.fromkeys(settings.by)),
-        treatment=settings.treatment,
-        outcome=settings.outcome,
-        numbers=tuple(dict.fromkeys([*numbers, *amounts, *flags])),
-        labels=tuple(dict.fromkeys([*categories, *settings.by, settings.treatment, *labelled])),
-        drop_incomplete=settings.missing == "drop",
-        conditions=conditions,
-        follow_up=follow_up,
-    )
-
-
-def _clashes(settings: Settings, covariates: Sequence[str]) -> list[str]:
-    named = request_for(settings).columns
-    problems = [
-        f"Column {name!r} is the {role}, so it cannot be in {setting} too. Remove it from {setting}."
-        for place, role in enumerate(_OWN_ROLES)
-        for name in named.get(role, ())
-        for setting in named
-        if name in named[setting] and setting not in _OWN_ROLES[: place + 1]
-    ]
+def _unused_names(settings: Settings) -> Iterator[Problem]:
+    covariates = _covariates(settings)
     used = {*covariates, *settings.by, settings.treatment, settings.id}
-    return problems + [
-        f"Column {name!r} is in {setting} but not in covariates.{suggest(name, covariates) or ' Add it there.'}"
-        for setting, names in {"categorical": settings.categorical, "trusted": settings.trusted}.items()
-        for name in names
-        if name not in used
-    ]
+    for setting, names in {"categorical": settings.categorical, "trusted": settings.trusted}.items():
+        for name in names:
+            if name not in used:
+                remedy = suggest(name, covariates) or " Add it there."
+                yield Problem(
+                    "not_a_covariate", name, f"Column {name!r} is in {setting} but not in covariates.{remedy}"
+                )
 
 
-def _unreadable(settings: Settings, kinds: dict[str, Kind], covariates: Sequence[str], amounts: list[str]) -> list[str]:
-    problems = []
+def _unreadable(settings: Settings, kinds: Mapping[str, Kind]) -> Iterator[Problem]:
+    measured = {*_covariates(settings), settings.outcome} - set(settings.categorical)
+    amounts = {*_amounts(settings).values(), settings.time}
     for name, kind in kinds.items():
         if kind == "other":
-            problems.append(f"Column {name!r} holds neither numbers, text nor booleans. Convert it, or leave it out.")
-        elif kind == "date" and name in (*covariates, settings.outcome) and name not in settings.categorical:
-            problems.append(f"Column {name!r} holds dates. Turn it into a number, such as an age or a year.")
-        elif name in (*amounts, settings.time) and kind not in NUMERIC:
-            problems.append(f"Column {name!r} must hold numbers, but holds {kind}. Convert it.")
-    return problems
+            fault = "holds neither numbers, text nor booleans. Convert it, or leave it out"
+        elif kind == "date" and name in measured:
+            fault = "holds dates. Turn it into a number, such as an age or a year"
+        elif name in amounts and kind not in NUMERIC:
+            fault = f"must hold numbers, but holds {kind}. Convert it"
+        else:
+            continue
+        yield Problem("wrong_type", name, f"Column {name!r} {fault}.")

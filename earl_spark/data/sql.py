@@ -1,60 +1,109 @@
-"""Names and values as SQL that Spark and DuckDB read alike. Only the quotes around an odd name differ."""
+"""Names and values as SQL that Spark and DuckDB read alike. `rules/dialects.py` adapts this to other databases."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Literal
+from dataclasses import dataclass
+from functools import cache
 
-Dialect = Literal["spark", "ansi"]
-Namer = Callable[[str], str]
+from earl_spark.data.labels import LabelValue
+
+_ALSO_RESERVED = """
+    anti asof authorization binary collation columns concurrently describe freeze generated glob ilike isnull lambda
+    map notnull overlaps pivot positional semi show similar summarize try_cast unpack unpivot user verbose
+"""
+# Engines differ on quotes, backslashes and control characters, and Spark expands ${...}.
+_UNSAFE_CHARACTER = re.compile(r"(['\\\x00-\x1f]|\$(?=\{))")
+_LONGEST_CHAIN = 32
 
 
-def identifier(name: str, dialect: Dialect) -> str:
+@cache
+def _reserved_words() -> frozenset[str]:
     from sqlglot.dialects import BigQuery, DuckDB
 
     # Both engines take some bare words for functions, even where a column has that name.
-    reserved = {*DuckDB.Generator.RESERVED_KEYWORDS, *BigQuery.Generator.RESERVED_KEYWORDS, *_ALSO_RESERVED}
-    if re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) and name.lower() not in reserved:
-        return name
-    quote = "`" if dialect == "spark" else '"'
+    keywords = [*DuckDB.Generator.RESERVED_KEYWORDS, *BigQuery.Generator.RESERVED_KEYWORDS]
+    return frozenset(keywords + _ALSO_RESERVED.split())
+
+
+def is_plain(name: str) -> bool:
+    """Whether the name can stand without quotes."""
+    return bool(re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name)) and name.lower() not in _reserved_words()
+
+
+def quoted(name: str, quote: str) -> str:
     return quote + name.replace(quote, 2 * quote) + quote
 
 
-_ALSO_RESERVED = (
-    *("anti", "asof", "authorization", "binary", "collation", "columns", "concurrently", "describe", "freeze"),
-    *("generated", "glob", "ilike", "isnull", "lambda", "map", "notnull", "overlaps", "pivot", "positional", "semi"),
-    *("show", "similar", "summarize", "try_cast", "unpack", "unpivot", "user", "verbose"),
-)
-
-
-def string(text: str) -> str:
-    """Engines differ on quotes and backslashes, and Spark expands ${...}, so these are written by their codes."""
-    parts = re.split(r"(['\\\x00-\x1f]|\$(?=\{))", text)
-    written = [f"CHR({ord(part)})" if place % 2 else f"'{part}'" for place, part in enumerate(parts) if part]
-    return "''" if not written else written[0] if len(written) == 1 else f"({' || '.join(written)})"
-
-
-def double(value: float) -> str:
-    """With an exponent, since both engines take a bare 0.1 for a decimal."""
-    text = repr(float(value))
-    text = text if "e" in text else text + "e0"
-    return f"({text})" if text.startswith("-") else text
-
-
-def number(cell: str) -> str:
-    """A column as a double, with null for NaN."""
-    return f"NULLIF(CAST({cell} AS DOUBLE), CAST('NaN' AS DOUBLE))"
-
-
-def label(cell: str) -> str:
-    """A column as a folded label, with null for an empty one."""
-    return f"NULLIF(LOWER(TRIM(CAST({cell} AS STRING))), '')"
+def identifier(name: str, quote: str) -> str:
+    return name if is_plain(name) else quoted(name, quote)
 
 
 def total(parts: Sequence[str], gap: str = " ") -> str:
     """Long sums are bracketed in halves, since a chain of a thousand additions overflows a parser's stack."""
-    if len(parts) <= 32:
+    if len(parts) <= _LONGEST_CHAIN:
         return f"{gap}+ ".join(parts)
     half = len(parts) // 2
     return f"({total(parts[:half], gap)}){gap}+ ({total(parts[half:], gap)})"
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """Writes each kind of piece that a rule's SQL is made of. `name` gives the SQL for a column's name."""
+
+    name: Callable[[str], str]
+
+    def string(self, text: str) -> str:
+        """An unsafe character is written by its code."""
+        parts = [
+            f"CHR({ord(part)})" if index % 2 else self.safe_string(part)
+            for index, part in enumerate(_UNSAFE_CHARACTER.split(text))
+            if part
+        ]
+        if len(parts) > 1:
+            return f"({' || '.join(parts)})"
+        return parts[0] if parts else self.safe_string("")
+
+    def safe_string(self, text: str) -> str:
+        return f"'{text}'"
+
+    def like_pattern(self, pattern: str) -> str:
+        return self.string(pattern)
+
+    def double(self, value: float) -> str:
+        """With an exponent, since both engines take a bare 0.1 for a decimal."""
+        text = repr(float(value))
+        if "e" not in text:
+            text += "e0"
+        return f"({text})" if text.startswith("-") else text
+
+    def value(self, label: LabelValue) -> str:
+        if isinstance(label, str):
+            return self.string(label)
+        return self.double(label) if isinstance(label, float) else str(label).upper()
+
+    def number(self, column: str) -> str:
+        """A column as a double, with null for NaN."""
+        return f"NULLIF(CAST({self.name(column)} AS DOUBLE), CAST('NaN' AS DOUBLE))"
+
+    def label(self, column: str) -> str:
+        """A column as a folded label, with null for a blank one."""
+        return f"NULLIF(LOWER({self.trimmed_text(column)}), '')"
+
+    def trimmed_text(self, column: str) -> str:
+        return f"TRIM(CAST({self.name(column)} AS STRING))"
+
+    def is_date(self, column: str, date: str | None) -> str:
+        """Whether a column of dates or times holds this one, or with None is null."""
+        text = f"REPLACE({self.label(column)}, ' 00:00:00', '')"
+        return f"{text} IS NULL" if date is None else f"{text} = LOWER({self.string(date)})"
+
+    def is_known_to_be(self, test: str, truth: bool) -> str:
+        return f"COALESCE({test} = {str(truth).upper()}, FALSE)"
+
+    def is_true_or_unknown(self, test: str) -> str:
+        return f"COALESCE({test}, TRUE)"
+
+    def exp(self, exponent: str) -> str:
+        return f"EXP({exponent})"

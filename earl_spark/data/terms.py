@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import product
+from itertools import chain, product
+from math import prod
 
 import numpy as np
 
@@ -13,36 +14,48 @@ from earl_spark.data.encoding import MAX_TERMS, Encoding
 from earl_spark.data.features import Number
 from earl_spark.errors import InputError, suggest
 
-_MAX_POWER = 9
+_POWER = re.compile(r"(?P<name>.+?)\s*\^\s*(?P<power>[1-9])")
 
 
 def parse_terms(terms: Sequence[str], columns: Sequence[str], encoding: Encoding, setting: str) -> tuple[Product, ...]:
-    """The intercept and the terms, as products of the design columns `encoding.slots_of(columns)`."""
-    slots = encoding.slots_of(columns)
+    """The intercept and the terms, as products of the columns of a design that holds `columns` alone."""
+    selected = encoding.design_columns(columns)
     features = {feature.name: feature for feature in encoding.features}
     products: dict[Product, None] = {(0,): None}
     for term in terms:
+        # A factor with several design columns, such as a category, gives a product for each of them.
         factors: list[list[Product]] = []
         for name, power in _factors(term, columns, setting):
-            own = np.searchsorted(slots, encoding.slot[encoding.spans[name]]).tolist()
+            indices = np.searchsorted(selected, encoding.design_column[encoding.spans[name]]).tolist()
+            options: list[Product] = [(index,) for index in indices]
             if isinstance(features[name], Number):
                 # A power applies to the value. The indicator of a missing value stays as it is.
-                factors.append([(own[0],) * power, *((slot,) for slot in own[1:])])
-            else:
-                factors.append([(slot,) for slot in own])
-        if len(products) + np.prod([float(len(factor)) for factor in factors]) > MAX_TERMS:
-            raise InputError(f"{setting} makes more than {MAX_TERMS:,} terms at {term!r}. Use fewer interactions.")
-        products |= dict.fromkeys(tuple(sorted(sum(parts, ()))) for parts in product(*factors))
+                options[0] = options[0] * power
+            factors.append(options)
+        if len(products) + prod(len(options) for options in factors) > MAX_TERMS:
+            raise InputError(
+                f"{setting} makes more than {MAX_TERMS:,} terms at {term!r}. Use fewer interactions.",
+                code="too_many_terms",
+            )
+        for parts in product(*factors):
+            products[tuple(sorted(chain(*parts)))] = None
     return tuple(products)
 
 
 def _factors(term: str, columns: Sequence[str], setting: str) -> list[tuple[str, int]]:
+    """Each factor's column and power. A column whose name holds a colon or a caret is taken as it is."""
+    parts = [term] if term in columns else [part.strip() for part in term.split(":")]
     factors = []
-    for part in [term] if term in columns else map(str.strip, term.split(":")):
-        raised = None if part in columns else re.fullmatch(rf"(.+?)\s*\^\s*([1-{_MAX_POWER}])", part)
-        name, power = (raised[1], int(raised[2])) if raised else (part, 1)
+    for part in parts:
+        name, power = part, 1
+        if part not in columns and (raised := _POWER.fullmatch(part)):
+            name, power = raised["name"], int(raised["power"])
         if name not in columns:
             hint = suggest(name, columns) or " A term is a covariate, a product such as a:b, or a power such as a^2."
-            raise InputError(f"{setting} has the term {term!r}, but {name!r} is not in covariates.{hint}")
+            raise InputError(
+                f"{setting} has the term {term!r}, but {name!r} is not in covariates.{hint}",
+                code="not_a_covariate",
+                column=name,
+            )
         factors.append((name, power))
     return factors

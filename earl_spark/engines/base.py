@@ -1,63 +1,53 @@
-"""What the stages ask of an engine. The local engine and the Spark engine both provide it."""
+"""What the steps ask of an engine. The local engine and the Spark engine both provide it.
+
+On Spark a function that is given to `Blocks` is pickled and sent to the workers, so it must not hold other Blocks.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import pyarrow as pa
 
+from earl_spark.config.locations import Source
 from earl_spark.data.columns import Kind
-
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Source
+from earl_spark.data.request import Request
 
 T = TypeVar("T")
-B_co = TypeVar("B_co", covariant=True)
-Route = Callable[[Any], Iterable[tuple[int, Any]]]
+PieceT = TypeVar("PieceT")
+BlockT_co = TypeVar("BlockT_co", covariant=True)
+
+Frame: TypeAlias = Any
+"""A DataFrame of pandas, of classic Spark or of Spark Connect. They share no type, and Spark may not be installed."""
 
 
-class Blocks(Protocol[B_co]):
+class Blocks(Protocol[BlockT_co]):
     """A table as blocks of rows. A block is any Python object."""
 
-    def map(self, function: Callable[[B_co], T]) -> Blocks[T]:
+    def map(self, function: Callable[[BlockT_co], T]) -> Blocks[T]:
         """Lazy: `function` runs again in every pass, until the result is kept."""
 
-    def sum(self, function: Callable[[B_co], T], /) -> T:
+    def sum(self, function: Callable[[BlockT_co], T], /) -> T:
         """One pass, with the results added by `core.blocks.add`. None if there are no blocks."""
 
-    def keep(self, names: Sequence[str], split: Callable[[B_co], Sequence[Any]]) -> dict[str, Blocks[Any]]:
-        """One pass, which stores the parts of each block so that a later pass reads only the one it needs."""
+    def keep(self, split: Callable[[BlockT_co], tuple[object, ...]], parts: int) -> list[Blocks[Any]]:
+        """One pass, which splits each block in `parts` and stores them, so that a later pass reads only one."""
 
-    def regroup(self, route: Route, gather: Callable[[int, list[Any]], Any], keys: int) -> Blocks[Any]:
-        """Cuts blocks into pieces, by `keys` different keys, and makes a block of each key's pieces, in parallel."""
+    def regroup(
+        self,
+        route: Callable[[BlockT_co], Iterable[tuple[int, PieceT]]],
+        gather: Callable[[int, list[PieceT]], T],
+        keys: int,
+    ) -> Blocks[T]:
+        """`route` cuts each block into pieces, under `keys` different keys. `gather` makes a block of a key's pieces.
 
-    def union(self, other: Any) -> Blocks[Any]: ...
+        On Spark each key is a task of a pandas UDF, so they are gathered in parallel.
+        """
 
-
-@dataclass(frozen=True)
-class Request:
-    """The columns to read, keyed by what asks for them, and how to type those of a text file."""
-
-    columns: Mapping[str, Sequence[str]]
-    as_text: frozenset[str] = frozenset()
-    as_numbers: frozenset[str] = frozenset()
-    filter: str | None = None
-    passed_on: frozenset[str] = frozenset()
-
-    @property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys(name for names in self.columns.values() for name in names))
-
-    def needs(self, name: str) -> bool:
-        """A column that is only passed on stays text where it is in doubt."""
-        return name not in self.passed_on
-
-    def __or__(self, other: Request) -> Request:
-        as_numbers = self.as_numbers | other.as_numbers
-        as_text = self.as_text | (other.as_text - set(self.names))
-        return Request({**self.columns, **other.columns}, as_text, as_numbers, self.filter)
+    def union(self, other: Blocks[Any]) -> Blocks[Any]:
+        """The blocks of both, which must be of one engine."""
 
 
 @dataclass(frozen=True)
@@ -67,10 +57,12 @@ class Opened:
 
 
 class Engine(Protocol):
+    """An engine is `parallel` if it gathers the keys of `regroup` side by side."""
+
     name: str
     parallel: bool
 
-    def open(self, data: Source | Any, request: Request) -> Opened:
+    def open(self, data: Source | Frame, request: Request) -> Opened:
         """Reads a source or a DataFrame as Arrow blocks."""
 
     def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, path: str) -> None:
@@ -79,16 +71,28 @@ class Engine(Protocol):
     def append_weights(self, path: str, table: str, run: str) -> None:
         """Adds the weights at `path` to a catalog table, with the run's name in a column."""
 
-    def weights_frame(self, blocks: Blocks[pa.Table], id_column: str | None, path: str | None) -> Any:
+    def weights_frame(self, blocks: Blocks[pa.Table], id_column: str | None, path: str | None) -> Frame:
         """The weights as a DataFrame that outlives the run. `path` is where they were written, if anywhere."""
 
 
-WEIGHT_COLUMNS = ("propensity", "q_treated", "q_control", "w_treated", "w_control")
-STORED_SCHEMA = pa.schema(
+_WEIGHT_COLUMNS = ("propensity", "q_treated", "q_control", "w_treated", "w_control")
+STORED_WEIGHTS = pa.schema(
     [
         ("fold", pa.int32()),
-        *((name, pa.float64()) for name in (*WEIGHT_COLUMNS, "unclipped_propensity")),
+        *((name, pa.float64()) for name in _WEIGHT_COLUMNS),
+        ("unclipped_propensity", pa.float64()),
         ("row_key", pa.int64()),
     ]
 )
 """The weights table after its `id`. The last two columns let `train --weights` match it to the rows."""
+
+
+def shown_weight_columns(id_column: str | None) -> list[str]:
+    """The columns of `Result.weights`."""
+    columns = ["fold", *_WEIGHT_COLUMNS]
+    return columns if id_column is None else ["id", *columns]
+
+
+def itself(block: T) -> T:
+    """For `Blocks.sum`, where the blocks are already what is to be added."""
+    return block

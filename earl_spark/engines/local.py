@@ -2,75 +2,91 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from earl_spark.config.settings import Source
-from earl_spark.core.blocks import add
+from earl_spark.config.locations import Source
+from earl_spark.core.blocks import add_all
 from earl_spark.data.columns import kind_of
 from earl_spark.data.records import POSITION
-from earl_spark.engines.base import STORED_SCHEMA, WEIGHT_COLUMNS, Blocks, Opened, Request, Route
+from earl_spark.data.request import Request
+from earl_spark.engines.base import STORED_WEIGHTS, Blocks, Opened, shown_weight_columns
 from earl_spark.errors import InputError
 from earl_spark.io import paths
-from earl_spark.io.tables import cut, read_table
+from earl_spark.io.tables import cut_into_blocks, read_table
 
-B = TypeVar("B")
+BlockT = TypeVar("BlockT")
+PieceT = TypeVar("PieceT")
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class LocalBlocks(Generic[B]):
-    blocks: list[B]
+class LocalBlocks(Blocks[BlockT]):
+    """`Blocks` says what each method does."""
 
-    def map(self, function: Callable[[B], T]) -> Blocks[Any]:
+    blocks: list[BlockT]
+
+    def map(self, function: Callable[[BlockT], T]) -> Blocks[T]:
         return LocalBlocks([function(block) for block in self.blocks])
 
-    def sum(self, function: Callable[[B], T], /) -> T:
-        nothing: Any = None
-        return reduce(add, map(function, self.blocks), nothing)
+    def sum(self, function: Callable[[BlockT], T], /) -> T:
+        return add_all(function(block) for block in self.blocks)
 
-    def keep(self, names: Sequence[str], split: Callable[[B], Sequence[Any]]) -> dict[str, Blocks[Any]]:
-        parts = [split(block) for block in self.blocks]
-        return {name: LocalBlocks([own[place] for own in parts]) for place, name in enumerate(names)}
+    def keep(self, split: Callable[[BlockT], tuple[object, ...]], parts: int) -> list[Blocks[Any]]:
+        split_blocks = [split(block) for block in self.blocks]
+        return [LocalBlocks([block[part] for block in split_blocks]) for part in range(parts)]
 
-    def regroup(self, route: Route, gather: Callable[[int, list[Any]], T], keys: int) -> Blocks[T]:
-        pieces: dict[int, list[Any]] = {}
-        for key, piece in (pair for block in self.blocks for pair in route(block)):
-            pieces.setdefault(key, []).append(piece)
+    def regroup(
+        self,
+        route: Callable[[BlockT], Iterable[tuple[int, PieceT]]],
+        gather: Callable[[int, list[PieceT]], T],
+        keys: int,
+    ) -> Blocks[T]:
+        pieces = defaultdict(list)
+        for block in self.blocks:
+            for key, piece in route(block):
+                pieces[key].append(piece)
         return LocalBlocks([gather(key, pieces.pop(key)) for key in sorted(pieces)])
 
-    def union(self, other: Any) -> Blocks[Any]:
-        return LocalBlocks(self.blocks + other.blocks)
+    def union(self, other: Blocks[Any]) -> Blocks[Any]:
+        return LocalBlocks([*self.blocks, *_listed(other)])
+
+
+def _listed(blocks: Blocks[T]) -> list[T]:
+    assert isinstance(blocks, LocalBlocks)
+    return blocks.blocks
 
 
 @dataclass
 class LocalEngine:
     """`index` is that of the caller's pandas DataFrame, which the weights keep."""
 
-    index: Any = None
+    index: pd.Index | None = None
     name: str = "local"
     parallel: bool = False
 
-    def open(self, data: Source | Any, request: Request) -> Opened:
+    def open(self, data: Source | pd.DataFrame, request: Request) -> Opened:
         table = read_table(data, request)
         kinds = {field.name: kind_of(field.type) for field in table.schema if field.name != POSITION}
-        return Opened(LocalBlocks(cut(table)), kinds)
+        return Opened(LocalBlocks(cut_into_blocks(table)), kinds)
 
-    def write_weights(self, blocks: Any, id_column: str | None, path: str) -> None:
-        table = pa.concat_tables(blocks.blocks).select(["id"] * bool(id_column) + STORED_SCHEMA.names)
+    def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, path: str) -> None:
+        columns = STORED_WEIGHTS.names if id_column is None else ["id", *STORED_WEIGHTS.names]
+        table = pa.concat_tables(_listed(blocks)).select(columns)
         system, inner = paths.locate(path)
         pq.write_to_dataset(table, inner, partition_cols=["fold"], filesystem=system)
 
     def append_weights(self, path: str, table: str, run: str) -> None:
-        raise InputError("Only Spark has a catalog of tables. Set engine: spark.")
+        raise InputError("Only Spark has a catalog of tables. Set engine: spark.", code="needs_spark")
 
-    def weights_frame(self, blocks: Any, id_column: str | None, path: str | None) -> Any:
-        table = pa.concat_tables(blocks.blocks).sort_by("position")
-        frame = table.select(["id"] * bool(id_column) + ["fold", *WEIGHT_COLUMNS]).to_pandas()
-        position = table["position"].to_numpy()
-        return frame.set_axis(position if self.index is None else self.index[position])
+    def weights_frame(self, blocks: Blocks[pa.Table], id_column: str | None, path: str | None) -> pd.DataFrame:
+        table = pa.concat_tables(_listed(blocks)).sort_by("position")
+        frame = table.select(shown_weight_columns(id_column)).to_pandas()
+        positions = table["position"].to_numpy()
+        return frame.set_axis(positions if self.index is None else self.index[positions])

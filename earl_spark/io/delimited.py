@@ -7,20 +7,20 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from earl_spark.data.names import name_key
 from earl_spark.errors import InputError
-from earl_spark.io.text import decode
+from earl_spark.io.cells import HEADER_LINES, Cells, SourceFile
+from earl_spark.io.charsets import decode
 
-HEADER_LINES = 50
 _SEPARATORS = ",;\t| "
+_GZIP_MARK = b"\x1f\x8b"
+_LINE = re.compile(r"(?P<text>[^\r\n]*)(\r\n?|\n|$)")
 
 
 @dataclass(frozen=True)
@@ -33,93 +33,117 @@ class Layout:
     start: int
 
 
-def names_found(cells: Sequence[str], wanted: Collection[str]) -> int:
-    """`wanted` holds name keys."""
-    return len(set(map(name_key, cells)).intersection(wanted))
+def read_delimited(file: SourceFile) -> Cells:
+    text = decode(_unzipped(file), file.options.get("encoding"))
+    layout = find_layout(text, file)
+    if file.wanted and not file.count_wanted(layout.names):
+        # The missing columns are what the user has to hear of, whatever is wrong with the rows.
+        return Cells.of(layout.names, [[] for _ in layout.names], layout.separator)
+    body = text[layout.start :]
+    return _read_tidy(body, layout) or _read_untidy(body, layout, file.path)
 
 
-def find_layout(text: str, wanted: Collection[str], options: Mapping[str, Any], path: str) -> Layout:
-    given = options.get("sep") or options.get("delimiter")
-    lines = re.finditer(r"([^\r\n]*)(\r\n?|\n|$)", text)
-    separators = _SEPARATORS if given is None else [str(given).replace(r"\t", "\t")]
-    if any(len(separator) != 1 for separator in separators):
-        raise InputError(f"source.options.sep must be one character, not {given!r}.")
-    layouts = [
-        Layout(separator, _split(line[1], separator), number, line.end())
-        for number, line in enumerate(islice(lines, HEADER_LINES))
-        for separator in sorted(separators, key=lambda own: (own == " ", -line[1].count(own)))
-        if line[1].strip(_SEPARATORS) and "\0" not in line[1]
-    ]
+def find_layout(text: str, file: SourceFile) -> Layout:
+    """Tries each of the first lines with each separator. Of equals it takes the earliest, and the commonest."""
+    separators = _separators(file)
+    layouts = []
+    for skipped, line in enumerate(islice(_LINE.finditer(text), HEADER_LINES)):
+        header = line["text"]
+        if not header.strip(_SEPARATORS) or "\0" in header:
+            continue
+        for separator in sorted(separators, key=lambda mark: (mark == " ", -header.count(mark))):
+            layouts.append(Layout(separator, _split(header, separator), skipped, start=line.end()))
     if not layouts:
-        raise InputError(f"The file {path} is empty, or is not text. Check the source.")
-    keys = set(map(name_key, wanted))
-    return max(layouts, key=lambda layout: (names_found(layout.names, keys), -layout.skipped))
+        raise InputError(f"The file {file.path} is empty, or is not text. Check the source.", code="damaged_file")
+    return max(layouts, key=lambda layout: file.count_wanted(layout.names))
+
+
+def _unzipped(file: SourceFile) -> bytes:
+    if not file.content.startswith(_GZIP_MARK):
+        return file.content
+    try:
+        return gzip.decompress(file.content)
+    except (OSError, EOFError, zlib.error):
+        raise InputError(
+            f"The file {file.path} is cut short or damaged. Export it again.", code="damaged_file"
+        ) from None
+
+
+def _separators(file: SourceFile) -> list[str]:
+    given = file.options.get("sep") or file.options.get("delimiter")
+    if given is None:
+        return list(_SEPARATORS)
+    separator = str(given).replace(r"\t", "\t")
+    if len(separator) != 1:
+        raise InputError(f"source.options.sep must be one character, not {given!r}.", code="bad_setting")
+    return [separator]
 
 
 def _split(line: str, separator: str) -> list[str]:
     try:
-        return next(_reader([line.strip(" ")], separator, strict=False), [])
+        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
 
 
-def _reader(lines: Any, separator: str, strict: bool) -> Any:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-
-
-def read_delimited(
-    content: bytes, wanted: Collection[str], options: Mapping[str, Any], path: str
-) -> tuple[pa.Table, str]:
-    """Every cell as it is written, and the separator."""
+def _read_tidy(body: str, layout: Layout) -> Cells | None:
+    """Arrow's reader is fast. But it knows no runs of spaces, and would take an open quote to the end of the file."""
+    separator = layout.separator
+    if separator == " " or f'{separator} "' in body or body.count('"') % 2:
+        return None
+    plain_names = [str(index) for index in range(len(layout.names))]
     try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error):
-        raise InputError(f"The file {path} is cut short or damaged. Export it again.") from None
-    text = decode(content, options.get("encoding"))
-    layout = find_layout(text, wanted, options, path)
-    body, separator = text[layout.start :], layout.separator
-    if not names_found(layout.names, set(map(name_key, wanted))) and wanted:
-        return pa.table([pa.array([], pa.string())] * len(layout.names), layout.names), separator
-    # Arrow is fast, but knows no runs of spaces, and would take an open quote to the end of the file.
-    if separator != " " and f'{separator} "' not in body and body.count('"') % 2 == 0:
-        places = [str(place) for place in range(len(layout.names))]
-        try:
-            table = arrow_csv.read_csv(
-                io.BytesIO(body.encode()),
-                arrow_csv.ReadOptions(column_names=places),
-                arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-                arrow_csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
-            )
-            return table.rename_columns(layout.names), separator
-        except pa.ArrowInvalid:
-            pass
-    return _read_untidy(body, layout, path), separator
+        table = arrow_csv.read_csv(
+            io.BytesIO(body.encode()),
+            arrow_csv.ReadOptions(column_names=plain_names),
+            arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(plain_names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return Cells(table.rename_columns(layout.names), separator)
 
 
-def _read_untidy(body: str, layout: Layout, path: str) -> pa.Table:
-    names, rows = layout.names, {}
+def _read_untidy(body: str, layout: Layout, path: str) -> Cells:
+    names = list(layout.names)
     while not names[-1].strip():
-        names = names[:-1]
-    lines = (re.sub(r" +(?=\r?\n?\Z)", "", line) for line in io.StringIO(body, newline=""))
-    reader = _reader(
-        (re.sub(f'" +(?={re.escape(layout.separator)})', '"', line) for line in lines), layout.separator, True
-    )
+        names.pop()
+    rows = _rows_by_line(body, layout, path)
+    # R's write.table puts a quoted number before each row, and no name above it.
+    if rows and all(len(row) == len(names) + 1 for row in rows.values()) and re.match(r'\s*"\d+"', body):
+        names.insert(0, "")
+    for line_number, row in rows.items():
+        has_extra_cells = any(cell.strip() for cell in row[len(names) :])
+        if len(row) < len(names) or has_extra_cells:
+            raise InputError(
+                f"Cannot read {path}: line {line_number} has {len(row)} cells, and the header {len(names)}. "
+                "Check its separator and quotes, and remove any notes below the table.",
+                code="damaged_file",
+            )
+    columns = [[row[index] for row in rows.values()] for index in range(len(names))]
+    return Cells.of(names, columns, layout.separator)
+
+
+def _rows_by_line(body: str, layout: Layout, path: str) -> dict[int, list[str]]:
+    """The rows that are not blank, by the number of their last line in the file."""
+    header_line = layout.skipped + 1
+    lines = _without_padding(body, layout.separator)
+    reader = csv.reader(lines, delimiter=layout.separator, skipinitialspace=True, strict=True)
+    rows: dict[int, list[str]] = {}
     try:
         for row in reader:
             if any(cell.strip() for cell in row):
-                rows[layout.skipped + 1 + reader.line_num] = row
+                rows[header_line + reader.line_num] = row
     except csv.Error:
-        line = max(rows, default=layout.skipped + 1) + 1
-        raise InputError(f"Cannot read {path}: a quote at line {line} is not closed. Correct it.") from None
-    # R's write.table puts a quoted number before each row, and no name above it.
-    if rows and all(len(row) == len(names) + 1 for row in rows.values()) and re.match(r'\s*"\d+"', body):
-        names = ["", *names]
-    for line, row in rows.items():
-        if len(row) < len(names) or any(cell.strip() for cell in row[len(names) :]):
-            raise InputError(
-                f"Cannot read {path}: line {line} has {len(row)} cells, and the header {len(names)}. "
-                "Check its separator and quotes, and remove any notes below the table."
-            )
-    return pa.table(
-        [pa.array([row[place] for row in rows.values()], pa.string()) for place in range(len(names))], names
-    )
+        line_number = max(rows, default=header_line) + 1
+        raise InputError(
+            f"Cannot read {path}: a quote at line {line_number} is not closed. Correct it.", code="damaged_file"
+        ) from None
+    return rows
+
+
+def _without_padding(body: str, separator: str) -> Iterator[str]:
+    """The lines, without spaces at their end or after a closing quote, which the csv module refuses."""
+    for line in io.StringIO(body, newline=""):
+        line = re.sub(r" +(?=\r?\n?\Z)", "", line)
+        yield re.sub(f'" +(?={re.escape(separator)})', '"', line)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import secrets
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,6 +13,8 @@ import pyarrow as pa
 from pyarrow import fs
 
 from earl_spark.errors import InputError
+
+_SCHEME = re.compile(r"[A-Za-z][\w+.-]+:/")
 
 
 def local_path(path: str) -> Path | None:
@@ -22,8 +25,9 @@ def local_path(path: str) -> Path | None:
         # Databricks mounts volumes under their own name, and the rest of its file system under /dbfs.
         inner = path.removeprefix("dbfs:").lstrip("/")
         mounted = Path("/" if inner.startswith("Volumes/") else "/dbfs") / inner
-        return mounted if Path(*mounted.parts[:2]).is_dir() else None
-    return None if re.match(r"[A-Za-z][\w+.-]+:/", path) else Path(path).expanduser().absolute()
+        mount_point = Path(*mounted.parts[:2])
+        return mounted if mount_point.is_dir() else None
+    return None if _SCHEME.match(path) else Path(path).expanduser().absolute()
 
 
 def absolute(path: str) -> str:
@@ -39,18 +43,22 @@ def join(folder: str, *names: str) -> str:
 
 
 def locate(path: str) -> tuple[fs.FileSystem, str]:
+    """The file system, and the path within it."""
     local = local_path(path)
     if local is not None:
         return fs.LocalFileSystem(), str(local)
     try:
         return fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", path))
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"Cannot open {path}: {error}. Use a mounted path, or a URI that pyarrow reads.") from None
+        raise InputError(
+            f"Cannot open {path}: {error}. Use a mounted path, or a URI that pyarrow reads.", code="bad_path"
+        ) from None
 
 
 def renames_folders(path: str) -> bool:
     """Whether a folder can be renamed in one step. An object store has to copy it."""
-    return locate(path)[0].type_name in ("local", "hdfs")
+    system, _ = locate(path)
+    return system.type_name in ("local", "hdfs")
 
 
 def exists(path: str) -> bool:
@@ -64,15 +72,20 @@ def is_folder(path: str) -> bool:
 
 
 def read_bytes(path: str, what: str, limit: int) -> bytes:
+    """A whole file of at most `limit` bytes. An error calls it `what`."""
     system, inner = locate(path)
     try:
-        if (system.get_file_info(inner).size or 0) <= limit:
+        size = system.get_file_info(inner).size or 0
+        if size <= limit:
             with system.open_input_stream(inner, compression=None) as stream:
-                content: bytes = stream.read(system.get_file_info(inner).size or limit)
-            return content
+                return stream.read(size or limit)
     except OSError:
-        raise InputError(f"Cannot read the {what} {path}. Check that it is a file, and can be read.") from None
-    raise InputError(f"The {what} {path} is larger than the limit of {limit / 1e6:,.0f} MB. Check the path.")
+        raise InputError(
+            f"Cannot read the {what} {path}. Check that it is a file, and can be read.", code="bad_path"
+        ) from None
+    raise InputError(
+        f"The {what} {path} is larger than the limit of {limit / 1e6:,.0f} MB. Check the path.", code="file_too_large"
+    )
 
 
 def write_text(path: str, text: str) -> None:
@@ -94,16 +107,26 @@ def make_folder(path: str, setting: str) -> None:
         system.create_dir(inner)
     except OSError as error:
         raise InputError(
-            f"Cannot create the folder {path} ({error.strerror}). Set {setting} to a writable folder."
+            f"Cannot create the folder {path} ({error.strerror}). Set {setting} to a writable folder.", code="bad_path"
         ) from None
 
 
-def move(source: str, target: str) -> None:
-    system, inner = locate(source)
-    system.move(inner, locate(target)[1])
+def move(source: str, destination: str) -> None:
+    system, inner_source = locate(source)
+    _, inner_destination = locate(destination)
+    system.move(inner_source, inner_destination)
 
 
 def remove(path: str) -> None:
+    """Removes a file or a folder, if it is there."""
     system, inner = locate(path)
     with suppress(FileNotFoundError):
-        system.delete_dir(inner) if is_folder(path) else system.delete_file(inner)
+        if is_folder(path):
+            system.delete_dir(inner)
+        else:
+            system.delete_file(inner)
+
+
+def new_name() -> str:
+    """A name that sorts by time, and that no other run takes."""
+    return f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(3)}"

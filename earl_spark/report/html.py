@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 import base64
-import warnings
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from earl_spark.report import plots, tables, words
-from earl_spark.report.privacy import shareable
+from earl_spark.report import numbers, tables, words
+from earl_spark.results.sharing import shareable
+from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
+
+_TEMPLATE = Path(__file__).with_name("report.html.j2")
 
 
-def report_html(summary: dict[str, Any], inline: bool = False) -> str:
+def report_html(summary: Summary, inline: bool = False) -> str:
     """`inline` leaves out the page around it, for a notebook."""
+    # matplotlib is slow to import, and a run without a report has no use for it.
+    from earl_spark.report import plots
+
     shown = shareable(summary)
-
-    def picture(name: str) -> str:
-        with warnings.catch_warnings():
-            # The browser draws the text, so a glyph that matplotlib's font lacks does no harm.
-            warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
-            return "data:image/svg+xml;base64," + base64.b64encode(plots.svg(getattr(plots, name), shown)).decode()
-
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    template = environment.from_string(Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8"))
-    parts = {
-        "summary": shown,
-        "whole": shown["groups"][0],
-        "settings": shown["settings"],
-        "terms": summary.get("terms", {}),
-    }
-    return template.render(**parts, words=words, tables=tables, picture=picture, inline=inline)
+    return environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
+        summary=shown,
+        terms=summary.terms,
+        alerts=[warning for warning in shown.warnings if warning.code == POOR_OVERLAP_CODE],
+        inline=inline,
+        numbers=numbers,
+        words=words,
+        tables=tables,
+        plots=plots,
+        svg=partial(plots.svg, summary=shown),
+        data_uri=_data_uri,
+    )
+
+
+def _data_uri(svg: bytes) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()

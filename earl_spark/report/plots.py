@@ -1,23 +1,28 @@
-"""The report's plots, as SVG. The user's text is drawn as text, never as mathematics."""
+"""The report's plots, as SVG. Each draws a shareable summary on some axes, and returns its height in inches."""
 
 from __future__ import annotations
 
 import io
+import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from earl_spark.report.words import alternatives, treatments
+from earl_spark.results.summary import Summary
 
 BLUE, ORANGE, GRAY = "#1f5fa8", "#c9691c", "#7a828c"
+_WIDTH = 7.5
 _BALANCE_TERMS = 20
+_GOOD_BALANCE = 0.1
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "earl",
+    # The user's text is drawn as text, never as mathematics.
     "text.parse_math": False,
     "font.size": 10,
     "axes.spines.top": False,
@@ -27,105 +32,107 @@ _STYLE = {
 }
 
 
-def svg(draw: Callable[[Any, dict[str, Any]], float], summary: dict[str, Any]) -> bytes:
-    """`draw` returns the height that it needs, in inches."""
-    with rc_context(_STYLE):  # type: ignore[arg-type]
-        figure, picture = Figure(layout="constrained"), io.BytesIO()
-        figure.set_size_inches(7.5, draw(figure.subplots(), summary))
+def svg(draw: Callable[[Axes, Summary], float], summary: Summary) -> bytes:
+    picture = io.BytesIO()
+    with rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        # The browser draws the text, so a glyph that matplotlib's font lacks does no harm.
+        warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
+        figure = Figure(layout="constrained")
+        height = draw(figure.subplots(), summary)
+        figure.set_size_inches(_WIDTH, height)
         figure.savefig(picture, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return picture.getvalue()
 
 
-def _short(text: str, limit: int = 44) -> str:
-    text = "".join(char if char.isprintable() else " " for char in text)
-    return text if len(text) <= limit else text[: limit - 1] + "…"
-
-
-def gains(axes: Any, summary: dict[str, Any]) -> float:
-    whole = summary["groups"][0]
-    names = {key: name for key, name in alternatives(whole, summary).items() if key != "rule"}
-    for place, key in enumerate(names):
-        gain = whole["gain"][key]
-        axes.plot([gain["low"], gain["high"]], [-place] * 2, color=BLUE if gain["low"] > 0 else GRAY, linewidth=2)
-        axes.plot(gain["estimate"], -place, "o", color=BLUE if gain["low"] > 0 else GRAY)
+def gains(axes: Axes, summary: Summary) -> float:
+    evaluation = summary.whole.evaluation
+    names = alternatives(evaluation, summary)
+    shown = {name: gain for policy, name in names.items() if (gain := evaluation.aipw.gain.get(policy)) is not None}
+    heights = -np.arange(len(shown))
+    for height, gain in zip(heights, shown.values(), strict=True):
+        color = BLUE if gain.low > 0 else GRAY
+        axes.plot([gain.low, gain.high], [height, height], color=color, linewidth=2)
+        axes.plot(gain.estimate, height, "o", color=color)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_yticks(-np.arange(len(names)), [_short(f"over {name}", 52) for name in names.values()])
-    axes.set(xlabel="The rule's gain per patient (to the right of 0 is better)", ylim=(0.5 - len(names), 0.5))
-    return 0.8 + 0.35 * len(names)
+    axes.set_yticks(heights, [_shortened(f"over {name}", 52) for name in shown])
+    axes.set(xlabel="The rule's gain per patient (to the right of 0 is better)", ylim=(0.5 - len(shown), 0.5))
+    return 0.8 + 0.35 * len(shown)
 
 
-def gain_curve(axes: Any, summary: dict[str, Any]) -> float:
-    curve = summary["groups"][0]["gain_curve"]
-    shares = [0, *(point["share"] for point in curve)]
-    low, middle, high = ([0, *(point["gain"][key] for point in curve)] for key in ("low", "estimate", "high"))
+def gain_curve(axes: Axes, summary: Summary) -> float:
+    curve = summary.whole.evaluation.gain_curve or []
+    points = [(0.0, 0.0, 0.0, 0.0)]
+    points += [(point.share, point.gain.low, point.gain.estimate, point.gain.high) for point in curve]
+    shares, low, middle, high = np.transpose(points)
     axes.fill_between(shares, low, high, color=BLUE, alpha=0.15, linewidth=0, label="95% interval")
     axes.plot(shares, middle, "o-", color=BLUE, markersize=4, label="highest scores first")
     axes.plot([0, shares[-1]], [0, middle[-1]], "--", color=GRAY, label="at random")
     axes.axhline(0, color="black", linewidth=0.8)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel=_short(f"Share of patients given {treatments(summary)[0]}", 80), ylabel="Gain per patient")
-    axes.figure.legend(loc="outside upper center", ncols=3)
+    treated, _ = treatments(summary)
+    axes.set(xlabel=_shortened(f"Share of patients given {treated}", 80), ylabel="Gain per patient")
+    _legend(axes, columns=3)
     return 3.0
 
 
-def tuning(axes: Any, summary: dict[str, Any]) -> float:
-    whole = summary["groups"][0]
-    tried = {key: np.array(values) for key, values in whole["tuning"].items()}
-    shown = tried["kernel_parameter"] == whole["kernel_parameter"] if "kernel_parameter" in tried else True
-    for shift in np.unique(tried["shift"]):
-        own = (tried["shift"] == shift) & shown
-        axes.plot(tried["lambda"][own], tried["value"][own], ".-", label=f"shift {shift:g}")
-    chosen = (tried["lambda"] == whole["lambda"]) & (tried["shift"] == whole["shift"]) & shown
-    axes.plot(
-        whole["lambda"], tried["value"][chosen][0], "o", markersize=11, fillstyle="none", color="black", label="chosen"
-    )
-    if tried["lambda"].min() > 0:
+def tuning(axes: Axes, summary: Summary) -> float:
+    """With a kernel, only the candidates that have the chosen parameter."""
+    tried = summary.whole.tuning
+    assert tried is not None and summary.whole.training is not None
+    chosen = summary.whole.training.rule
+    lambdas, shifts, values = np.array(tried.lambda_), np.array(tried.shift), np.array(tried.value)
+    is_shown = np.ones(len(lambdas), bool)
+    if tried.kernel_parameter is not None:
+        is_shown = np.array(tried.kernel_parameter) == chosen.kernel_parameter
+    for shift in np.unique(shifts):
+        on_line = is_shown & (shifts == shift)
+        axes.plot(lambdas[on_line], values[on_line], ".-", label=f"shift {shift:g}")
+    best = np.argmax(is_shown & (lambdas == chosen.lambda_) & (shifts == chosen.shift))
+    axes.plot(lambdas[best], values[best], "o", markersize=11, fillstyle="none", color="black", label="chosen")
+    if lambdas.min() > 0:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: ""))
+        axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="Penalty λ (larger gives a simpler rule)", ylabel="Cross-validated value")
-    axes.figure.legend(loc="outside upper center", ncols=5)
+    _legend(axes, columns=5)
     return 2.7
 
 
-def overlap(axes: Any, summary: dict[str, Any]) -> float:
-    histogram = summary["diagnostics"]["overlap"]["histogram"]
-    for arm, name, side, color in zip(
-        ("treated", "control"), treatments(summary), (1, -1), (BLUE, ORANGE), strict=True
-    ):
-        counts = np.array([count or 0 for count in histogram[arm]])
+def overlap(axes: Axes, summary: Summary) -> float:
+    """The treated above the line, and the controls below."""
+    treated, control = treatments(summary)
+    for arm, label, side, color in (("treated", treated, 1, BLUE), ("control", control, -1, ORANGE)):
+        counts = np.array([count or 0 for count in summary.diagnostics.overlap.histogram[arm]])
         middles = (np.arange(len(counts)) + 0.5) / len(counts)
-        axes.bar(
-            middles, side * counts / max(counts.sum(), 1), 0.92 / len(counts), color=color, label=_short(f"got {name}")
-        )
+        heights = side * counts / max(counts.sum(), 1)
+        axes.bar(middles, heights, width=0.92 / len(counts), color=color, label=_shortened(f"got {label}"))
     axes.axhline(0, color="black", linewidth=0.8)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):.0%}"))
-    axes.set(
-        xlabel=_short(f"Estimated chance of getting {treatments(summary)[0]}", 80),
-        ylabel="Share of the arm",
-        xlim=(0, 1),
-    )
-    axes.figure.legend(loc="outside upper center", ncols=2)
+    axes.set(xlabel=_shortened(f"Estimated chance of getting {treated}", 80), ylabel="Share of the arm", xlim=(0, 1))
+    _legend(axes, columns=2)
     return 2.7
 
 
-def balance(axes: Any, summary: dict[str, Any]) -> float:
-    gaps = summary["diagnostics"]["balance"]
-    terms = sorted(gaps, key=lambda term: -max(map(abs, gaps[term].values())))[:_BALANCE_TERMS]
-    places = -np.arange(len(terms))
-    axes.axvspan(0, 0.1, color=BLUE, alpha=0.08, linewidth=0)
-    for when, color in (("before", GRAY), ("after", BLUE)):
-        axes.plot(
-            [abs(gaps[term][when]) for term in terms],
-            places,
-            "o",
-            color=color,
-            markersize=5,
-            label=f"{when} weighting",
-            clip_on=False,
-        )
-    axes.set_yticks(places, [_short(term) for term in terms])
+def balance(axes: Axes, summary: Summary) -> float:
+    gaps = summary.diagnostics.balance
+    terms = sorted(gaps, key=lambda term: -max(abs(gaps[term].before), abs(gaps[term].after)))[:_BALANCE_TERMS]
+    heights = -np.arange(len(terms))
+    axes.axvspan(0, _GOOD_BALANCE, color=BLUE, alpha=0.08, linewidth=0)
+    before = [abs(gaps[term].before) for term in terms]
+    after = [abs(gaps[term].after) for term in terms]
+    for sizes, color, label in ((before, GRAY, "before weighting"), (after, BLUE, "after weighting")):
+        axes.plot(sizes, heights, "o", color=color, markersize=5, label=label, clip_on=False)
+    axes.set_yticks(heights, [_shortened(term) for term in terms])
     axes.set(xlabel="Difference between the arms, in standard deviations", ylim=(-len(terms), 1), xlim=(0, None))
-    axes.figure.legend(loc="outside upper center", ncols=2)
+    _legend(axes, columns=2)
     return 1.2 + 0.2 * len(terms)
+
+
+def _legend(axes: Axes, columns: int) -> None:
+    axes.figure.legend(loc="outside upper center", ncols=columns)
+
+
+def _shortened(text: str, limit: int = 44) -> str:
+    text = "".join(char if char.isprintable() else " " for char in text)
+    return text if len(text) <= limit else text[: limit - 1] + "…"

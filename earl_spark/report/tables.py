@@ -3,151 +3,140 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
-from earl_spark.report.words import (
-    alternatives,
-    best_alike,
-    count,
-    finding,
-    group_name,
-    interval,
-    outcome_name,
-    percent,
-    treatments,
-)
+from earl_spark.core.inference.diagnostics import POOR_OVERLAP
+from earl_spark.data.features import INTERCEPT
+from earl_spark.report.numbers import count, interval, p_value, percent
+from earl_spark.report.words import alternatives, best_alike, finding, group_name, outcome_name, pulls, treatments
+from earl_spark.results.commands import AgainstChampion, Comparison
+from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
+from earl_spark.results.summary import Summary
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     header: list[str]
     rows: list[list[str]]
 
     def first(self, limit: int) -> Table:
-        more = [f"and {len(self.rows) - limit:,} more in summary.json", *[""] * (len(self.header) - 1)]
-        return self if len(self.rows) <= limit else Table(self.header, [*self.rows[:limit], more])
+        """At most this many rows, and then one that says how many more there are."""
+        if len(self.rows) <= limit:
+            return self
+        more = [f"and {len(self.rows) - limit:,} more in summary.json", *("" for _ in self.header[1:])]
+        return Table(self.header, [*self.rows[:limit], more])
 
 
-def values(group: dict[str, Any], summary: dict[str, Any]) -> Table:
-    title = f"{outcome_name(summary)} ({summary['settings']['better']} is better)"
-    rows = [
-        [name, *(interval(own[key]) if key in own else "" for own in (group["value"], group["gain"]))]
-        for key, name in alternatives(group, summary).items()
-    ]
+def values(evaluation: Evaluation, summary: Summary) -> Table:
+    estimates = evaluation.aipw
+    rows = []
+    for policy, name in alternatives(evaluation, summary).items():
+        value = interval(estimates.value[policy]) if policy in estimates.value else ""
+        gain = interval(estimates.gain[policy]) if policy in estimates.gain else ""
+        rows.append([name, value, gain])
+    title = f"{outcome_name(summary)} ({summary.question.better} is better)"
     return Table([title, "mean (95% interval)", "the rule's gain over it"], rows)
 
 
-def _p_value(value: float | None) -> str:
-    return "" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+def coefficients(rule: FittedRule, terms: dict[str, TermScale], as_points: bool = False) -> Table:
+    """The strongest terms first, without those that a short rule leaves out. Points are scaled up for reading."""
+    assert rule.coefficients is not None
+    by_term = pulls(rule.coefficients, terms)
+    strongest = max(map(abs, by_term.values()), default=0)
+    scale = 10 ** max(1 - math.floor(math.log10(strongest)), 0) if as_points and strongest > 1e-6 else 1
+    header = ["term", "adds to the score" if scale == 1 else f"points (score × {scale:,})", ""]
+    rows = {INTERCEPT: [f"start from {INTERCEPT}", f"{scale * rule.coefficients[INTERCEPT]:+.4g}", ""]}
+    for term in by_term:
+        if amount := scale * rule.coefficients[term]:
+            rows[term] = [term, f"{amount:+.4g}", "if present" if terms[term].indicator else "per unit"]
+    if rule.p_values:
+        header.append("p-value")
+        for term, row in rows.items():
+            row.append(p_value(rule.p_values.get(term)))
+    return Table(header, list(rows.values()))
 
 
-def coefficients(group: dict[str, Any], terms: dict[str, Any], points: bool = False) -> Table:
-    """The strongest terms first, without those that a short rule leaves out. `points` scales them up for reading."""
-    found, tests = group["coefficients"], group.get("p_values")
-    intercept, *others = found
-    strongest = max((abs(found[term]) * terms[term]["sd"] for term in others), default=0)
-    scale = 10 ** max(1 - math.floor(math.log10(strongest)), 0) if points and strongest > 1e-6 else 1
-    found = {term: scale * size for term, size in found.items()}
-    rows = [[f"start from {intercept}", f"{found[intercept]:+.4g}", "", ""]]
-    for term in sorted(filter(found.get, others), key=lambda term: -abs(found[term] * terms[term]["sd"])):
-        rows.append(
-            [
-                term,
-                f"{found[term]:+.4g}",
-                "if present" if terms[term]["indicator"] else "per unit",
-                _p_value(tests and tests[term]),
-            ]
-        )
-    width = 4 if tests else 3
-    return Table(
-        ["term", "adds to the score" if scale == 1 else f"points (score × {scale:,})", "", "p-value"][:width],
-        [row[:width] for row in rows],
-    )
+def switches(counts: dict[str, dict[str, int]], summary: Summary) -> Table:
+    """`counts` is an evaluation's `recommended_by_observed`."""
+    labels = dict(zip(("treated", "control"), treatments(summary), strict=True))
+    rows = [[f"got {label}", *(count(counts[got][arm]) for arm in labels)] for got, label in labels.items()]
+    return Table(["patients who", *(f"would get {label}" for label in labels.values())], rows)
 
 
-def switches(group: dict[str, Any], summary: dict[str, Any]) -> Table:
-    names = dict(zip(("treated", "control"), treatments(summary), strict=True))
-    table = group["recommended_by_observed"]
-    rows = [[f"got {name}", *(count(table and table[got][arm]) for arm in names)] for got, name in names.items()]
-    return Table(["patients who", *(f"would get {name}" for name in names.values())], rows)
-
-
-def eligibility(summary: dict[str, Any]) -> Table:
-    rows = [[reason.replace("_", " "), count(own)] for reason, own in summary["eligibility"].items() if own != 0]
+def eligibility(reasons: dict[str, int | None]) -> Table:
+    rows = [[reason.replace("_", " "), count(patients)] for reason, patients in reasons.items() if patients != 0]
     return Table(["decided by", "patients"], rows)
 
 
-def subpopulations(summary: dict[str, Any]) -> Table:
-    rows = [
-        [
-            group_name(own),
-            count(own["n"]),
-            percent(own["share_treated"]),
-            interval(own["ate"] and own["gain"][best_alike(own)]),
-            finding(own),
-        ]
-        for own in sorted(summary["groups"][1:], key=lambda group: -(group["n"] or 0))
-    ]
-    return Table(
-        ["subpopulation", "rows", f"would get {treatments(summary)[0]}", "gain over treating alike", "finding"], rows
-    )
+def subpopulations(summary: Summary) -> Table:
+    treated, _ = treatments(summary)
+    rows = []
+    for group in sorted(summary.subpopulations, key=lambda group: -(group.n or 0)):
+        _, gain = best_alike(group.evaluation) or (None, None)
+        rows.append(
+            [group_name(group), count(group.n), percent(group.evaluation.share_treated), interval(gain), finding(group)]
+        )
+    return Table(["subpopulation", "rows", f"would get {treated}", "gain over treating alike", "finding"], rows)
 
 
-def checks(summary: dict[str, Any]) -> Table:
-    found = summary["diagnostics"]
-    sizes, gaps = found["effective_sample_size"], found["balance"].values()
-    before, after = (max((abs(gap[when]) for gap in gaps), default=0) for when in ("before", "after"))
-    rows = [
-        [
-            "propensity below 0.05 or above 0.95; clipped",
-            f"{percent(found['overlap']['share_poor'])}; {percent(found['share_clipped'])}",
-        ],
-        ["effective sample size: treated; control", f"{sizes['treated']:,.0f}; {sizes['control']:,.0f}"],
-        ["largest imbalance: before weighting; after", f"{before:.2f}; {after:.2f}"],
-        [
-            "propensity AUC; outcome R²",
-            f"{found['propensity_fit']['auc']:.2f}; {found['outcome_fit']['r_squared']:.2f}",
-        ],
-    ]
-    return Table(["check", f"{summary['data']['n']:,} rows"], rows)
+def checks(summary: Summary) -> Table:
+    diagnostics = summary.diagnostics
+    sizes = diagnostics.effective_sample_size
+    imbalance = diagnostics.largest_imbalance
+    figures = {
+        f"propensity below {POOR_OVERLAP} or above {1 - POOR_OVERLAP}; clipped": (
+            f"{percent(diagnostics.overlap.share_poor)}; {percent(diagnostics.share_clipped)}"
+        ),
+        "effective sample size: treated; control": f"{sizes['treated']:,.0f}; {sizes['control']:,.0f}",
+        "largest imbalance: before weighting; after": f"{imbalance.before:.2f}; {imbalance.after:.2f}",
+        "propensity AUC; outcome R²": f"{diagnostics.propensity_fit.auc:.2f}; {diagnostics.outcome_fit.r_squared:.2f}",
+    }
+    return Table(["check", f"{summary.data.n:,} rows"], [[name, figure] for name, figure in figures.items()])
 
 
-def drift(summary: dict[str, Any]) -> Table:
-    rows = [[term, f"{gap:+.2f}"] for term, gap in summary["retrain"]["drift"].items()]
+def drift(against: AgainstChampion) -> Table:
+    rows = [[term, f"{gap:+.2f}"] for term, gap in against.drift.items()]
     return Table(["drift since the champion's cohort", "standard deviations"], rows)
 
 
-def comparison(summary: dict[str, Any]) -> list[Table]:
-    found, whole = summary["comparison"], summary["groups"][0]
-    methods, first = found["methods"], found["methods"][0]["name"]
-    behind = {own["second"]: interval(own["gain"]) for own in found["differences"] if own["first"] == first}
-    names = [f"{place} {name}" for place, name in enumerate(found["agreement"]["names"], 1)]
+def comparison(compared: Comparison, whole: Group) -> list[Table]:
+    """Methods are numbered from 1, and care as observed comes last."""
+    names = [f"{number} {name}" for number, name in enumerate(compared.agreement.names, 1)]
+    fitted = {str(number): method.fitted for number, method in enumerate(compared.methods, 1)}
+    tables = [_method_values(compared, names, whole), _agreement(compared, names)]
+    if linear := {number: rule.coefficients for number, rule in fitted.items() if rule.coefficients is not None}:
+        terms = list(next(iter(linear.values())))
+        rows = [[term, *(f"{of_method[term]:+.3g}" for of_method in linear.values())] for term in terms]
+        tables.append(Table(["coefficients", *linear], rows))
+    if tested := {number: rule.p_values for number, rule in fitted.items() if rule.p_values is not None}:
+        terms = list(next(iter(tested.values())))
+        rows = [[term, *(p_value(of_method[term]) for of_method in tested.values())] for term in terms]
+        tables.append(Table(["p-values", *tested], rows))
+    return tables
+
+
+def _method_values(compared: Comparison, names: list[str], whole: Group) -> Table:
+    first = compared.methods[0].name
+    gains_of_first = {pair.second: interval(pair.gain) for pair in compared.differences if pair.first == first}
+    *method_names, observed_name = names
     rows = [
         [
             name,
-            interval(own["value"]["rule"]),
-            interval(own["ipw"]["value"]["rule"]),
-            count(own["n_recommended"]),
-            behind.get(own["name"], ""),
+            interval(method.evaluation.aipw.value["rule"]),
+            interval(method.evaluation.ipw.value["rule"]),
+            count(method.n_recommended),
+            gains_of_first.get(method.name, ""),
         ]
-        for name, own in zip(names, methods, strict=False)
+        for name, method in zip(method_names, compared.methods, strict=True)
     ]
-    rows.append([names[-1], *[interval(whole["value"]["observed"])] * 2, count(whole["n_treated"]), ""])
-    agreeing = [
-        [name, *("·" if own is None else percent(own) for own in row)]
-        for name, row in zip(names, found["agreement"]["matrix"], strict=True)
+    observed = interval(whole.evaluation.aipw.value["observed"])
+    rows.append([observed_name, observed, observed, count(whole.n_treated), ""])
+    return Table(["method", "held-out value", "by normalized IPW", "treats", "gain of 1 over it"], rows)
+
+
+def _agreement(compared: Comparison, names: list[str]) -> Table:
+    rows = [
+        [name, *("·" if share is None else percent(share) for share in shares)]
+        for name, shares in zip(names, compared.agreement.matrix, strict=True)
     ]
-    numbers = [str(place) for place in range(1, len(names) + 1)]
-    terms = [[term, *(f"{own['coefficients'][term]:+.3g}" for own in methods)] for term in methods[0]["coefficients"]]
-    tables = [
-        Table(["method", "held-out value", "by normalized IPW", "treats", "gain of 1 over it"], rows),
-        Table(["agreement", *numbers], agreeing),
-        Table(["coefficients", *numbers[:-1]], terms),
-    ]
-    if tested := {number: own["p_values"] for number, own in zip(numbers, methods, strict=False) if "p_values" in own}:
-        tables.append(
-            Table(
-                ["p-values", *tested],
-                [[row[0], *(_p_value(own[row[0]]) for own in tested.values())] for row in terms[1:]],
-            )
-        )
-    return tables
+    return Table(["agreement", *(str(number) for number in range(1, len(names) + 1))], rows)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Iterator
-from typing import Any
 
 import pandas as pd
 from rich import box
@@ -12,112 +10,137 @@ from rich import table as rich_table
 from rich.console import Console
 from rich.text import Text
 
-from earl_spark.data.columns import counted
+from earl_spark.data.counts import counted
+from earl_spark.errors import Problem
 from earl_spark.report import tables
-from earl_spark.report.privacy import shareable
+from earl_spark.report.numbers import interval
 from earl_spark.report.tables import Table
-from earl_spark.report.words import DECISIONS, interval, rule_in_words, treatments, verdict
+from earl_spark.report.words import DECISIONS, rule_in_words, treatments, verdict
+from earl_spark.results.commands import Check, Decision, ScoringRun
+from earl_spark.results.groups import TermScale
+from earl_spark.results.sharing import shareable
+from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary, Unchanged
 
 _MAX_ROWS = 30
-_PLACES = {
-    "Engine": "engine",
-    "Run folder": "run_dir",
-    "MLflow run": "mlflow_run_id",
-    "Model": "model_uri",
-    "Model version": "model_version",
-}
-Part = Table | Text
 
 
-def show(summary: dict[str, Any], console: Console) -> None:
-    _print(_parts(summary), console)
+class Page:
+    """Prints each kind of result to a console."""
 
+    def __init__(self, console: Console) -> None:
+        self._console = console
 
-def as_text(summary: dict[str, Any]) -> str:
-    page = io.StringIO()
-    show(summary, Console(file=page, width=120, force_jupyter=False, force_terminal=False))
-    return page.getvalue()
-
-
-def show_check(found: dict[str, Any], console: Console) -> None:
-    columns = [
-        [
-            own["name"],
-            ", ".join(own["used_as"]),
-            own["holds"],
-            own["read_as"],
-            "" if own["missing"] is None else counted(own["missing"]),
-        ]
-        for own in found["columns"]
-    ]
-    parts: list[Part] = [Table(["column", "used as", "holds", "read as", "missing"], columns)] * bool(columns)
-    parts += [Table(["rows", ""], [[own["step"], counted(own["rows"])] for own in found["steps"]])] * bool(columns)
-    parts += [_text(f"Warning: {warning}", "yellow") for warning in found["warnings"]]
-    _print(parts + [_text("No problems found.", "bold")] * (not found["problems"]), console)
-
-
-def show_study(table: pd.DataFrame, output: str, console: Console) -> None:
-    regrets = table.pivot(index=["scenario", "specification", "method"], columns="n", values="mean_regret")
-    header = ["mean regret", *(f"n = {size:,}" for size in regrets.columns)]
-    rows = [[" ".join(key), *(f"{regret:.4f}" for regret in by_size)] for key, by_size in regrets.iterrows()]
-    parts: list[Part] = [Table(header, rows)]
-    if refused := table["refused"].sum():
-        parts.append(_text(f"{refused:,} fits were refused, and are left out. table.csv says which.", "yellow"))
-    _print([*parts, _text(f"Plots and table: {output}")], console)
-
-
-def _print(parts: Iterable[Part], console: Console) -> None:
-    for part in parts:
-        if isinstance(part, Text):
-            console.print(part, soft_wrap=not console.is_terminal)
-            continue
-        table = rich_table.Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for place, name in enumerate(part.header):
-            table.add_column(_text(name), justify="right" if place else "left", overflow="fold")
-        for row in part.rows:
-            table.add_row(*map(_text, row))
-        console.print(table)
-
-
-def _text(text: str, style: str = "") -> Text:
-    return Text("".join(char if char.isprintable() or char == "\n" else "�" for char in text), style)
-
-
-def _parts(summary: dict[str, Any]) -> Iterator[Part]:
-    if "data" in summary:
+    def summary(self, summary: Summary) -> None:
         shown = shareable(summary)
-        if shown["groups"]:
-            yield from _rule(shown, summary.get("terms", {}))
-        if "comparison" in shown:
-            yield from (table.first(_MAX_ROWS) for table in tables.comparison(shown))
-        yield tables.checks(shown)
-    if retrain := summary.get("retrain"):
-        yield _text(
-            DECISIONS[retrain["decision"]] + " It is now the champion." * retrain.get("promoted", False), "bold"
+        if shown.groups:
+            self._rule(shown, summary.terms)
+        if shown.comparison is not None:
+            for table in tables.comparison(shown.comparison, shown.whole):
+                self._table(table.first(_MAX_ROWS))
+        self._table(tables.checks(shown))
+        if shown.retrain is not None:
+            self._decision(shown.retrain)
+        self._warnings(shown.warnings)
+        has_report = shown.run_dir and shown.groups
+        self._locations(
+            {
+                "Engine": shown.engine,
+                "Run folder": shown.run_dir,
+                "MLflow run": shown.mlflow_run_id,
+                "Model": shown.model_uri,
+                "Model version": shown.model_version,
+                "Report": f"{shown.run_dir}/report.html" if has_report else None,
+            }
         )
-        yield _text("".join(f"  {reason}\n" for reason in retrain["reasons"]))
-    for warning in summary["warnings"]:
-        yield _text(f"Warning: {warning}", "bold red" if warning.startswith("POOR OVERLAP") else "yellow")
-    places = [f"{name}: {summary[key]}" for name, key in _PLACES.items() if summary.get(key)]
-    report = [f"Report: {summary['run_dir']}/report.html"] * bool(summary["run_dir"] and summary["groups"])
-    yield _text("\n" + "\n".join(places + report))
+
+    def unchanged(self, earlier: Unchanged) -> None:
+        self._decision(earlier.retrain)
+        self._locations(
+            {
+                "Engine": earlier.engine,
+                "Run folder": earlier.run_dir,
+                "MLflow run": earlier.mlflow_run_id,
+                "Model version": earlier.model_version,
+            }
+        )
+
+    def check(self, check: Check) -> None:
+        if check.columns:
+            rows = []
+            for column in check.columns:
+                missing = "" if column.missing is None else counted(column.missing)
+                rows.append([column.name, ", ".join(column.used_as), column.holds, column.read_as, missing])
+            self._table(Table(["column", "used as", "holds", "read as", "missing"], rows))
+            self._table(Table(["rows", ""], [[step.step, counted(step.rows)] for step in check.steps]))
+        self._warnings(check.warnings)
+        if not check.problems:
+            self._say("No problems found.", "bold")
+
+    def scoring(self, run: ScoringRun) -> None:
+        self._say(f"Scored {run.n:,} rows ({run.engine} engine): {run.output}")
+        self._warnings(run.warnings)
+
+    def study(self, table: pd.DataFrame, output: str) -> None:
+        regrets = table.pivot(index=["scenario", "specification", "method"], columns="n", values="mean_regret")
+        header = ["mean regret", *(f"n = {size:,}" for size in regrets.columns)]
+        rows = [[" ".join(key), *(f"{regret:.4f}" for regret in by_size)] for key, by_size in regrets.iterrows()]
+        self._table(Table(header, rows))
+        if refused := table["refused"].sum():
+            self._say(f"{refused:,} fits were refused, and are left out. table.csv says which.", "yellow")
+        self._say(f"Plots and table: {output}")
+
+    def _rule(self, summary: Summary, terms: dict[str, TermScale]) -> None:
+        evaluation = summary.whole.evaluation
+        training = summary.whole.training
+        treated, _ = treatments(summary)
+        self._say(f"\n{verdict(evaluation, summary)}", "bold")
+        self._table(tables.values(evaluation, summary))
+        self._say(
+            f"Average effect of {treated}: {interval(evaluation.aipw.ate)}.\nBy normalized IPW it is "
+            f"{interval(evaluation.ipw.ate)}, and the rule's value is {interval(evaluation.ipw.value['rule'])}.\n"
+        )
+        self._say("\n".join(rule_in_words(summary, terms)), "bold")
+        if training is not None and training.rule.coefficients is not None:
+            self._table(tables.coefficients(training.rule, terms).first(_MAX_ROWS))
+        if evaluation.cost_of_brevity is not None:
+            self._say(f"The rule with every term gains {interval(evaluation.cost_of_brevity)} over this short one.\n")
+        if summary.combined is not None:
+            self._say(
+                f"With a rule for each subpopulation, as scoring uses: {verdict(summary.combined, summary)}", "bold"
+            )
+            self._table(tables.subpopulations(summary).first(_MAX_ROWS))
+
+    def _decision(self, decision: Decision) -> None:
+        headline = DECISIONS[decision.decision]
+        self._say(f"{headline} It is now the champion." if decision.promoted else headline, "bold")
+        self._say("".join(f"  {reason}\n" for reason in decision.reasons))
+
+    def _warnings(self, warnings: list[Problem]) -> None:
+        for warning in warnings:
+            self._say(f"Warning: {warning.message}", "bold red" if warning.code == POOR_OVERLAP_CODE else "yellow")
+
+    def _locations(self, locations: dict[str, str | None]) -> None:
+        self._say("\n" + "\n".join(f"{name}: {location}" for name, location in locations.items() if location))
+
+    def _say(self, text: str, style: str = "") -> None:
+        # In a log, a path or a sentence stays on one line.
+        self._console.print(_literal(text, style), soft_wrap=not self._console.is_terminal)
+
+    def _table(self, table: Table) -> None:
+        drawn = rich_table.Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        for index, name in enumerate(table.header):
+            drawn.add_column(_literal(name), justify="right" if index else "left", overflow="fold")
+        for row in table.rows:
+            drawn.add_row(*map(_literal, row))
+        self._console.print(drawn)
 
 
-def _rule(summary: dict[str, Any], terms: dict[str, Any]) -> Iterator[Part]:
-    whole = summary["groups"][0]
-    yield _text(f"\n{verdict(whole, summary)}", "bold")
-    yield tables.values(whole, summary)
-    yield _text(
-        f"Average effect of {treatments(summary)[0]}: {interval(whole['ate'])}.\nBy normalized IPW it is "
-        f"{interval(whole['ipw']['ate'])}, and the rule's value is {interval(whole['ipw']['value']['rule'])}.\n"
-    )
-    yield _text("\n".join(rule_in_words(summary, terms)), "bold")
-    if "coefficients" in whole:
-        yield tables.coefficients(whole, terms).first(_MAX_ROWS)
-    if "cost_of_brevity" in whole:
-        yield _text(f"The rule with every term gains {interval(whole['cost_of_brevity'])} over this short one.\n")
-    if summary.get("combined"):
-        yield _text(
-            f"With a rule for each subpopulation, as scoring uses: {verdict(summary['combined'], summary)}", "bold"
-        )
-        yield tables.subpopulations(summary).first(_MAX_ROWS)
+def summary_text(summary: Summary) -> str:
+    text = io.StringIO()
+    Page(Console(file=text, width=120, force_jupyter=False, force_terminal=False)).summary(summary)
+    return text.getvalue()
+
+
+def _literal(text: str, style: str = "") -> Text:
+    """Control characters could steer the terminal, so they are replaced."""
+    return Text("".join(char if char.isprintable() or char == "\n" else "�" for char in text), style)

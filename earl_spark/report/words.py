@@ -1,139 +1,158 @@
-"""The summary's numbers and findings, in words."""
+"""A summary's findings, in words. They take a shareable summary, and where needed the `terms` of the whole one."""
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from earl_spark.core.inference.intervals import Estimate
+from earl_spark.report.numbers import interval, percent
+from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
+from earl_spark.results.summary import Question, Summary
 
-from earl_spark.data.columns import MIN_CELL
-
-HIDDEN = "not shown"
 DECISIONS = {
     "promote": "The challenger passed every gate.",
     "refuse": "The challenger was refused, and the alias stays where it was.",
     "unchanged": "Nothing has changed, so there is no new version.",
 }
-_MAIN_TERMS = 4
+# A rule's main terms are those, up to this many for each side, with this share of the strongest one's pull.
+_MAIN_TERMS, _MAIN_PULL = 4, 0.2
+# A label shorter than this, such as Y, says little without its column.
+_TELLING_LENGTH = 3
 
 
-def group_name(group: dict[str, Any]) -> str:
-    labels = (f"{name}={'(missing)' if level is None else level}" for name, level in group["group"].items())
+def group_name(group: Group) -> str:
+    labels = [f"{name}={'(missing)' if level is None else level}" for name, level in group.group.items()]
     return ", ".join(labels) or "everyone"
 
 
-def interval(estimate: dict[str, float] | None) -> str:
-    """Shown to about two digits of its standard error."""
-    if estimate is None:
-        return "not estimable"
-    if estimate["se"] < 1e-9 * abs(estimate["estimate"]) or estimate["se"] < 1e-12:
-        return f"{round(estimate['estimate'], 10) + 0:.4g}"
-    digits = max(1 - math.floor(math.log10(estimate["se"])), 0)
-    middle, low, high = (f"{round(estimate[key], digits) + 0:,.{digits}f}" for key in ("estimate", "low", "high"))
-    return f"{middle} ({low} to {high})"
+def outcome_name(summary: Summary) -> str:
+    question = summary.question
+    name = question.outcome
+    if summary.data.outcome_label is not None:
+        name = f"share with {name} = {summary.data.outcome_label}"
+    if question.time and question.event_free:
+        name = f"share event-free at {name} = {question.horizon:g}"
+    elif question.time:
+        name = f"event-free {name} up to {question.horizon:g}"
+    return f"{name}, net of treatment cost" if question.has_treatment_cost else name
 
 
-def count(rows: int | None) -> str:
-    return HIDDEN if rows is None else f"{rows:,}"
+def treatments(summary: Summary) -> tuple[str, str]:
+    """Treated and control."""
+    treated, control = summary.data.treated, summary.data.control
+    if isinstance(treated, str) and isinstance(control, str) and min(len(treated), len(control)) >= _TELLING_LENGTH:
+        return treated, control
+    column = summary.question.treatment
+    return f"{column} = {treated}", f"{column} = {control}"
 
 
-def percent(share: float | None, rows: int | None = None) -> str:
-    """With `rows`, a share that stands for a small count is given as a bound."""
-    if share is None:
-        return HIDDEN
-    if rows is not None and 0 < round(share * rows) < MIN_CELL:
-        return f"under {MIN_CELL / rows:.1%}" if rows < 10_000 else "under 0.2%"
-    return "under 1%" if 0 < share < 0.005 else "over 99%" if 0.995 < share < 1 - 1e-9 else f"{share:.0%}"
-
-
-def outcome_name(summary: dict[str, Any]) -> str:
-    settings, label = summary["settings"], summary["data"]["outcome_label"]
-    name = settings["outcome"] if label is None else f"share with {settings['outcome']} = {label}"
-    if settings["time"]:
-        horizon, free = f"{settings['horizon']:g}", settings["measure"] == "event_free"
-        name = f"share event-free at {name} = {horizon}" if free else f"event-free {name} up to {horizon}"
-    return name + ", net of treatment cost" * bool(settings["treatment_cost"])
-
-
-def treatments(summary: dict[str, Any]) -> tuple[str, str]:
-    """Treated and control. A bare number or yes-or-no says little without its column."""
-    labels = summary["data"]["treated"], summary["data"]["control"]
-    bare = not isinstance(labels[0], str) or min(len(label) for label in labels) < 3
-    first, second = (f"{summary['settings']['treatment']} = {label}" if bare else label for label in labels)
-    return first, second
-
-
-def alternatives(group: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
+def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:
+    """Words for each policy that was valued, in the order of the tables."""
     treated, control = treatments(summary)
-    everyone = "everyone with a choice" if summary["eligibility"] else "everyone"
-    names = {"treat_all": f"{treated} for {everyone}", "treat_none": f"{control} for {everyone}"}
-    names |= {"at_random": "the same places, given out at random"} if "at_random" in group["gain"] else {}
-    return {"rule": "following the rule", **names, "observed": "care as observed"}
+    everyone = "everyone with a choice" if summary.eligibility else "everyone"
+    names = {
+        "rule": "following the rule",
+        "treat_all": f"{treated} for {everyone}",
+        "treat_none": f"{control} for {everyone}",
+    }
+    if "at_random" in evaluation.aipw.gain:
+        names["at_random"] = "the same places, given out at random"
+    names["observed"] = "care as observed"
+    return names
 
 
-def best_alike(group: dict[str, Any]) -> str:
-    """The best way to treat everyone alike: the one over which the rule gains least."""
-    options = ("treat_none", "at_random" if "at_random" in group["gain"] else "treat_all")
-    return min(options, key=lambda name: group["gain"][name]["estimate"])
+def best_alike(evaluation: Evaluation) -> tuple[str, Estimate] | None:
+    """The best way to treat everyone alike, which is the one over which the rule gains least, and that gain."""
+    gains = evaluation.aipw.gain
+    options = ("treat_none", "at_random" if "at_random" in gains else "treat_all")
+    known = [(name, gain) for name in options if (gain := gains[name]) is not None]
+    return min(known, key=lambda option: option[1].estimate, default=None)
 
 
-def verdict(group: dict[str, Any], summary: dict[str, Any]) -> str:
-    """`group` is an entry of the summary's `groups`, or its `combined`."""
-    if group["ate"] is None:
+def verdict(evaluation: Evaluation, summary: Summary) -> str:
+    ate = evaluation.aipw.ate
+    best = best_alike(evaluation)
+    if ate is None or best is None:
         return "Too few patients in an arm to tell."
-    names, ate, best = alternatives(group, summary), group["ate"], best_alike(group)
-    if group["tailoring_helps"]:
+    policy, gain = best
+    alternative = alternatives(evaluation, summary)[policy]
+    if evaluation.tailoring_helps:
         return (
-            f"Tailoring beats treating everyone alike. Against the best such choice, {names[best]}, "
-            f"the rule gains {interval(group['gain'][best])} per patient in {outcome_name(summary)}."
+            f"Tailoring beats treating everyone alike. Against the best such choice, {alternative}, "
+            f"the rule gains {interval(gain)} per patient in {outcome_name(summary)}."
         )
-    better, worse = treatments(summary)[
-        :: 1 if (ate["estimate"] > 0) == (summary["settings"]["better"] == "higher") else -1
-    ]
-    clear = ate["low"] > 0 or ate["high"] < 0
-    average = (
-        f"On average, {better} is better than {worse}." if clear else "Neither treatment is clearly better on average."
-    )
-    behind = f" The rule does worse than {names[best]}." * (group["gain"][best]["high"] < 0)
-    return f"No evidence that tailoring beats treating everyone alike. {average}{behind}"
+    sentences = ["No evidence that tailoring beats treating everyone alike.", _on_average(ate, summary)]
+    if gain.high < 0:
+        sentences.append(f"The rule does worse than {alternative}.")
+    return " ".join(sentences)
 
 
-def finding(group: dict[str, Any]) -> str:
-    if group["fallback"]:
-        return f"whole population's rule ({group['fallback_reason']})"
-    return "tailoring helps" if group["tailoring_helps"] else "no evidence for tailoring"
+def _on_average(ate: Estimate, summary: Summary) -> str:
+    if ate.low <= 0 <= ate.high:
+        return "Neither treatment is clearly better on average."
+    treated, control = treatments(summary)
+    treated_is_better = (ate.estimate > 0) == (summary.question.better == "higher")
+    better, worse = (treated, control) if treated_is_better else (control, treated)
+    return f"On average, {better} is better than {worse}."
 
 
-def rule_in_words(summary: dict[str, Any], terms: dict[str, Any]) -> list[str]:
-    """Sentences about the whole population's rule. `terms` is the unshared summary's."""
-    whole, settings, (treated, control) = summary["groups"][0], summary["settings"], treatments(summary)
-    share = f"That is {percent(whole['share_treated'])} of these patients." * (whole["share_treated"] is not None)
-    said = [f"Never give {treated} where {settings['never_treat']}, or where that is unknown."] * bool(
-        settings["never_treat"]
-    )
-    said += [f"Always give {treated} where {settings['must_treat']}{', unless ruled out above' * bool(said)}."] * bool(
-        settings["must_treat"]
-    )
-    if limit := settings["keep_usual_below"]:
-        said.append(f"Keep the usual treatment where under {limit * 100:g}% of similar patients got the other.")
-    if evaluated := summary.get("evaluated"):
-        test = evaluated["guideline"] or "the saved rule recommends it"
-        return [*said, f"Give {treated} where {test}, and {control} elsewhere. {share}".strip()]
-    give = "Otherwise give" if said else "Give"
-    said.append(f"{give} {treated} where the score is 0 or more, and {control} elsewhere. {share}".strip())
-    if settings["rule"]["kernel"] != "linear":
-        return [
-            *said,
-            f"The score is curved (a {settings['rule']['kernel']} kernel), "
-            "so its straight terms do not tell the whole of it.",
-        ]
-    if not 0.01 < (whole["share_treated"] or 0) < 0.99:
-        return said
-    pull = {term: whole["coefficients"][term] * own["sd"] for term, own in terms.items()}
-    main = sorted(
-        (term for term in pull if abs(pull[term]) > 0.2 * max(map(abs, pull.values()))),
-        key=lambda term: -abs(pull[term]),
-    )
+def finding(group: Group) -> str:
+    """A subpopulation's verdict, in a few words."""
+    if group.training is not None and group.training.fallback:
+        return f"whole population's rule ({group.training.fallback_reason})"
+    return "tailoring helps" if group.evaluation.tailoring_helps else "no evidence for tailoring"
+
+
+def rule_in_words(summary: Summary, terms: dict[str, TermScale]) -> list[str]:
+    """Sentences about the whole population's rule."""
+    question = summary.question
+    treated, control = treatments(summary)
+    share_treated = summary.whole.evaluation.share_treated
+    share = "" if share_treated is None else f" That is {percent(share_treated)} of these patients."
+    sentences = _eligibility_in_words(question, treated)
+    if summary.whole.training is None:
+        guideline = summary.evaluated.guideline if summary.evaluated else None
+        test = guideline or "the saved rule recommends it"
+        return [*sentences, f"Give {treated} where {test}, and {control} elsewhere.{share}"]
+
+    give = "Otherwise give" if sentences else "Give"
+    sentences.append(f"{give} {treated} where the score is 0 or more, and {control} elsewhere.{share}")
+    rule = summary.whole.training.rule
+    if rule.in_words is not None:
+        sentences += rule.in_words
+    elif question.kernel != "linear":
+        sentences.append(
+            f"The score is curved (a {question.kernel} kernel), so its straight terms do not tell the whole of it."
+        )
+    elif 0.01 < (share_treated or 0) < 0.99:
+        sentences += _main_terms(rule, terms, treated, control)
+    return sentences
+
+
+def _eligibility_in_words(question: Question, treated: str) -> list[str]:
+    sentences = []
+    if question.never_treat:
+        sentences.append(f"Never give {treated} where {question.never_treat}, or where that is unknown.")
+    if question.must_treat:
+        unless = ", unless ruled out above" if question.never_treat else ""
+        sentences.append(f"Always give {treated} where {question.must_treat}{unless}.")
+    if limit := question.keep_usual_below:
+        sentences.append(f"Keep the usual treatment where under {limit * 100:g}% of similar patients got the other.")
+    return sentences
+
+
+def pulls(coefficients: dict[str, float], terms: dict[str, TermScale]) -> dict[str, float]:
+    """How far one standard deviation of each term moves the score, the strongest first."""
+    by_term = {term: coefficients[term] * scale.sd for term, scale in terms.items()}
+    return dict(sorted(by_term.items(), key=lambda item: -abs(item[1])))
+
+
+def _main_terms(rule: FittedRule, terms: dict[str, TermScale], treated: str, control: str) -> list[str]:
+    if rule.coefficients is None:
+        return []
+    by_term = pulls(rule.coefficients, terms)
+    least = _MAIN_PULL * max(map(abs, by_term.values()), default=0)
+    sentences = []
     for label, side in ((treated, 1), (control, -1)):
-        if named := [term if terms[term]["indicator"] else f"higher {term}" for term in main if pull[term] * side > 0]:
-            said.append(f"Pointing most toward {label}: {', '.join(named[:_MAIN_TERMS])}.")
-    return said
+        main = [term for term, pull in by_term.items() if pull * side > least][:_MAIN_TERMS]
+        if names := [term if terms[term].indicator else f"higher {term}" for term in main]:
+            sentences.append(f"Pointing most toward {label}: {', '.join(names)}.")
+    return sentences

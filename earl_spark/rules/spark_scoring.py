@@ -1,212 +1,195 @@
-"""A rule as native Spark expressions. Only a kernel's part of the score is a pandas UDF."""
+"""Scores a Spark DataFrame. A small expression becomes Spark's own columns, and a large one a pandas UDF."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from decimal import Decimal
-from functools import reduce
-from operator import and_
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import Column, DataFrame, Observation
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from earl_spark.core.blocks import positions
-from earl_spark.core.design import Array
-from earl_spark.data.columns import Level, respell, typed
-from earl_spark.data.eligibility import FORCED, REASONS, Reason
-from earl_spark.data.features import Feature, Number
-from earl_spark.engines.spark.source import spark_kind
-from earl_spark.rules.rule import Curve, Rule, all_features, coefficient_tables
-from earl_spark.rules.scoring import added_columns, check_kinds, column_places, group_places, infinite_message, renames
+from earl_spark.core.arms import FREE
+from earl_spark.data.conditions import Condition
+from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms
+from earl_spark.data.features import UNSEEN, Category, Feature, Number
+from earl_spark.data.sql import Spelling
+from earl_spark.engines.spark.failures import tagged
+from earl_spark.rules.columns import (
+    Surprises,
+    added_columns,
+    check_kinds,
+    find_rule_columns,
+    function_indices,
+    infinite_values,
+    renames,
+)
+from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.expression import Expression, nodes, numbers_in, shape_of
+from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.rules.scoring import function_scores
+from earl_spark.rules.spark_columns import ScoredFrame
+from earl_spark.rules.spark_expression import ColumnWriter
 
-# Up to this many labels are compared one by one. More are looked up in a broadcast table.
-_FEW_LEVELS = 24
-_KEY_TYPES = {"integer": T.LongType(), "real": T.DoubleType(), "boolean": T.BooleanType()}
+Values = Mapping[Feature, Column]
+
+# Past about this many nodes, the code that Spark generates is too long for the JVM to compile, and NumPy is faster.
+_MAX_NATIVE_NODES = 300
+_LOOKUP_TYPE = (
+    T.StructType()
+    .add("index", T.IntegerType())
+    .add("shape", T.IntegerType())
+    .add("numbers", T.ArrayType(T.DoubleType()))
+)
 
 
-def score_frame(rule: Rule, frame: Any, observation: Any = None) -> Any:
-    """An `observation` gets the counts for `surprise_notes`, and then the number of rows, as the job runs."""
-    names, places = frame.columns, column_places(rule, frame.columns)
-    # Plain names, so that no column of the user's can clash with those of a lookup table.
-    plain = [f"c{place}" for place in range(len(names))]
-    types = [field.dataType for field in frame.schema]
-    table = _Table(
-        frame.toDF(*plain), {n: plain[at] for n, at in places.items()}, {n: types[at] for n, at in places.items()}
-    )
-    kinds = {name: spark_kind(dtype) for name, dtype in table.types.items()}
-    check_kinds(rule, kinds)
-
-    (linear, curved), group, own = coefficient_tables(rule), F.lit(None).cast("int"), None
-    if len(linear) > 1:
-        rows = {key: (row, linear[row].tolist()) for key, row in group_places(rule, kinds).items()}
-        fields = [T.StructField("row", T.IntegerType()), T.StructField("coef", T.ArrayType(T.DoubleType()))]
-        found = table.looked_up(rule.by, rows, T.StructType(fields))
-        group, own = found["row"], found["coef"]
-    values = {feature: table.read(feature) for feature in all_features(rule)}
-    score = _linear(rule.features, values, linear[0], own)
-    if rule.curve is not None:
-        terms = [term for feature in rule.features for term in _terms(feature, values[feature])]
-        score += _curved(rule.curve, curved)(F.coalesce(group, F.lit(0)), *terms)
-
-    reason, fallback = _reason(rule, table, values), group.isNull() & F.lit(bool(rule.by))
-    odd = [F.lit(False) if isinstance(f, Number) and f.indicator else value.isNull() for f, value in values.items()]
-    scored = table.frame
-    if reals := {f.name: value for f, value in values.items() if isinstance(f, Number) and kinds[f.name] == "real"}:
-        score = F.when(_finite(reals), score)
-        reason = reason if rule.usual_care is None else F.when(_finite(reals), reason)
-    if observation is not None:
-        flags = [*odd, fallback, reason == Reason.NEVER_TREAT_UNKNOWN.value, F.lit(True)]
-        scored = scored.observe(observation, *(F.count(F.when(flag, 1)).alias(f"n{j}") for j, flag in enumerate(flags)))
-    scored = scored.select(*plain, score.alias("score"), fallback.alias("fallback"), reason.alias("reason"))
-    free = F.col("reason") == Reason.SCORE.value
-    treats = F.when(free, F.col("score") >= 0).otherwise(F.col("reason").isin(np.flatnonzero(FORCED == 1).tolist()))
-    added = {
-        "score": F.when(free, F.col("score")),
-        "recommended": F.when(treats, F.lit(rule.treated)).otherwise(F.lit(rule.control)),
-        "fallback": F.col("fallback"),
-        "reason": F.array(*map(F.lit, REASONS))[F.col("reason")],
+def score_frame(rule: RuleDefinition, frame: DataFrame, observation: Observation | None = None) -> DataFrame:
+    """The frame with the added columns. An `observation` gets the counts for `observed` as the job runs."""
+    table = ScoredFrame(frame, find_rule_columns(rule, frame.columns))
+    check_kinds(rule, table.kinds)
+    values = {feature: table.values(feature) for feature in rule.all_features}
+    score, function_index = _score(rule, table, values)
+    reason = _reason(rule, table, values)
+    fallback = function_index.isNull() if rule.by else F.lit(False)
+    reals = {
+        feature.name: values[feature]
+        for feature in values
+        if isinstance(feature, Number) and table.kinds[feature.name] == "real"
     }
-    renamed = renames(rule, names)
-    kept = [F.col(alias).alias(renamed.get(name, name)) for alias, name in zip(plain, names, strict=True)]
-    return scored.select(*kept, *(added[name].alias(name) for name in added_columns(rule)))
+    if reals:
+        score = F.when(_all_finite(reals), score)
+        if rule.usual_care is not None:
+            reason = F.when(_all_finite(reals), reason)
+
+    rows = table.frame
+    if observation is not None:
+        rows = rows.observe(observation, *_counts(values, fallback, reason))
+    rows = rows.select(*table.all_aliases, score.alias("score"), fallback.alias("fallback"), reason.alias("reason"))
+    new_names = renames(rule, frame.columns)
+    inputs = zip(table.all_aliases, frame.columns, strict=True)
+    return rows.select([F.col(alias).alias(new_names.get(name, name)) for alias, name in inputs] + _outputs(rule))
 
 
-@dataclass
-class _Table:
-    """The rows under plain `aliases`. Each lookup joins one more column to `frame`."""
-
-    frame: Any
-    aliases: dict[str, str]
-    types: dict[str, Any]
-    lookups: int = 0
-
-    def key(self, name: str) -> _Key:
-        return _Key(F.col(self.aliases[name]), self.types[name])
-
-    def looked_up(self, by: Sequence[str], rows: dict[tuple[Level, ...], Any], dtype: Any) -> Any:
-        self.lookups += 1
-        keys, name = [self.key(own) for own in by], f"lookup{self.lookups}"
-        fields = [T.StructField(f"{name}_{j}", key.dtype) for j, key in enumerate(keys)]
-        data = [(*(key.value(level) for key, level in zip(keys, own, strict=True)), rows[own]) for own in rows]
-        table = self.frame.sparkSession.createDataFrame(data, T.StructType([*fields, T.StructField(name, dtype)]))
-        matches = [key.cell.eqNullSafe(F.col(field.name)) for key, field in zip(keys, fields, strict=True)]
-        self.frame = self.frame.join(F.broadcast(table), reduce(and_, matches), "left")
-        return F.col(name)
-
-    def read(self, feature: Feature) -> Any:
-        """A number's value, or the place of a category's label. Null where there is none."""
-        name, kind = feature.name, spark_kind(self.types[feature.name])
-        if isinstance(feature, Number):
-            value = F.col(self.aliases[name]).cast("double")
-            return F.nanvl(value, F.lit(None).cast("double")) if kind == "real" else value
-        places = respell(feature.levels, kind, name)
-        if len(places) > _FEW_LEVELS:
-            return self.looked_up([name], {(level,): at for level, at in places.items()}, T.IntegerType())
-        return self.key(name).place(places)
+def observed(rule: RuleDefinition, observation: Observation) -> tuple[int, Surprises]:
+    """The number of rows and the surprises, once a job has run."""
+    counts = observation.get
+    by_feature = {feature: counts[f"feature{index}"] for index, feature in enumerate(rule.all_features)}
+    return counts["rows"], Surprises(by_feature, counts["fallbacks"], counts["unknown_eligibility"])
 
 
-def _terms(feature: Feature, value: Any) -> list[Any]:
-    if isinstance(feature, Number):
-        return [F.coalesce(value, F.lit(feature.fill)), value.isNull().cast("double")][: len(feature.terms)]
-    place = F.coalesce(value, F.lit(feature.unknown_place))
-    return [(place == term + 1).cast("double") for term in range(len(feature.terms))]
+def _counts(values: Values, fallback: Column, reason: Column) -> list[Column]:
+    marks = {
+        "rows": F.lit(True),
+        "fallbacks": fallback,
+        "unknown_eligibility": reason == Reason.NEVER_TREAT_UNKNOWN.value,
+    }
+    for index, (feature, value) in enumerate(values.items()):
+        has_a_term_for_it = isinstance(feature, Number) and feature.indicator
+        marks[f"feature{index}"] = F.lit(False) if has_a_term_for_it else value.isNull()
+    return [F.count(F.when(mark, 1)).alias(name) for name, mark in marks.items()]
 
 
-def _linear(features: Sequence[Feature], values: dict[Feature, Any], pooled: Array, own: Any = None) -> Any:
-    """`own` is an array of the coefficients of the row's subpopulation, and null where it has none."""
-
-    def coefficient(term: Any, fallback: Any) -> Any:
-        return F.lit(fallback) if own is None else F.coalesce(own[term], F.lit(fallback))
-
-    parts, term = [coefficient(0, float(pooled[0]))], 1
-    for feature in features:
-        sizes = pooled[term : term + len(feature.terms)].tolist()
-        if isinstance(feature, Number):
-            parts += [
-                coefficient(term + j, sizes[j]) * value for j, value in enumerate(_terms(feature, values[feature]))
-            ]
-        else:
-            place = F.coalesce(values[feature], F.lit(feature.unknown_place))
-            parts.append(
-                F.when(place > 0, coefficient(place + (term - 1), _doubles([0.0, *sizes])[place])).otherwise(0.0)
-            )
-        term += len(sizes)
-    return _sum(parts)
+def _outputs(rule: RuleDefinition) -> list[Column]:
+    """The added columns, from the columns `score`, `fallback` and `reason`, which holds a Reason's number."""
+    score, reason = F.col("score"), F.col("reason")
+    by_score = F.when(score >= 0, F.lit(rule.treated)).otherwise(F.lit(rule.control))
+    recommended = F.when(reason == Reason.SCORE.value, by_score)
+    for number, arm in enumerate(forced_arms(np.array(Reason))):
+        if arm != FREE:
+            recommended = recommended.when(reason == number, F.lit(rule.arm_labels[arm]))
+    outputs = {
+        "score": F.when(reason == Reason.SCORE.value, score),
+        "recommended": recommended,
+        "fallback": F.col("fallback"),
+        "reason": F.array(*map(F.lit, REASON_NAMES))[reason],
+    }
+    return [outputs[name].alias(name) for name in added_columns(rule)]
 
 
-def _curved(curve: Curve, coef: Array) -> Any:
-    def scores(group, *terms):  # type: ignore[no-untyped-def]
-        table, found = np.column_stack(terms), np.zeros(len(group))
-        for own, rows in positions(group.to_numpy()):
-            found[rows] = curve.scores(table[rows], coef[own])
-        return pd.Series(found)
+def _score(rule: RuleDefinition, table: ScoredFrame, values: Values) -> tuple[Column, Column]:
+    """Each row's score, and the index of its subpopulation's function, which is null where it has none."""
+    functions = list(rule.functions.values())
+    expressions = _small_expressions(functions)
+    if len(functions) == 1:
+        index = F.lit(None).cast("int")
+        if expressions is None:
+            return _score_in_udf(functions, index, rule.features, values), index
+        return ColumnWriter(rule.features, values).write(expressions[0]), index
 
-    return F.pandas_udf(scores, "double")  # type: ignore[call-overload]
+    indices = function_indices(rule, table.kinds)
+    if expressions is None:
+        index = table.look_up(rule.by, indices, T.IntegerType())
+        return _score_in_udf(functions, index, rule.features, values), index
+
+    # A shape is numbered by the first function that has it. The rows with no function get the first of all.
+    first_of_shape: dict[Hashable, int] = {}
+    shapes = [first_of_shape.setdefault(shape_of(expression), at) for at, expression in enumerate(expressions)]
+    numbers = [numbers_in(expression) for expression in expressions]
+    length = max(map(len, numbers))
+    entries = {
+        key: (at, shapes[at], np.pad(numbers[at], (0, length - len(numbers[at]))).tolist())
+        for key, at in indices.items()
+    }
+    entry = table.look_up(rule.by, entries, _LOOKUP_TYPE)
+    first, *others = first_of_shape.values()
+    score = ColumnWriter(rule.features, values, entry["numbers"]).write(expressions[first])
+    for shape in others:
+        of_shape = ColumnWriter(rule.features, values, entry["numbers"]).write(expressions[shape])
+        score = F.when(entry["shape"] == shape, of_shape).otherwise(score)
+    return score, entry["index"]
 
 
-def _reason(rule: Rule, table: _Table, values: dict[Feature, Any]) -> Any:
-    tests = {own.setting: F.expr(own.sql(table.aliases.__getitem__)) for own in rule.conditions}
-    cases: dict[Reason, Any] = {}
-    if "never_treat" in tests:
-        cases |= {Reason.NEVER_TREAT: tests["never_treat"], Reason.NEVER_TREAT_UNKNOWN: tests["never_treat"].isNull()}
-    if "must_treat" in tests:
-        cases[Reason.MUST_TREAT] = tests["must_treat"]
-    if (usual := rule.usual_care) is not None:
-        log_odds = _linear(usual.features, values, np.array(usual.coefficients))
-        cases |= {Reason.USUALLY_TREATED: log_odds > usual.bound, Reason.USUALLY_UNTREATED: log_odds < -usual.bound}
-    return F.coalesce(*(F.when(test, reason.value) for reason, test in cases.items()), F.lit(Reason.SCORE.value))
-
-
-class _Key:
-    """A column of labels, and the labels' folded spellings as values that Spark can compare with it."""
-
-    def __init__(self, cell: Any, dtype: Any) -> None:
-        self.kind, self.exact = spark_kind(dtype), isinstance(dtype, T.DecimalType)
-        self.dtype = T.StringType() if self.exact else _KEY_TYPES.get(self.kind, T.StringType())
-        self.cell = cell.cast(self.dtype)
-        if self.exact:
-            # As text, because a double would merge long codes.
-            self.cell = F.regexp_replace(self.cell, r"(\.[0-9]*[1-9])0+$|\.0+$|E-[0-9]+(?<=^0E-[0-9]{1,2})$", "$1")
-        elif self.kind == "real":
-            self.cell = F.nanvl(self.cell, F.lit(None))
-        elif self.kind == "date":
-            self.cell = F.regexp_replace(self.cell, r" 00:00:00$", "")
-        elif self.kind == "text":
-            self.cell = F.when(F.trim(cell) != "", F.lower(F.trim(cell)))
-
-    def value(self, level: Level) -> Any:
-        if level is None:
+def _small_expressions(functions: Sequence[DecisionFunction]) -> list[Expression] | None:
+    """The functions' expressions, or None if their distinct shapes are too large for Spark's own columns."""
+    expressions = []
+    sizes: dict[Hashable, int] = {}
+    for function in functions:
+        expression = function.expression()
+        expressions.append(expression)
+        sizes[shape_of(expression)] = sum(1 for _ in nodes(expression))
+        if sum(sizes.values()) > _MAX_NATIVE_NODES:
             return None
-        return format(Decimal(level), "f") if self.exact else typed(level, self.kind)
-
-    def place(self, places: dict[Level, int]) -> Any:
-        chain = F.when(F.lit(False), 0)
-        for level, place in places.items():
-            chain = chain.when(self.cell.isNull() if level is None else self.cell == F.lit(self.value(level)), place)
-        return chain
+    return expressions
 
 
-def _finite(numbers: dict[str, Any]) -> Any:
+def _score_in_udf(
+    functions: Sequence[DecisionFunction], index: Column, features: Sequence[Feature], values: Values
+) -> Column:
+    # PySpark would take type hints for a declaration of the kind of UDF, and cannot read these.
+    def scores(function_index, *columns):  # type: ignore[no-untyped-def]
+        arrays = {feature: column.to_numpy() for feature, column in zip(features, columns, strict=True)}
+        return pd.Series(function_scores(functions, function_index.to_numpy(), features, arrays))
+
+    arguments = [
+        F.coalesce(values[feature], F.lit(UNSEEN)) if isinstance(feature, Category) else values[feature]
+        for feature in features
+    ]
+    return F.pandas_udf(scores, "double")(F.coalesce(index, F.lit(0)), *arguments)  # type: ignore[call-overload]
+
+
+def _reason(rule: RuleDefinition, table: ScoredFrame, values: Values) -> Column:
+    cases = []
+    for override, test in rule.overrides:
+        if isinstance(test, Condition):
+            truth = F.expr(test.sql(Spelling(table.aliases.__getitem__)))
+        else:
+            assert rule.usual_care is not None
+            log_odds = ColumnWriter(rule.usual_care.features, values).write(rule.usual_care.log_odds.expression())
+            truth = log_odds > test.log_odds if test.comparison == ">" else log_odds < test.log_odds
+        cases.append(F.when(truth, override.reason.value))
+        if override.reason_if_unknown is not None:
+            cases.append(F.when(truth.isNull(), override.reason_if_unknown.value))
+    return F.coalesce(*cases, F.lit(Reason.SCORE.value))
+
+
+def _all_finite(numbers: Mapping[str, Column]) -> Column:
     """True, or an error that names an infinite column.
 
     One test serves all the columns. A test for each makes a method too long for the JVM to compile.
     """
     sizes = [F.abs(value) for value in numbers.values()]
-    place = F.array_position(F.array(*sizes), float("inf")).cast("int")
-    messages = F.array(*(F.lit(f"InputError: {infinite_message(name)}\n") for name in numbers))
-    infinite = F.greatest(F.lit(0.0), *sizes) == float("inf")
-    return F.when(infinite, F.raise_error(F.element_at(messages, place)).cast("boolean")).otherwise(True)
-
-
-def _doubles(values: list[float]) -> Any:
-    return F.expr("array(" + ", ".join(f"{value!r}D" for value in values) + ")")
-
-
-def _sum(parts: list[Any]) -> Any:
-    """A balanced tree, since a chain of a thousand additions overflows Spark's stack."""
-    half = len(parts) // 2
-    return _sum(parts[:half]) + _sum(parts[half:]) if half else parts[0]
+    any_is_infinite = F.greatest(F.lit(0.0), *sizes) == float("inf")
+    position = F.array_position(F.array(*sizes), float("inf")).cast("int")
+    messages = F.array(*(F.lit(tagged([infinite_values(name)])) for name in numbers))
+    return F.when(any_is_infinite, F.raise_error(F.element_at(messages, position)).cast("boolean")).otherwise(True)

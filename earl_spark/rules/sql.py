@@ -2,119 +2,161 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 
-import numpy as np
-
-from earl_spark.data import sql
-from earl_spark.data.columns import Kind, Level, typed
-from earl_spark.data.features import Category, Feature, Number
-from earl_spark.rules.rule import Curve, Label, Rule, coefficient_tables
+from earl_spark.data.columns import Kind, Level
+from earl_spark.data.conditions import Condition
+from earl_spark.data.features import Category, Feature, term_spans
+from earl_spark.data.labels import typed
+from earl_spark.data.sql import Spelling, total
+from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.expression import Constant, Expression, Linear, Operation, Operator, Term
 
 _NEW_LINE = "\n    "
+# A double would merge codes from this size on, so those are compared as text.
+_LARGEST_EXACT = 2**53
 
 
-def sql_size(rule: Rule) -> int:
+def sql_size(rule: RuleDefinition) -> int:
     """About how many terms the expression has."""
-    linear, curved = coefficient_tables(rule)
-    return int(linear.size + curved.size * linear.shape[1])
+    return sum(function.size for function in rule.functions.values())
 
 
-def rule_sql(rule: Rule, dialect: sql.Dialect) -> str:
-    writer = _Writer(cache(partial(sql.identifier, dialect=dialect)), rule.kinds)
-    treated, control, lines = _literal(rule.treated), _literal(rule.control), []
-    for condition in sorted(rule.conditions, key=lambda own: own.setting != "never_treat"):
-        never = condition.setting == "never_treat"
-        test = condition.sql(writer.name)
-        lines.append(f"WHEN COALESCE({test}, TRUE) THEN {control}" if never else f"WHEN {test} THEN {treated}")
-    if (usual := rule.usual_care) is not None:
-        log_odds = sql.total(list(writer.linear(usual.features, usual.coefficients)), _NEW_LINE)
-        lines.append(f"WHEN {log_odds}{_NEW_LINE}> {sql.double(usual.bound)} THEN {treated}")
-        lines.append(f"WHEN {log_odds}{_NEW_LINE}< {sql.double(-usual.bound)} THEN {control}")
-
-    def score(linear: Sequence[float], curved: Sequence[float]) -> str:
-        bent = [] if rule.curve is None else writer.curved(rule.features, rule.curve, curved)
-        return sql.total([*writer.linear(rule.features, linear), *bent], _NEW_LINE)
-
-    pooled, *others = map(score, *coefficient_tables(rule))
-    cases = [
-        f"\n  WHEN {writer.member(rule.by, key)}\n  THEN {own}"
-        for key, own in zip(list(rule.groups)[1:], others, strict=True)
-    ]
-    chosen = f"CASE{''.join(cases)}\n  ELSE {pooled}\n  END" if cases else pooled
-    return "\n  ".join(["CASE", *lines, f"WHEN {chosen}{_NEW_LINE}>= 0 THEN {treated}", f"ELSE {control}"]) + "\nEND\n"
+def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
+    labels = [spelling.value(label) for label in rule.arm_labels]
+    lines = ["CASE"]
+    for override, test in rule.overrides:
+        if isinstance(test, Condition):
+            truth = test.sql(spelling)
+        else:
+            assert rule.usual_care is not None
+            log_odds = _Writer(spelling, rule.kinds, rule.usual_care.features).score(
+                rule.usual_care.log_odds.expression()
+            )
+            truth = f"{log_odds}{_NEW_LINE}{test.comparison} {spelling.double(test.log_odds)}"
+        if override.reason_if_unknown is not None:
+            truth = spelling.is_true_or_unknown(truth)
+        lines.append(f"WHEN {truth} THEN {labels[override.arm]}")
+    lines.append(f"WHEN {_score(rule, spelling)}{_NEW_LINE}>= 0 THEN {spelling.value(rule.treated)}")
+    lines.append(f"ELSE {spelling.value(rule.control)}")
+    return "\n  ".join(lines) + "\nEND\n"
 
 
-def _literal(label: Label) -> str:
-    return (
-        sql.string(label)
-        if isinstance(label, str)
-        else sql.double(label)
-        if isinstance(label, float)
-        else str(label).upper()
-    )
+def _score(rule: RuleDefinition, spelling: Spelling) -> str:
+    """Each row's, by its own subpopulation's function."""
+    writer = _Writer(spelling, rule.kinds, rule.features)
+    scores = {key: writer.score(function.expression()) for key, function in rule.functions.items()}
+    pooled = scores.pop(())
+    if not scores:
+        return pooled
+    lines = ["CASE"]
+    for key, score in scores.items():
+        is_member = " AND ".join(writer.has_label(name, level) for name, level in zip(rule.by, key, strict=True))
+        lines += [f"WHEN {is_member}", f"THEN {score}"]
+    return "\n  ".join([*lines, f"ELSE {pooled}", "END"])
 
 
 @dataclass(frozen=True)
 class _Writer:
-    name: sql.Namer
-    kinds: dict[str, Kind]
+    """Writes expressions on the terms of these `features`."""
 
-    def linear(self, features: Sequence[Feature], coef: Sequence[float]) -> Iterator[str]:
-        yield sql.double(coef[0])
-        rest = iter(coef[1:])
-        for feature in features:
-            own = [next(rest) for _ in feature.terms]
-            if isinstance(feature, Number):
-                yield from (
-                    f"{sql.double(size)} * {term}" for size, term in zip(own, self.terms(feature), strict=True) if size
-                )
-            elif any(own):
-                yield self.lookup(feature, own)
+    spelling: Spelling
+    kinds: Mapping[str, Kind]
+    features: Sequence[Feature]
 
-    def terms(self, feature: Feature) -> list[str]:
-        if isinstance(feature, Category):
-            return [self.lookup(feature, list(own)) for own in np.eye(len(feature.terms))]
-        cell = sql.number(self.name(feature.name))
-        both = f"COALESCE({cell}, {sql.double(feature.fill)})", f"CASE WHEN {cell} IS NULL THEN 1 ELSE 0 END"
-        return list(both[: len(feature.terms)])
+    def score(self, expression: Expression) -> str:
+        """A whole score, with a line for each part of its sum."""
+        return total(list(self._summands(expression)), gap=_NEW_LINE)
 
-    def lookup(self, feature: Category, coef: list[float]) -> str:
-        amounts = [0.0, *coef]
-        rest = amounts[feature.unknown_place]
-        cases = [
-            f"WHEN {self.has(feature.name, level)} THEN {sql.double(amount)}"
-            for level, amount in zip(feature.levels, amounts, strict=False)
-            if amount != rest
-        ]
-        return f"CASE {' '.join(cases)} ELSE {sql.double(rest)} END"
+    def has_label(self, column: str, level: Level) -> str:
+        spelling = self.spelling
+        kind = self.kinds[column]
+        if kind == "date":
+            return spelling.is_date(column, level)
+        is_number = kind in ("integer", "real", "boolean")
+        if level is None:
+            return f"{spelling.number(column) if is_number else spelling.label(column)} IS NULL"
+        if is_number and abs(value := float(typed(level, kind))) < _LARGEST_EXACT:
+            return f"{spelling.number(column)} = {spelling.double(value)}"
+        return f"{spelling.label(column)} = LOWER({spelling.string(level)})"
 
-    def has(self, column: str, level: Level) -> str:
-        kind, name = self.kinds[column], self.name(column)
-        value = None if level is None else typed(level, kind)
-        # A double would merge codes past 2^53, so those are compared as text.
-        if kind in ("integer", "real", "boolean") and abs(float(value or 0)) < 2**53:
-            return f"{sql.number(name)} " + ("IS NULL" if value is None else f"= {sql.double(float(value))}")
-        cell = f"REPLACE({sql.label(name)}, ' 00:00:00', '')" if kind == "date" else sql.label(name)
-        return f"{cell} IS NULL" if level is None else f"{cell} = LOWER({sql.string(level)})"
-
-    def member(self, by: Sequence[str], key: Sequence[Level]) -> str:
-        return " AND ".join(map(self.has, by, key))
-
-    def curved(self, features: Sequence[Feature], curve: Curve, coef: Sequence[float]) -> list[str]:
-        terms, kernel = [term for feature in features for term in self.terms(feature)], curve.kernel
-        z = [
-            f"(({terms[term - 1]} - {sql.double(center)}) / {sql.double(unit)})"
-            for term, center, unit in zip(curve.order, curve.center, curve.unit, strict=True)
-        ]
-        if kernel.kind == "polynomial":
-            basis = [" * ".join(z[j] for j in product) for product in kernel.products]
+    def _summands(self, expression: Expression) -> Iterator[str]:
+        if isinstance(expression, Linear):
+            yield from self._linear_parts(expression.coefficients)
+        elif isinstance(expression, Operation) and expression.operator is Operator.SUM:
+            for operand in expression.operands:
+                yield from self._summands(operand)
         else:
-            gaps = [
-                [f"POWER({own} - {sql.double(at)}, 2)" for own, at in zip(z, point, strict=True)]
-                for point in kernel.landmarks
-            ]
-            basis = [f"EXP({sql.double(-gamma)} * ({sql.total(own)}))" for gamma in kernel.parameters for own in gaps]
-        return [f"{sql.double(size)} * {own}" for size, own in zip(coef, basis, strict=True) if size]
+            yield self._write(expression)
+
+    def _write(self, expression: Expression) -> str:
+        if isinstance(expression, Constant):
+            return self.spelling.double(expression.value)
+        if isinstance(expression, Term):
+            return self._term(expression.index)
+        if isinstance(expression, Linear):
+            return total(list(self._summands(expression)))
+        operands = expression.operands
+        match expression.operator:
+            case Operator.SUM:
+                return total(list(self._summands(expression)))
+            case Operator.PRODUCT:
+                return " * ".join(self._operand(operand) for operand in operands)
+            case Operator.DIFFERENCE:
+                return f"{self._operand(operands[0])} - {self._operand(operands[1])}"
+            case Operator.QUOTIENT:
+                return f"{self._operand(operands[0])} / {self._operand(operands[1], is_divisor=True)}"
+            case Operator.SQUARE:
+                return f"POWER({self._write(operands[0])}, 2)"
+            case Operator.EXP:
+                return self.spelling.exp(self._write(operands[0]))
+            case Operator.IF_AT_MOST:
+                value, limit, at_most, above = (self._write(operand) for operand in operands)
+                return f"CASE WHEN {value} <= {limit} THEN {at_most} ELSE {above} END"
+
+    def _operand(self, expression: Expression, is_divisor: bool = False) -> str:
+        """In brackets, where it needs them beside an arithmetic sign."""
+        loose = [Operator.SUM, Operator.DIFFERENCE, Operator.QUOTIENT]
+        if is_divisor:
+            loose.append(Operator.PRODUCT)
+        needs_brackets = isinstance(expression, Linear) or (
+            isinstance(expression, Operation) and expression.operator in loose
+        )
+        return f"({self._write(expression)})" if needs_brackets else self._write(expression)
+
+    def _linear_parts(self, coef: Sequence[float]) -> Iterator[str]:
+        yield self.spelling.double(coef[0])
+        for feature, span in term_spans(self.features):
+            amounts = coef[span.start : span.stop]
+            if isinstance(feature, Category):
+                if any(amounts):
+                    yield self._by_label(feature, amounts)
+                continue
+            for position, amount in enumerate(amounts):
+                if amount:
+                    yield f"{self.spelling.double(amount)} * {self._term_of(feature, position)}"
+
+    def _term(self, index: int) -> str:
+        feature, span = next((feature, span) for feature, span in term_spans(self.features) if index in span)
+        return self._term_of(feature, span.index(index))
+
+    def _term_of(self, feature: Feature, position: int) -> str:
+        """One of a feature's own terms."""
+        if isinstance(feature, Category):
+            return self._by_label(feature, [float(term == position) for term in range(len(feature.terms))])
+        number = self.spelling.number(feature.name)
+        if position:
+            return f"CASE WHEN {number} IS NULL THEN 1 ELSE 0 END"
+        return f"COALESCE({number}, {self.spelling.double(feature.fill)})"
+
+    def _by_label(self, feature: Category, term_amounts: Sequence[float]) -> str:
+        """The amount of whichever term is 1. At least one of them must not be 0."""
+        by_index = [0.0, *term_amounts]
+        otherwise = by_index[feature.stand_in]
+        cases = [
+            f"WHEN {self.has_label(feature.name, level)} THEN {self.spelling.double(amount)}"
+            for level, amount in zip(feature.levels, by_index, strict=False)
+            if amount != otherwise
+        ]
+        return f"CASE {' '.join(cases)} ELSE {self.spelling.double(otherwise)} END"

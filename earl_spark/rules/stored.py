@@ -3,181 +3,199 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, Literal
+from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
+import numpy as np
+from pydantic import ConfigDict, PositiveFloat
 
-from earl_spark.config.settings import Tracking
-from earl_spark.core.policy.kernels import MAX_INPUTS, Kernel
+from earl_spark.config.rule import LINEAR
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import parse_condition
 from earl_spark.data.features import Category, Feature, Number, term_names
+from earl_spark.data.labels import LabelValue
 from earl_spark.errors import InputError
 from earl_spark.io import paths
-from earl_spark.rules.rule import Curve, Label, Rule, UsualCare, all_features
+from earl_spark.rules.definition import RuleDefinition, UsualCare
+from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.rules.forms.kernel import Curve, KernelFunction, StoredPart
+from earl_spark.rules.forms.linear import LinearFunction
+from earl_spark.rules.forms.registry import FORMS
 
 FORMAT = 1
 MAX_BYTES = 200_000_000
 
 
-def rule_content(rule: Rule) -> dict[str, Any]:
-    usual = rule.usual_care
-    return {
+def rule_content(rule: RuleDefinition) -> dict[str, object]:
+    content: dict[str, object] = {
         "format": FORMAT,
         "treatment": rule.treatment,
         "treated": rule.treated,
         "control": rule.control,
-        "features": _described(rule.features),
+        "features": _features_content(rule.features),
         "terms": term_names(rule.features),
         "by": rule.by,
         "kinds": rule.kinds,
-        "conditions": {own.setting: own.text for own in rule.conditions},
-        "usual_care": usual and asdict(usual) | {"features": _described(usual.features)},
-        "curve": rule.curve and asdict(rule.curve),
-        "groups": [{"group": key, "coefficients": coef} for key, coef in rule.groups.items()],
+        "conditions": {condition.setting: condition.text for condition in rule.conditions},
+        "usual_care": None if rule.usual_care is None else _usual_care_content(rule.usual_care),
     }
+    groups = []
+    for key, function in rule.functions.items():
+        group = {"group": key, **function.to_json()}
+        # A kernel rule's functions share their curve, so it is stored once.
+        content["curve"] = group.pop("curve", None)
+        groups.append(group)
+    if (form := rule.functions[()].form) != LINEAR:
+        content["form"] = form
+    return content | {"groups": groups}
 
 
-def _described(features: Sequence[Feature]) -> list[dict[str, Any]]:
-    return [{"kind": type(feature).__name__.lower()} | asdict(feature) for feature in features]
+def _features_content(features: Sequence[Feature]) -> list[dict[str, object]]:
+    return [
+        {"kind": "number" if isinstance(feature, Number) else "category", **asdict(feature)} for feature in features
+    ]
 
 
-def rule_json(rule: Rule) -> str:
+def _usual_care_content(usual: UsualCare) -> dict[str, object]:
+    return {"features": _features_content(usual.features), **usual.log_odds.to_json(), "bound": usual.bound}
+
+
+def rule_json(rule: RuleDefinition) -> str:
     return json.dumps(rule_content(rule), indent=1, allow_nan=False) + "\n"
 
 
-def save_rule(rule: Rule, path: str) -> None:
+def write_rule(rule: RuleDefinition, path: str) -> None:
     try:
-        paths.write_text(_file(path), rule_json(rule))
+        paths.write_text(_rule_file(path), rule_json(rule))
     except OSError as error:
-        raise InputError(f"Cannot write {path} ({error.strerror}). Check that its folder exists.") from None
+        raise InputError(
+            f"Cannot write {path} ({error.strerror}). Check that its folder exists.", code="bad_path"
+        ) from None
 
 
-def load_rule(path: str | os.PathLike[str]) -> Rule:
-    """Reads a rule.json, the one in a run folder, or the one in an MLflow model. Loading runs no code."""
-    return find_rule(os.fspath(path), None)
+def read_rule(path: str) -> RuleDefinition:
+    return parse_rule(paths.read_bytes(_rule_file(path), "rule", MAX_BYTES), path)
 
 
-def find_rule(path: str, tracking: Tracking | None) -> Rule:
-    if path.startswith(("runs:/", "models:/", "mlflow-artifacts:/")):
-        from earl_spark.tracking.model import downloaded
+def _rule_file(path: str) -> str:
+    """The path itself, or the rule.json in a run's folder or an MLflow model's."""
+    if not paths.is_folder(path):
+        return path
+    is_model = paths.exists(paths.join(path, "MLmodel"))
+    return paths.join(path, "artifacts", "rule.json") if is_model else paths.join(path, "rule.json")
 
-        with downloaded(path, tracking) as folder:
-            return load_rule(folder)
-    return parse_rule(paths.read_bytes(_file(path), "rule", MAX_BYTES), path)
 
-
-def parse_rule(content: bytes | str, origin: str) -> Rule:
+def parse_rule(text: bytes | str, origin: str) -> RuleDefinition:
+    """An error says that the text is from `origin`."""
     try:
-        found = json.loads(content)
-        if isinstance(found["format"], int) and found["format"] > FORMAT:
-            raise InputError(
-                f"The rule {origin} has format {found['format']}, from a newer release. Upgrade earl-spark."
-            )
-        if (rule := _checked(_Stored.model_validate_json(json.dumps(found)))) is not None:
-            return rule
+        content = json.loads(text)
+        if isinstance(content["format"], int) and content["format"] > FORMAT:
+            raise _too_new(origin, f"format {content['format']}")
+        stored = _StoredRule.model_validate_json(json.dumps(content))
+        if stored.form not in FORMS:
+            raise _too_new(origin, f"the form {stored.form!r}")
+        return _definition(stored)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, RecursionError):
-        pass
-    raise InputError(f"{origin} is not a rule file, or is damaged. Use the rule.json of a finished run.")
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        raise InputError(
+            f"{origin} is not a rule file, or is damaged. Use the rule.json of a finished run.", code="damaged_file"
+        ) from None
 
 
-def _checked(stored: _Stored) -> Rule | None:
-    """The rule, if its parts fit each other."""
-    features, curve, usual = _features(stored.features), None, None
-    width, sound = len(stored.terms), stored.terms == term_names(features)
-    if (own := stored.curve) is not None:
-        curve = Curve(Kernel(**dict(own.kernel)), own.order, own.center, own.unit)
-        inputs = own.kernel.inputs
-        sound &= sorted(own.order) == list(range(1, width))
-        sound &= all(len(each) == inputs for each in (own.order, own.center, own.unit, *own.kernel.landmarks))
-        sound &= bool(own.kernel.landmarks) if own.kernel.kind == "radial" else {*own.kernel.parameters} <= {2, 3, 4, 5}
-        width += sum(curve.kernel.sizes) if sound else 0
-    if stored.usual_care is not None:
-        usual = UsualCare(
-            _features(stored.usual_care.features), stored.usual_care.coefficients, stored.usual_care.bound
-        )
-        sound &= len(usual.coefficients) == len(term_names(usual.features))
-    groups = {own.group: own.coefficients for own in stored.groups}
-    sound &= all(len(coef) == width and len(key) in (0, len(stored.by)) for key, coef in groups.items())
-    sound &= next(iter(groups), None) == () and len(groups) == len(stored.groups) and stored.treated != stored.control
-    conditions = tuple(parse_condition(text, setting) for setting, text in stored.conditions.items())
-    labels = stored.treatment, stored.treated, stored.control
-    rule = Rule(*labels, features, stored.by, groups, stored.kinds, curve, conditions, usual)
-    return rule if sound and {*rule.by, *(own.name for own in all_features(rule))} <= set(rule.kinds) else None
+def _too_new(origin: str, what: str) -> InputError:
+    return InputError(f"The rule {origin} has {what}, from a newer release. Upgrade earl-spark.", code="newer_format")
 
 
-def _features(stored: list[_Number | _Category]) -> tuple[Feature, ...]:
+def _definition(stored: _StoredRule) -> RuleDefinition:
+    """Raises ValueError where the parts do not fit each other."""
+    rule = RuleDefinition(
+        treatment=stored.treatment,
+        treated=stored.treated,
+        control=stored.control,
+        features=_features(stored.features),
+        by=stored.by,
+        functions=_functions(stored),
+        kinds=stored.kinds,
+        conditions=tuple(parse_condition(text, setting) for setting, text in stored.conditions.items()),
+        usual_care=None if stored.usual_care is None else _usual_care(stored.usual_care),
+    )
+    if stored.terms != term_names(rule.features):
+        raise ValueError("the terms are not those of the features")
+    if rule.treated == rule.control:
+        raise ValueError("the two labels are the same")
+    if not {*rule.by, *(feature.name for feature in rule.all_features)} <= set(rule.kinds):
+        raise ValueError("a column has no kind")
+    return rule
+
+
+def _functions(stored: _StoredRule) -> dict[tuple[Level, ...], DecisionFunction]:
+    keys = [group.group for group in stored.groups]
+    if keys[:1] != [()] or len(set(keys)) < len(keys) or any(len(key) != len(stored.by) for key in keys[1:]):
+        raise ValueError("the groups are not the whole population and then distinct subpopulations")
+    width = len(stored.terms)
+    contents = {group.group: group.model_extra or {} for group in stored.groups}
+    if stored.curve is None:
+        return {key: FORMS[stored.form].function.from_json(content, width) for key, content in contents.items()}
+    curve = Curve.from_json(stored.curve, width)
+    return {key: KernelFunction.on_curve(curve, content) for key, content in contents.items()}
+
+
+def _usual_care(stored: _StoredUsualCare) -> UsualCare:
+    features = _features(stored.features)
+    if len(stored.coefficients) != len(term_names(features)):
+        raise ValueError("usual care has not one coefficient for each term")
+    return UsualCare(features, LinearFunction(np.array(stored.coefficients)), stored.bound)
+
+
+def _features(stored: list[_StoredNumber | _StoredCategory]) -> tuple[Feature, ...]:
     return tuple(
-        Number(own.name, own.fill, own.indicator) if own.kind == "number" else Category(own.name, own.levels, own.other)
-        for own in stored
+        Number(feature.name, feature.fill, feature.indicator)
+        if feature.kind == "number"
+        else Category(feature.name, feature.levels, feature.other)
+        for feature in stored
     )
 
 
-def _file(path: str) -> str:
-    if not paths.is_folder(path):
-        return path
-    in_model = paths.join(path, "artifacts", "rule.json")
-    return in_model if paths.exists(paths.join(path, "MLmodel")) else paths.join(path, "rule.json")
-
-
-class _Part(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
-
-
-class _Number(_Part):
+class _StoredNumber(StoredPart):
     kind: Literal["number"]
     name: str
     fill: float
     indicator: bool
 
 
-class _Category(_Part):
+class _StoredCategory(StoredPart):
     kind: Literal["category"]
     name: str
     levels: tuple[Level, ...]
     other: bool
 
 
-class _Kernel(_Part):
-    kind: Literal["polynomial", "radial"]
-    inputs: int = Field(ge=1, le=MAX_INPUTS)
-    parameters: tuple[PositiveFloat, ...] = Field(min_length=1)
-    landmarks: tuple[tuple[float, ...], ...]
-
-
-class _Curve(_Part):
-    kernel: _Kernel
-    order: tuple[int, ...]
-    center: tuple[float, ...]
-    unit: tuple[PositiveFloat, ...]
-
-
-class _UsualCare(_Part):
-    features: list[_Number | _Category]
+class _StoredUsualCare(StoredPart):
+    features: list[_StoredNumber | _StoredCategory]
     coefficients: tuple[float, ...]
     bound: PositiveFloat
 
 
-class _Group(_Part):
+class _StoredGroup(StoredPart):
+    """Its other keys are the decision function's, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
     group: tuple[Level, ...]
-    coefficients: tuple[float, ...]
 
 
-class _Stored(_Part):
+class _StoredRule(StoredPart):
     format: Literal[1]
+    form: str = LINEAR
     treatment: str
-    treated: Label
-    control: Label
-    features: list[_Number | _Category]
+    treated: LabelValue
+    control: LabelValue
+    features: list[_StoredNumber | _StoredCategory]
     terms: list[str]
     by: tuple[str, ...]
     kinds: dict[str, Kind]
     conditions: dict[Literal["must_treat", "never_treat"], str]
-    usual_care: _UsualCare | None
-    curve: _Curve | None
-    groups: list[_Group]
+    usual_care: _StoredUsualCare | None
+    curve: dict[str, object] | None
+    groups: list[_StoredGroup]

@@ -2,95 +2,115 @@
 
 A classifier's score is right only about its sign, so cutting it higher does not pick those who gain most. The
 best capped rule treats where the benefit passes a price. That price is estimated first, the rule is fitted to
-the benefit less the price, and its intercept is then moved so that the share is exact.
+the benefit less the price, and its score is then moved so that the share is exact.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from earl_spark.core.blocks import positions
+from earl_spark.core.arms import TREATED
+from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
-from earl_spark.core.inference.value import FREE
-from earl_spark.core.policy.kernels import Kernel
-from earl_spark.core.policy.quantiles import Ranked, upper_cuts
-from earl_spark.core.policy.recipes import Recipe, rule_scores
-from earl_spark.core.policy.tuning import ALL_ROWS, Fit, Fits
+from earl_spark.core.policy.costs import benefit
+from earl_spark.core.policy.fits import Fits
+from earl_spark.core.policy.folds import NONE_HELD_OUT
+from earl_spark.core.policy.quantiles import WeightedScores, upper_cuts
+from earl_spark.data.encoding import POOLED
+from earl_spark.engines.base import Blocks
+from earl_spark.rules.forms.base import DecisionFunction, RuleLearner, scores_of_all
 from earl_spark.steps.costs import Costs
-from earl_spark.steps.weights import Weighted, Weights
+from earl_spark.steps.fitting import Fitter
+from earl_spark.steps.weighing import WeightedRows
 
 # A cut this far out lies beyond every score.
 _BEYOND = 1e15
-_FLAT = 1e-6
 
 
 def fit_capped(
-    weights: Weights, recipe: Recipe, costs: Costs, share: float, fit: Callable[[Recipe, Costs], Fits]
-) -> tuple[Fits, Costs]:
-    # With a large shift the logistic loss is close to least squares, so this pilot's score follows the benefit.
-    lambdas = (1e-3,) if recipe.kernel is None else (1.0, 0.1, 0.01, 1e-3)
-    plan = replace(recipe.plan, loss="logistic", objective="centered", lambdas=lambdas, shifts=(8.0,), l1_ratio=0.0)
-    pilot = fit(replace(recipe, plan=plan, search=False), replace(costs, objective="centered"))
-    costs = replace(costs, prices=_prices(weights, pilot, recipe.kernel, costs, share))
-    fits = fit(recipe, costs)
-    for key, own in fits.items():
-        # A flat rule ranks nobody, so the pilot ranks in its place.
-        if np.abs(own.coef[1:]).max(initial=0) < _FLAT * abs(own.coef[0]) and (costs.prices[key[0]] or own.coef[0] > 0):
-            fits[key] = replace(own, coef=pilot[key].coef)
-    return with_share(weights, fits, recipe.kernel, share, costs.prices > 0), costs
-
-
-def with_share(weights: Weights, fits: Fits, kernel: Kernel | None, share: float, scarce: Array) -> Fits:
-    """Raises each rule's bar until at most `share` pass it. In `scarce` groups it may also fall, to fill places."""
-    cuts, moved = _cuts(weights, fits, kernel, share), {}
+    fitter: Fitter, learner: RuleLearner, costs: Costs, share: float
+) -> tuple[Fits[DecisionFunction], Costs]:
+    """The fits, and the costs with their prices."""
+    pilots = fitter.fit(learner.pilot(), replace(costs, objective="centered"))
+    costs = replace(costs, prices=_prices(fitter.rows, pilots, costs, share))
+    is_scarce = costs.prices > 0
+    fits = fitter.fit(learner, costs)
     for key, fit in fits.items():
-        cut = cuts[key] if scarce[key[0]] else max(cuts[key], 0.0)
-        first = np.eye(1, len(fit.coef))[0]
-        moved[key] = replace(fit, coef=fit.coef - cut * first if abs(cut) < _BEYOND else -np.sign(cut) * first)
+        subpopulation, _ = key
+        flat_score = fit.rule.flat_score
+        # A flat rule ranks nobody, so where somebody is to be treated the pilot ranks in its place.
+        if flat_score is not None and (is_scarce[subpopulation] or flat_score > 0):
+            fits[key] = replace(fit, rule=pilots[key].rule)
+    return within_share(fitter.rows, fits, share, is_scarce), costs
+
+
+def within_share(
+    rows: Blocks[WeightedRows], fits: Fits[DecisionFunction], share: float, is_scarce: Array
+) -> Fits[DecisionFunction]:
+    """Raises each rule's bar until at most `share` pass it. Where places are scarce it may also fall, to fill them."""
+    moved = {}
+    for (subpopulation, fold), cut in _cuts(rows, fits, share).items():
+        if not is_scarce[subpopulation]:
+            cut = max(cut, 0.0)
+        fit = fits[subpopulation, fold]
+        if abs(cut) < _BEYOND:
+            function = fit.rule.rescaled(slope=1.0, offset=-cut)
+        else:
+            function = fit.rule.rescaled(slope=0.0, offset=-float(np.sign(cut)))
+        moved[subpopulation, fold] = replace(fit, rule=function)
     return moved
 
 
-def _members(block: Weighted, groups: Any) -> Iterator[tuple[int, Weighted]]:
-    yield 0, block
-    yield from ((group, block[rows]) for group, rows in positions(block.group) if group and group in groups)
+def _populations(block: WeightedRows, wanted: Container[int]) -> Iterator[tuple[int, WeightedRows]]:
+    """The whole population's rows, and then those of each wanted subpopulation."""
+    yield POOLED, block
+    for subpopulation, rows in rows_by_value(block.subpopulation):
+        if subpopulation != POOLED and subpopulation in wanted:
+            yield subpopulation, block[rows]
 
 
-def _cuts(weights: Weights, fits: Fits, kernel: Kernel | None, share: float) -> dict[tuple[int, int], float]:
-    targets = sorted({target for _, target in fits})
-    coef = {group: np.stack([fits[group, own].coef for own in targets]) for group, _ in fits}
-
-    def ranked(block: Weighted) -> Ranked:
-        return {
-            group: (
-                np.where(own.forced == FREE, rule_scores(own.x, kernel, coef[group]), np.inf * (own.forced - 0.5)),
-                own.weight,
-            )
-            for group, own in _members(block, coef)
-        }
-
-    cuts = upper_cuts(weights.rows.map(ranked).sum, list(coef), np.full(len(targets), share))
-    return {(group, target): float(cut) for group in coef for target, cut in zip(targets, cuts[group], strict=True)}
+def _cuts(rows: Blocks[WeightedRows], fits: Fits[DecisionFunction], share: float) -> dict[tuple[int, int], float]:
+    """For each fit, the lowest score that at most `share` of its population pass."""
+    folds = sorted({fold for _, fold in fits})
+    functions = {subpopulation: [fits[subpopulation, fold].rule for fold in folds] for subpopulation, _ in fits}
+    ranked = rows.map(partial(_ranking_scores, functions=functions))
+    cuts = upper_cuts(ranked.sum, list(functions), len(folds), share)
+    return {(subpopulation, fold): float(cuts[subpopulation][folds.index(fold)]) for subpopulation, fold in fits}
 
 
-def _prices(weights: Weights, pilot: Fits, kernel: Kernel | None, costs: Costs, share: float) -> Array:
-    """The benefit at the pilot's cut, by the regression of the benefit on its score."""
-    delivered: dict[int, Fit] = {group: fit for (group, target), fit in pilot.items() if target == ALL_ROWS}
-    cuts = _cuts(weights, {(group, ALL_ROWS): fit for group, fit in delivered.items()}, kernel, share)
+def _ranking_scores(block: WeightedRows, functions: dict[int, list[DecisionFunction]]) -> dict[int, WeightedScores]:
+    """A row that must be treated takes a place whatever the cut, and one that must not takes none."""
+    ranked = {}
+    for subpopulation, rows in _populations(block, functions):
+        scores = scores_of_all(functions[subpopulation], rows.x)
+        forced_scores = np.where(rows.forced == TREATED, np.inf, -np.inf)
+        ranked[subpopulation] = WeightedScores(np.where(rows.is_free, scores, forced_scores), rows.sample_weight)
+    return ranked
 
-    def products(block: Weighted) -> dict[int, Array]:
-        sums = {}
-        for group, own in _members(block[block.forced == FREE], delivered):
-            score = rule_scores(own.x, kernel, delivered[group].coef[None])[0]
-            table = np.stack([np.ones(len(own)), score, np.subtract(*costs.weights(own, None))])
-            sums[group] = (table[:2] * own.weight) @ table.T
-        return sums
 
+def _prices(rows: Blocks[WeightedRows], pilots: Fits[DecisionFunction], costs: Costs, share: float) -> Array:
+    """By subpopulation: the benefit at the pilot's cut, by the regression of the benefit on the pilot's score."""
+    delivered = {(subpopulation, fold): fit for (subpopulation, fold), fit in pilots.items() if fold == NONE_HELD_OUT}
+    cuts = _cuts(rows, delivered, share)
+    functions = {subpopulation: fit.rule for (subpopulation, _), fit in delivered.items()}
     prices = np.zeros(len(costs.prices))
-    for group, sums in weights.rows.sum(products).items():
-        if abs(cut := cuts[group, ALL_ROWS]) < _BEYOND:
-            prices[group] = np.maximum(np.linalg.lstsq(sums[:, :2], sums[:, 2], rcond=1e-12)[0] @ [1, cut], 0)
+    for subpopulation, sums in rows.sum(partial(_regression_sums, functions=functions, costs=costs)).items():
+        cut = cuts[subpopulation, NONE_HELD_OUT]
+        if abs(cut) < _BEYOND:
+            (intercept, slope), *_ = np.linalg.lstsq(sums[:, :2], sums[:, 2], rcond=1e-12)
+            prices[subpopulation] = max(intercept + slope * cut, 0)
     return prices
+
+
+def _regression_sums(block: WeightedRows, functions: dict[int, DecisionFunction], costs: Costs) -> dict[int, Array]:
+    """(2, 3) for each population: the weighted products of 1 and the score, with 1, the score and the benefit."""
+    sums = {}
+    for subpopulation, rows in _populations(block[block.is_free], functions):
+        score = functions[subpopulation].scores(rows.x)
+        variables = np.stack([np.ones(len(rows)), score, benefit(costs.turned_scores(rows))])
+        sums[subpopulation] = (variables[:2] * rows.sample_weight) @ variables.T
+    return sums

@@ -2,62 +2,87 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.nuisance.censoring import Response, Survival
-from earl_spark.data.columns import counted
+from earl_spark.config.settings import Settings
+from earl_spark.core.design import Array
+from earl_spark.core.nuisance.censoring import Completer, MissingOutcomes, Survival
+from earl_spark.data.counts import counted
+from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import numbers, with_column
-from earl_spark.steps.crossfit import Splitting, Target, cross_fit
+from earl_spark.engines.base import itself
+from earl_spark.errors import Problem
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.crossfit import Regression, Splitting, cross_fit, outcome_response
 from earl_spark.steps.learners import nuisance_columns
 
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-    from earl_spark.steps.cohort import Cohort
-
-# No row stands for more than 50 like it that were lost.
+# The least chance of being followed: no row stands for more than 50 like it that were lost.
 _FLOOR = 0.02
 
 
 def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
-    lost = cohort.profile.no_outcome.counts.total()
-    encoding = cohort.encoding
-    follow_up = cohort.encoding.roles.follow_up
-    if not lost:
+    unseen = cohort.profile.unseen_outcomes.counts.total()
+    if not unseen:
         return cohort
-    if follow_up is None:
-        target = Target(
-            "The model of missing outcomes", Response(settings.sign, settings.seed), lambda _, own: own.outcome
-        )
-    else:
-        both = encoding.roles.outcome, follow_up.event
-        learner = Survival(follow_up.horizon, follow_up.event_free)
-        target = Target(
-            "The censoring model", learner, lambda records, _: np.column_stack([numbers(records, n) for n in both])
-        )
-    kind = "none" if settings.splitting == "none" else "cross_fit"
-    splitting = Splitting.of(kind, settings, encoding.slots_of(nuisance_columns(settings)))
-    models, _, notes = cross_fit(cohort, splitting, [target], settings)[target.name]
+    encoding = cohort.encoding
+    regression = _regression(encoding, settings)
+    columns = encoding.design_columns(nuisance_columns(settings))
+    splitting = Splitting.of("none" if settings.splitting == "none" else "cross_fit", settings, columns)
+    fitted = cross_fit(cohort, splitting, [regression], settings)[regression.name]
+    records, floored = cohort.records.keep(
+        _Completion(encoding, splitting, regression, fitted.models).complete, parts=2
+    )
 
-    def complete(records: pa.Table) -> tuple[pa.Table, Any]:
-        rows = target.examples(records, encoding.encode(records), splitting.columns)
-        found = np.empty((2, len(records)))
-        for fit, where in splitting.by_model(rows.cluster):
-            found[:, where] = models[fit].complete(rows[where], _FLOOR)
-        return with_column(records, "completed", found[0]), int(np.count_nonzero(found[1] < _FLOOR))
-
-    stored = cohort.records.keep(("records", "floored"), complete)
-    notes.append(
-        f"The outcome is {'missing' if follow_up is None else 'censored before the horizon'} in {counted(lost)} rows. "
+    how = "missing" if encoding.roles.follow_up is None else "censored before the horizon"
+    message = (
+        f"The outcome is {how} in {counted(unseen)} rows. "
         "They were reweighted, which assumes that the covariates and the treatment explain who is lost."
     )
-    if floored := stored["floored"].sum(lambda rows: rows):
-        notes.append(
-            f"The chance of being followed was raised to {_FLOOR} in {counted(floored)} rows, so their outcomes lean "
-            "on the model. Choose a shorter horizon, or leave out patients who are rarely followed."
+    warnings = [*cohort.warnings, *fitted.warnings, Problem("outcomes_reweighted", settings.outcome, message)]
+    if floored_rows := floored.sum(itself):
+        message = (
+            f"The chance of being followed was raised to {_FLOOR} in {counted(floored_rows)} rows, so their outcomes "
+            "lean on the model. Choose a shorter horizon, or leave out patients who are rarely followed."
         )
-    profile = cohort.profile._replace(outcome_not_binary=lost)
-    return replace(cohort, records=stored["records"], profile=profile, notes=cohort.notes + notes)
+        warnings.append(Problem("rarely_followed", settings.outcome, message))
+    # The stand-ins are not 0 or 1, even where the outcome is.
+    profile = replace(cohort.profile, outcome_not_binary=unseen)
+    return replace(cohort, records=records, profile=profile, warnings=warnings)
+
+
+def _regression(encoding: Encoding, settings: Settings) -> Regression[Completer]:
+    follow_up = encoding.roles.follow_up
+    if follow_up is None:
+        learner = MissingOutcomes(encoding.arm_count, settings.sign, settings.seed)
+        return Regression("The model of missing outcomes", learner, outcome_response)
+    response = partial(_time_and_event, time=settings.outcome, event=follow_up.event)
+    return Regression(
+        "The censoring model", Survival(encoding.arm_count, follow_up.horizon, follow_up.event_free), response
+    )
+
+
+def _time_and_event(records: pa.Table, _: Patients, time: str, event: str) -> Array:
+    return np.column_stack([numbers(records, time), numbers(records, event)])
+
+
+@dataclass(frozen=True)
+class _Completion:
+    encoding: Encoding
+    splitting: Splitting
+    regression: Regression[Completer]
+    models: list[Completer]
+
+    def complete(self, records: pa.Table) -> tuple[pa.Table, int]:
+        """The records with the column `completed`, and the number of rows whose chance was raised to the floor."""
+        rows = self.regression.rows(records, self.encoding.encode(records), self.splitting.columns)
+        outcome = np.empty(len(records))
+        floored = 0
+        for index, of_model in self.splitting.by_model(rows.cluster):
+            completed = self.models[index].complete(rows[of_model], _FLOOR)
+            outcome[of_model] = completed.outcome
+            floored += int(np.count_nonzero(completed.least_chance < _FLOOR))
+        return with_column(records, "completed", outcome), floored

@@ -1,68 +1,87 @@
-"""From weighted rows to what a rule is fitted on."""
+"""From weighted rows to the costs that a rule is fitted on."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from earl_spark.core.arms import TREATED
 from earl_spark.core.design import Array
-from earl_spark.core.inference.value import FREE
-from earl_spark.core.policy.costs import COSTS, augmented_weights, overlap_emphasis
-from earl_spark.core.solvers.risk import Cells, Rows, by_fold
-from earl_spark.steps.weights import Weighted
+from earl_spark.core.inference.aipw import aipw_scores
+from earl_spark.core.policy.costs import COSTS, overlap_emphasis
+from earl_spark.core.solvers.rows import CostBlock, CostRows, by_tuning_fold
+from earl_spark.data.encoding import POOLED
+from earl_spark.steps.weighing import WeightedRows
+
+
+@dataclass(frozen=True)
+class KeyedRows:
+    """Rows, and the fit key (n,) that each is for."""
+
+    rows: CostRows
+    fit_keys: Array
+
+    def where(self, keep: Array) -> KeyedRows:
+        return self if keep.all() else KeyedRows(self.rows[keep], self.fit_keys[keep])
 
 
 @dataclass(frozen=True)
 class Costs:
-    """A *unit* is one set of rows to fit: group · splits + split. Only the paper's splitting has several splits.
+    """A fit key is subpopulation × `splits` + split. Only the paper's splitting has more than one split.
 
-    `plain` leaves out the outcome model, as OWL does. `prices` is, by group, the benefit that a place must bring.
-    `powers`, by group, and `typical` are those of `overlap_emphasis`.
+    `prices` and `emphasis_powers` are by subpopulation. A price is the benefit that a place under a cap must bring.
+    OWL is `without_outcome_model`.
     """
 
     objective: str
     sign: float
-    plain: bool
+    without_outcome_model: bool
     splits: int
     prices: Array
-    powers: Array
-    typical: float
+    emphasis_powers: Array
+    mean_overlap: float
 
-    def units(self, groups: Collection[int]) -> list[int]:
-        return [group * self.splits + split for group in groups for split in range(self.splits)]
+    def fit_keys(self, subpopulations: Iterable[int]) -> list[int]:
+        return [subpopulation * self.splits + split for subpopulation in subpopulations for split in range(self.splits)]
 
-    def weights(self, block: Weighted, split: int | None) -> tuple[Array, Array]:
-        """Both weights, turned so that higher is better."""
-        own = (block.propensity, block.w_treated, block.w_control) if split is None else block.splits[:, split].T
-        nothing = np.zeros(len(block))
-        w_treated, w_control = (
-            augmented_weights(block.treated, block.outcome, own[0], nothing, nothing) if self.plain else own[1:]
-        )
-        return self.sign * w_treated, self.sign * w_control
+    def subpopulation_of(self, fit_key: int) -> int:
+        return fit_key // self.splits
 
-    def rows(self, block: Weighted, group: Array | int, split: int | None = None) -> Rows:
-        w_treated, w_control = self.weights(block, split)
-        u, v = COSTS[self.objective](w_treated - self.prices[group], w_control)
-        emphasis = overlap_emphasis(block.propensity, self.typical, self.powers[group]) if self.powers.any() else None
-        return Rows(block.x, u * block.weight, v * block.weight, block.weight, block.cell, emphasis)
+    def turned_scores(self, block: WeightedRows, split: int | None = None) -> Array:
+        """The AIPW scores (n, K), turned so that higher is better. With a `split`, those by that fold's models."""
+        propensities, scores = block.propensities, block.aipw_scores
+        if split is not None and block.split_propensities is not None and block.split_aipw_scores is not None:
+            propensities, scores = block.split_propensities[:, split], block.split_aipw_scores[:, split]
+        if self.without_outcome_model:
+            scores = aipw_scores(block.arm, block.outcome, propensities, np.zeros_like(scores))
+        return self.sign * scores
 
-    def parts(self, block: Weighted, units: Collection[int]) -> Iterator[tuple[Rows, Array]]:
-        """Rows and the unit of each. A row comes once for the whole population and once for its own, in each split."""
-        for pooled, split in sorted({(unit < self.splits, unit % self.splits) for unit in units}):
-            used = (block.forced == FREE) & ((block.fold != split) | (self.splits == 1))
-            own = block if used.all() else block[used]
-            group = np.zeros(len(own), np.int32) if pooled else own.group
-            yield (
-                self.rows(own, 0 if pooled else group, None if self.splits == 1 else split),
-                group * self.splits + split,
-            )
+    def rows(self, block: WeightedRows, subpopulation: Array | int, split: int | None = None) -> CostRows:
+        """With the price and emphasis of each row's `subpopulation`, or of one for all."""
+        scores = self.turned_scores(block, split)
+        scores[:, TREATED] -= self.prices[subpopulation]
+        u, v = COSTS[self.objective](scores)
+        emphasis = None
+        if self.emphasis_powers.any():
+            emphasis = overlap_emphasis(block.propensities, self.mean_overlap, self.emphasis_powers[subpopulation])
+        weight = block.sample_weight
+        return CostRows(block.x, u * weight, v * weight, weight, block.tuning_fold, emphasis)
 
-    def cells(self, block: Weighted, units: Collection[int]) -> Cells:
-        cells: Cells = {}
-        for rows, unit in self.parts(block, units):
-            for wanted in units:
-                chosen = unit == wanted
-                cells |= by_fold(rows if chosen.all() else rows[chosen], wanted)
-        return cells
+    def keyed_rows(self, block: WeightedRows, fit_keys: Collection[int]) -> Iterator[KeyedRows]:
+        """The rows with a choice, for at least these keys. In each split, they come once pooled and once apart."""
+        wanted = {(self.subpopulation_of(key) == POOLED, key % self.splits) for key in fit_keys}
+        for pooled, split in sorted(wanted):
+            # The models of a split were fitted on its fold, so that is left out.
+            used = block.where(block.is_free & (block.fold != split) if self.splits > 1 else block.is_free)
+            subpopulation = POOLED if pooled else used.subpopulation
+            keys = np.broadcast_to(subpopulation * self.splits + split, len(used)).astype(np.int32)
+            yield KeyedRows(self.rows(used, subpopulation, split), keys)
+
+    def cost_block(self, block: WeightedRows, fit_keys: Collection[int]) -> CostBlock:
+        costs: CostBlock = {}
+        for keyed in self.keyed_rows(block, fit_keys):
+            for fit_key in fit_keys:
+                costs |= by_tuning_fold(keyed.rows.where(keyed.fit_keys == fit_key), fit_key)
+        return costs

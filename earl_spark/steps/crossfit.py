@@ -4,35 +4,41 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.blocks import positions
+from earl_spark.config.settings import Settings, SplittingKind
+from earl_spark.core.arms import CONTROL, TREATED
+from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import Draw, assign_folds, uniform
-from earl_spark.core.nuisance.base import Examples, Oversampled
+from earl_spark.core.nuisance.base import Learner, Model, NuisanceRows, Oversampled
 from earl_spark.core.nuisance.estimator import Estimator
-from earl_spark.core.nuisance.glm import Glm
+from earl_spark.core.nuisance.glm import Glm, GlmModel
 from earl_spark.data.encoding import Encoding, Patients
-from earl_spark.errors import InputError
+from earl_spark.data.records import array
+from earl_spark.engines.base import itself
+from earl_spark.errors import InputError, Problem
+from earl_spark.steps.census import training_folds
+from earl_spark.steps.cohort import Cohort
 
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-    from earl_spark.steps.cohort import Cohort
+ModelT = TypeVar("ModelT")
 
-T = TypeVar("T")
-Response = Callable[[pa.Table, Patients], Array]
-# The smooth model makes up to about this many terms for a row, beyond the covariates.
-_BASIS_WIDTH = 400
+# While it fits, a learner holds a row about this many times over, and the smooth model adds up to _BASIS_WIDTH terms.
+_COPIES, _BASIS_WIDTH = 4, 400
+# The share of a task's memory that the sample may take.
+_MEMORY_SHARE = 0.4
 _FEWEST_SAMPLED = 500
 
 
 @dataclass(frozen=True)
 class Splitting:
-    """Deals rows into folds. `trains[k]` marks the folds that the k-th model is fitted on."""
+    """Deals rows into folds. `trains` (models, folds) marks each model's. It sees the design `columns`."""
 
     folds: int
     seed: int
@@ -40,149 +46,202 @@ class Splitting:
     columns: Array
 
     @staticmethod
-    def of(kind: str, settings: Settings, columns: Array) -> Splitting:
-        own = np.eye(settings.folds, dtype=bool)
-        trains = {"cross_fit": ~own, "paper": own, "none": np.ones((1, settings.folds), bool)}[kind]
-        return Splitting(settings.folds, settings.seed, trains, columns)
+    def of(kind: SplittingKind, settings: Settings, columns: Array) -> Splitting:
+        return Splitting(settings.folds, settings.seed, training_folds(kind, settings.folds), columns)
+
+    @property
+    def model_count(self) -> int:
+        return len(self.trains)
 
     def fold(self, cluster: Array) -> Array:
         return assign_folds(cluster, self.folds, self.seed)
 
     def by_model(self, cluster: Array) -> Iterator[tuple[int, Array]]:
-        """Each model, and the rows that it predicts for."""
-        return positions(self.fold(cluster) % len(self.trains))
+        """Each model's index, and the rows that it predicts for: those of its fold, or all if it is the only one."""
+        return rows_by_value(self.fold(cluster) % self.model_count)
+
+
+def treatment_response(records: pa.Table, patients: Patients) -> Array:
+    return (patients.arm == TREATED).astype(float)
+
+
+def outcome_response(records: pa.Table, patients: Patients) -> Array:
+    return patients.outcome
 
 
 @dataclass(frozen=True)
-class Target:
-    """What a learner predicts: the `response`, or without one the treatment."""
+class Regression(Generic[ModelT]):
+    """A `learner`, and the `response` that it is to predict. Messages call it by its `name`."""
 
     name: str
-    learner: Any
-    response: Response | None = None
+    learner: Learner[ModelT]
+    response: Callable[[pa.Table, Patients], Array]
 
-    def examples(self, records: pa.Table, patients: Patients, columns: Array) -> Examples:
-        y = patients.treated.astype(float) if self.response is None else self.response(records, patients)
-        return Examples(patients.x.select(columns), patients.treated, y, patients.weight, patients.cluster)
+    def rows(self, records: pa.Table, patients: Patients, columns: Array) -> NuisanceRows:
+        return NuisanceRows(
+            x=patients.x.select(columns),
+            arm=patients.arm,
+            response=self.response(records, patients),
+            sample_weight=patients.sample_weight,
+            cluster=patients.cluster,
+        )
 
 
-class Fitted(NamedTuple):
-    models: list[Any]
+@dataclass(frozen=True)
+class CrossFitted(Generic[ModelT]):
+    """A model for each of a Splitting's. `rows_sampled` is None where they learned from all the rows."""
+
+    models: list[ModelT]
     rows_sampled: int | None
-    notes: list[str]
+    warnings: list[Problem]
 
 
-class _Trained(NamedTuple):
-    model: Any
+@dataclass(frozen=True)
+class _Trained(Generic[ModelT]):
+    model: ModelT
     converged: bool
-    failure: str | None
 
 
-def cross_fit(cohort: Cohort, splitting: Splitting, targets: Sequence[Target], settings: Settings) -> dict[str, Fitted]:
-    rates, found = _sampling_rates(cohort, settings, [target.learner for target in targets]), {}
-    trained = _fit_in_tasks(cohort, splitting, targets, rates) if targets else {}
-    for target in targets:
-        fits = [trained[target.name, fit] for fit in range(len(splitting.trains))]
-        if failures := [fit.failure for fit in fits if fit.failure]:
-            raise InputError(f"The learner of {target.name} failed with {failures[0]}. Check its parameters.")
-        models = [fit.model for fit in fits]
-        converged = all(fit.converged for fit in fits)
-        size = None
-        notes = []
-        if isinstance(target.learner, Glm) and rates.min() < 1:
-            models, converged = _refit_on_all_rows(cohort, splitting, target, models)
-        elif rates.min() < 1:
-            size = round(float(rates @ cohort.census.rows.sum(axis=0)))
-            notes.append(
-                f"{target.name} was fitted on a sample of about {size:,} of {cohort.profile.rows:,} rows, and predicts "
-                "for all. A larger task_memory_mb makes the sample larger."
-            )
-        if not converged:
-            notes.append(
-                f"The learner of {target.name} did not converge in every fold. Give it a penalty or more iterations."
-            )
-        found[target.name] = Fitted(models, size, notes)
-    return found
+def cross_fit(
+    cohort: Cohort, splitting: Splitting, regressions: Sequence[Regression[ModelT]], settings: Settings
+) -> dict[str, CrossFitted[ModelT]]:
+    """By name. All the regressions share one pass over the rows."""
+    if not regressions:
+        return {}
+    rates = _sampling_rates(cohort, settings, [regression.learner for regression in regressions])
+    task = _FoldTask(regressions, splitting, cohort.encoding, cohort.sampled_by, rates)
+    trained = cohort.records.regroup(task.route, task.train, len(regressions) * splitting.model_count).sum(itself)
+    results = {}
+    for regression in regressions:
+        fits = [trained[regression.name, index] for index in range(splitting.model_count)]
+        results[regression.name] = _finish(cohort, splitting, regression, fits, rates)
+    return results
 
 
-def _sampling_rates(cohort: Cohort, settings: Settings, learners: list[Any]) -> Array:
-    """The share of each arm that a task can hold. A rare arm is kept whole, up to half the sample."""
-    encoding, arms = cohort.encoding, cohort.census.rows.sum(axis=0)
-    dense = any(isinstance(learner, Estimator) for learner in learners)
-    row_bytes = 8 * (_BASIS_WIDTH + 4 * (len(encoding.slot) if dense else encoding.stored_width))
-    capacity = max(0.4 * settings.task_memory_mb * 2**20 / row_bytes, _FEWEST_SAMPLED)
+def _sampling_rates(cohort: Cohort, settings: Settings, learners: Sequence[object]) -> Array:
+    """The share (K,) of each of two arms that a task can hold. A rare arm is kept whole, up to half the sample."""
+    encoding = cohort.encoding
+    arm_sizes = cohort.census.rows.sum(axis=0)
+    needs_dense_rows = any(isinstance(learner, Estimator) for learner in learners)
+    row_bytes = 8 * (_BASIS_WIDTH + _COPIES * (encoding.width if needs_dense_rows else encoding.stored_width))
+    capacity = max(_MEMORY_SHARE * settings.task_memory_mb * 2**20 / row_bytes, _FEWEST_SAMPLED)
     if settings.fitting == "summed" and all(isinstance(learner, Glm) for learner in learners):
-        capacity = min(capacity, max(arms.sum() / 2, arms.min()))
-    return np.minimum(np.maximum(capacity / 2, capacity - arms[::-1]) / arms, 1)
+        # A sample that is short of the rows makes these go on to summed passes, as the setting asks.
+        capacity = min(capacity, max(arm_sizes.sum() / 2, arm_sizes.min()))
+    other_arms = arm_sizes.sum() - arm_sizes
+    return np.minimum(np.maximum(capacity / len(arm_sizes), capacity - other_arms) / arm_sizes, 1)
 
 
-def _fit_in_tasks(
-    cohort: Cohort, splitting: Splitting, targets: Sequence[Target], rates: Array
-) -> dict[tuple[str, int], _Trained]:
-    encoding, sampled_by, fits = cohort.encoding, cohort.sampled_by, len(splitting.trains)
+@dataclass(frozen=True)
+class _FoldTask(Generic[ModelT]):
+    """One task fits one model of one regression. Its key is the regression's index × models + the model's."""
 
-    def route(records: pa.Table) -> Iterator[tuple[int, Examples]]:
-        records = _sampled(records, encoding, rates, sampled_by, splitting.seed)
-        patients = encoding.encode(records)
-        for place, target in enumerate(targets):
-            rows = target.examples(records, patients, splitting.columns)
-            for fit, trains in enumerate(splitting.trains):
-                yield place * fits + fit, rows[trains[splitting.fold(rows.cluster)]]
+    regressions: Sequence[Regression[ModelT]]
+    splitting: Splitting
+    encoding: Encoding
+    sampled_by: str
+    rates: Array
 
-    def train(task: int, pieces: list[Examples]) -> dict[tuple[str, int], _Trained]:
-        rows, target = Examples.stack(pieces), targets[task // fits]
+    def route(self, records: pa.Table) -> Iterator[tuple[int, NuisanceRows]]:
+        records = self._sample(records)
+        patients = self.encoding.encode(records)
+        fold = self.splitting.fold(patients.cluster)
+        for regression_index, regression in enumerate(self.regressions):
+            rows = regression.rows(records, patients, self.splitting.columns)
+            for model_index, trains in enumerate(self.splitting.trains):
+                yield regression_index * self.splitting.model_count + model_index, rows[trains[fold]]
+
+    def train(self, key: int, pieces: list[NuisanceRows]) -> dict[tuple[str, int], _Trained[ModelT]]:
+        regression_index, model_index = divmod(key, self.splitting.model_count)
+        regression = self.regressions[regression_index]
+        rows = NuisanceRows.stack(pieces)
+        # Frees the pieces, which the caller still holds.
         pieces.clear()
-        return {(target.name, task % fits): _train(target, _in_order(rows), rates)}
+        return {(regression.name, model_index): _train(regression, _in_fixed_order(rows), self.rates)}
 
-    return cohort.records.regroup(route, train, len(targets) * fits).sum(lambda trained: trained)
-
-
-def _sampled(records: pa.Table, encoding: Encoding, rates: Array, by: str, seed: int) -> pa.Table:
-    draw = uniform(records[by].to_numpy(), seed, Draw.SAMPLE)
-    kept = (draw < rates[encoding.treatments(records).astype(int)]) & (encoding.weights(records) > 0)
-    return records if kept.all() else records.filter(kept)
+    def _sample(self, records: pa.Table) -> pa.Table:
+        draw = uniform(array(records, self.sampled_by), self.splitting.seed, Draw.SAMPLE)
+        kept = (draw < self.rates[self.encoding.arms(records)]) & (self.encoding.sample_weights(records) > 0)
+        return records if kept.all() else records.filter(kept)
 
 
-def _in_order(rows: Examples) -> Examples:
+def _in_fixed_order(rows: NuisanceRows) -> NuisanceRows:
     """An order that does not depend on how the rows arrived, for learners that draw rows at random."""
     order = np.argsort(rows.cluster)
     if np.any(np.diff(rows.cluster[order]) == 0):
-        content = rows.x.scores(np.sqrt(np.arange(2, rows.x.width + 2))).astype(np.float32)
-        order = np.lexsort((*np.atleast_2d(rows.y.T), rows.weight, content, rows.treated, rows.cluster))
+        # One number that tells rows with different covariates apart.
+        covariates = rows.x.scores(np.sqrt(np.arange(2, rows.x.width + 2))).astype(np.float32)
+        responses = np.atleast_2d(rows.response.T)
+        order = np.lexsort((*responses, rows.sample_weight, covariates, rows.arm, rows.cluster))
     return rows[order]
 
 
-def _train(target: Target, rows: Examples, rates: Array) -> _Trained:
-    learner = target.learner
-    if isinstance(learner, Glm):
-        rows = replace(rows, weight=rows.weight / rates[rows.treated.astype(int)])
+def _train(regression: Regression[ModelT], rows: NuisanceRows, rates: Array) -> _Trained[ModelT]:
+    learner = regression.learner
+    is_glm = isinstance(learner, Glm)
+    if is_glm:
+        rows = replace(rows, sample_weight=rows.sample_weight / rates[rows.arm])
     try:
-        model, converged = _watched(lambda: learner.fit(rows))
+        with _catching_warnings() as caught:
+            model = learner.fit(rows)
     except Exception as error:
         if not isinstance(learner, Estimator):
             raise
         # Only a complaint about a parameter is sure to quote no patient's values.
-        detail = f": {error}" if type(error).__name__ == "InvalidParameterError" else ""
-        return _Trained(None, False, type(error).__name__ + detail)
-    if target.response is None and not isinstance(learner, Glm) and rates[0] != rates[1]:
-        model = Oversampled(model, rates[1] / rates[0])
-    return _Trained(model, converged, None)
+        cause = type(error).__name__
+        if cause == "InvalidParameterError":
+            cause += f": {error}"
+        raise InputError(
+            f"The learner of {regression.name} failed with {cause}. Check its parameters.", code="learner_failed"
+        ) from None
+    if regression.response is treatment_response and not is_glm and rates[TREATED] != rates[CONTROL]:
+        model = cast(ModelT, Oversampled(cast(Model, model), odds=rates[TREATED] / rates[CONTROL]))
+    return _Trained(model, _converged(caught))
 
 
-def _watched(fit: Callable[[], T]) -> tuple[T, bool]:
-    """The result, and whether no learner warned that it stopped short."""
+def _finish(
+    cohort: Cohort, splitting: Splitting, regression: Regression[ModelT], fits: list[_Trained[ModelT]], rates: Array
+) -> CrossFitted[ModelT]:
+    name = regression.name
+    models = [fit.model for fit in fits]
+    converged = all(fit.converged for fit in fits)
+    rows_sampled = None
+    problems = []
+    if rates.min() < 1 and isinstance(regression.learner, Glm):
+        by_fold = cohort.records.map(
+            partial(_by_fold, regression=regression, encoding=cohort.encoding, splitting=splitting)
+        )
+        with _catching_warnings() as caught:
+            rough = cast(list[GlmModel], models)
+            exact = regression.learner.refit(by_fold.sum, rough, splitting.trains, cohort.census.mass.sum(axis=1))
+        models = cast(list[ModelT], exact)
+        converged = _converged(caught)
+    elif rates.min() < 1:
+        rows_sampled = round(float(rates @ cohort.census.rows.sum(axis=0)))
+        message = (
+            f"{name} was fitted on a sample of about {rows_sampled:,} of {cohort.profile.rows:,} rows, and predicts "
+            "for all. A larger task_memory_mb makes the sample larger."
+        )
+        problems.append(Problem("sampled", None, message))
+    if not converged:
+        message = f"The learner of {name} did not converge in every fold. Give it a penalty or more iterations."
+        problems.append(Problem("not_converged", None, message))
+    return CrossFitted(models, rows_sampled, problems)
+
+
+def _by_fold(
+    records: pa.Table, regression: Regression[ModelT], encoding: Encoding, splitting: Splitting
+) -> dict[int, NuisanceRows]:
+    rows = regression.rows(records, encoding.encode(records), splitting.columns)
+    return {fold: rows[of_fold] for fold, of_fold in rows_by_value(splitting.fold(rows.cluster))}
+
+
+@contextmanager
+def _catching_warnings() -> Iterator[list[warnings.WarningMessage]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = fit()
-    return result, not any(warning.category.__name__ == "ConvergenceWarning" for warning in caught)
+        yield caught
 
 
-def _refit_on_all_rows(cohort: Cohort, splitting: Splitting, target: Target, rough: Any) -> tuple[Any, bool]:
-    encoding = cohort.encoding
-
-    def by_fold(records: pa.Table) -> dict[int, Examples]:
-        rows = target.examples(records, encoding.encode(records), splitting.columns)
-        return {fold: rows[where] for fold, where in positions(splitting.fold(rows.cluster))}
-
-    total, mass = cohort.records.map(by_fold).sum, cohort.census.mass.sum(axis=1)
-    return _watched(lambda: target.learner.refit(total, rough, splitting.trains, mass))
+def _converged(caught: list[warnings.WarningMessage]) -> bool:
+    return not any(warning.category.__name__ == "ConvergenceWarning" for warning in caught)

@@ -2,146 +2,157 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from earl_spark.core.blocks import positions
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import CONTROL, TREATED, eligible, two_arm_propensities
+from earl_spark.core.blocks import Sums, rows_by_value
 from earl_spark.core.design import Array
-from earl_spark.core.inference.paired import differences, pair_sums
-from earl_spark.core.inference.value import (
-    FREE,
-    POLICIES,
-    Choice,
-    Facts,
-    ValueSums,
-    eligible,
-    estimates,
-    share_treated,
-    tailoring_helps,
-    value_sums,
-)
-from earl_spark.core.policy.recipes import rule_scores
-from earl_spark.data.columns import MIN_CELL
-from earl_spark.steps.rules import Rules
-from earl_spark.steps.weights import Weighted, Weights
+from earl_spark.core.inference.intervals import Choice
+from earl_spark.core.inference.paired import PairSums, differences, following, lottery, pair_sums
+from earl_spark.core.inference.value import ValueSums, value_sums
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT
+from earl_spark.data.encoding import POOLED
+from earl_spark.results.groups import CurvePoint, Evaluation
+from earl_spark.rules.forms.base import scores_of_all
+from earl_spark.steps.rules import FittedRules, Scorer
+from earl_spark.steps.valuing import Decided, beats_all, describe_value, describe_without_estimates, sum_over_clusters
+from earl_spark.steps.weighing import WeightedRows
+from earl_spark.steps.weights import Weights
 
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-
-T = TypeVar("T")
 COMBINED = -1
 """Stands for everyone, each under the rule of their own subpopulation."""
 
-_BUCKET_ROWS = 500_000
-_CURVE = np.arange(1, 11) / 10
+# The shares treated at the points of the gain curve.
+_CURVE_SHARES = np.arange(1, 11) / 10
 
 
 @dataclass(frozen=True)
-class Scored(Facts):
-    """`treats` (n, rules, 2) holds the Choice of several rules."""
+class _PopulationSums(Sums):
+    """The paired sums are of the full rule over a short one, of a capped rule over a lottery, and of the curve."""
 
-    treats: Array
-
-    def choice(self, rule: int) -> Choice:
-        return self.treats[:, rule].T
-
-
-def sum_over_clusters(weights: Weights, decide: Callable[[Weighted], list[Choice]], ask: Callable[[Scored], T]) -> T:
-    """One pass, in which `ask` gets whole clusters."""
-
-    def score(block: Weighted) -> Scored:
-        return Scored(*(getattr(block, own.name) for own in fields(Facts)), np.stack(decide(block)).transpose(2, 0, 1))  # type: ignore[call-arg]
-
-    def route(block: Scored) -> Iterator[tuple[int, Scored]]:
-        return ((bucket, block[rows]) for bucket, rows in positions(block.cluster % np.uint64(buckets)))
-
-    scored, buckets = weights.rows.map(score), int(weights.arms[0].sum()) // _BUCKET_ROWS + 1
-    if weights.clustered:
-        scored = scored.regroup(route, lambda _, pieces: Scored.stack(pieces), buckets)
-    return scored.sum(ask)
+    value: ValueSums
+    brevity: PairSums | None
+    against_lottery: PairSums | None
+    curve: PairSums | None = None
 
 
-def describe_value(sums: ValueSums, weights: Weights, settings: Settings) -> dict[str, Any]:
-    found = estimates(sums, weights.origin, settings.sign, settings.rule.cv_folds)
-    return _treated(sums) | found | {"tailoring_helps": tailoring_helps(found["gain"])}
+@dataclass(frozen=True)
+class _Pass:
+    """`full` is the rule that a short one is measured against, and `curve_cuts` is (points, functions).
 
+    Under a cap, `lottery_chances` is, by subpopulation, the chance of a place for each row with a choice.
+    """
 
-def _treated(sums: ValueSums) -> dict[str, Any]:
-    arms = ("control", "treated")
-    switches = {got: dict(zip(arms, row, strict=True)) for got, row in zip(arms, sums.switches.tolist(), strict=True)}
-    return {"share_treated": share_treated(sums), "recommended_by_observed": switches}
+    scorer: Scorer
+    full: Scorer | None
+    curve_cuts: Array
+    lottery_chances: Array | None
+    has_subpopulations: bool
+    origin: float
+    clustered: bool
 
+    def decide(self, block: WeightedRows) -> dict[str, Choice]:
+        """`pooled` is the whole population's rule for everyone, and `tailored` each subpopulation's own."""
+        choices = {}
+        for name in ("pooled", "tailored") if self.has_subpopulations else ("pooled",):
+            choices[name] = self.scorer.choice(block, pooled=name == "pooled")
+            if self.full is not None:
+                choices[f"full {name}"] = self.full.choice(block, pooled=name == "pooled")
+        held_out, delivered = self.scorer.scores(block)
+        held_out_fold = self.scorer.folds.held_out_fold_of(block.tuning_fold)
+        for point, cuts in enumerate(self.curve_cuts):
+            # As an arm, True is TREATED.
+            choices[f"point {point}"] = Choice(held_out > cuts[held_out_fold], delivered > cuts[-1]).within(
+                block.forced
+            )
+        return choices
 
-def evaluate_rules(weights: Weights, rules: Rules, full: Rules | None, settings: Settings) -> dict[int, dict[str, Any]]:
-    """The estimates for each group and for COMBINED. `full` is the rule that a short one is measured against."""
-    origin = weights.origin
-    clustered = weights.clustered
-    several = len(weights.arms) > 1
-    cap = rules.settings.max_share
-    scorers, cuts = [own.scorer for own in (rules, full or rules)], _curve_cuts(weights.sample, rules)
-    free, _, bound = weights.mass.T
-    chance = np.clip(((cap or 1) * weights.mass.sum(axis=1) - bound) / np.maximum(free, 1e-300), 0, 1)
-    short, fold_of = full is not None, rules.recipe.plan.fold_of
-
-    def decide(block: Weighted) -> list[Choice]:
-        """The pooled rule and its full form, the subpopulations' and theirs, and then the points of the curve."""
-        choices: list[Choice] = []
-        for pooled in (True, False):
-            own = scorers[0].choice(block, pooled) if pooled or several else choices[0]
-            choices += [own, scorers[1].choice(block, pooled) if short else own]
-        scores = scorers[0].scores(block)
-        rows = np.stack([fold_of(block.cell.astype(int)), np.full(len(block), -1)])
-        return choices + [eligible(scores > cut[rows], block.forced) for cut in cuts]
-
-    def figures(rows: Scored, rule: int, group: Array | int) -> dict[str, Any]:
-        pairs = [(rows.choice(rule + 1), rows.choice(rule))] * short
-        if cap is not None:
-            pairs.append((rows.choice(rule), np.where(rows.forced == FREE, chance[group], rows.forced)[None]))
-        paired = pair_sums(rows, pairs, clustered) if pairs else None
-        return {"value": value_sums(rows, rows.choice(rule), origin, clustered), "pairs": paired}
-
-    def ask(rows: Scored) -> dict[int, dict[str, Any]]:
-        nobody = (rows.forced == 1)[None]
-        curve = pair_sums(rows, [(rows.choice(4 + point), nobody) for point in range(len(cuts))], clustered)
-        sums = {0: figures(rows, 0, 0) | {"curve": curve}}
-        if several:
-            sums[COMBINED] = figures(rows, 2, rows.group)
-            sums |= {group: figures(rows[where], 2, group) for group, where in positions(rows.group)}
+    def summarize(self, block: Decided) -> dict[int, _PopulationSums]:
+        sums = {POOLED: replace(self._sums(block, "pooled", POOLED), curve=self._curve_sums(block))}
+        if self.has_subpopulations:
+            sums[COMBINED] = self._sums(block, "tailored", block.rows.subpopulation)
+            for subpopulation, rows in rows_by_value(block.rows.subpopulation):
+                sums[subpopulation] = self._sums(block[rows], "tailored", subpopulation)
         return sums
 
-    found = sum_over_clusters(weights, decide, ask)
-    return {group: _described(sums, weights, settings, max(group, 0), short) for group, sums in found.items()}
+    def _sums(self, block: Decided, name: str, subpopulation: Array | int) -> _PopulationSums:
+        rows = block.rows
+        brevity = against_lottery = None
+        if self.full is not None:
+            brevity = pair_sums(rows, [(block.policy(f"full {name}"), block.policy(name))], self.clustered)
+        if self.lottery_chances is not None:
+            chances = two_arm_propensities(np.broadcast_to(self.lottery_chances[subpopulation], len(rows)))
+            against_lottery = pair_sums(rows, [(block.policy(name), lottery(rows, chances))], self.clustered)
+        return _PopulationSums(
+            value_sums(rows, block.choices[name], self.origin, self.clustered), brevity, against_lottery
+        )
+
+    def _curve_sums(self, block: Decided) -> PairSums:
+        untreated = eligible(CONTROL, block.rows.forced)
+        treat_none = following(block.rows, Choice(untreated, untreated))
+        pairs = [(block.policy(f"point {point}"), treat_none) for point in range(len(self.curve_cuts))]
+        return pair_sums(block.rows, pairs, self.clustered)
 
 
-def _curve_cuts(sample: Weighted, rules: Rules) -> Array:
-    """For each point of the curve and each rule, the score that this share of the patients with a choice passes."""
-    scores = rule_scores(sample.x[sample.forced == FREE], rules.recipe.kernel, rules.scorer.coef[0])
-    cuts = (
-        np.quantile(scores, 1 - _CURVE, axis=1, method="lower") if scores.size else np.zeros((len(_CURVE), len(scores)))
+def evaluate_rules(
+    weights: Weights, rules: FittedRules, full: FittedRules | None, settings: Settings
+) -> dict[int, Evaluation]:
+    """For each population, and for COMBINED. `full` is the rule that a short one is measured against."""
+    cap = rules.settings.max_share
+    job = _Pass(
+        scorer=rules.scorer,
+        full=None if full is None else full.scorer,
+        curve_cuts=_curve_cuts(weights.sample, rules.scorer),
+        lottery_chances=None if cap is None else _lottery_chances(weights, cap),
+        has_subpopulations=len(weights.sizes) > 1,
+        origin=weights.origin,
+        clustered=weights.clustered,
     )
+    sums = sum_over_clusters(weights, job.decide, job.summarize)
+    return {population: _describe(sums[population], population, weights, settings) for population in sums}
+
+
+def _lottery_chances(weights: Weights, cap: float) -> Array:
+    """The places that those who must be treated leave, as a share of the rows with a choice."""
+    counts = weights.counts
+    places = cap * (counts.free_mass + counts.forced_mass.sum(axis=1)) - counts.forced_mass[:, TREATED]
+    return np.clip(places / np.maximum(counts.free_mass, 1e-300), 0, 1)
+
+
+def _curve_cuts(sample: WeightedRows, scorer: Scorer) -> Array:
+    """For each point and each of the whole population's functions, the score that this share of the free rows pass."""
+    scores = scores_of_all(scorer.functions[POOLED], sample.x[sample.is_free])
+    if scores.size:
+        cuts = np.quantile(scores, 1 - _CURVE_SHARES, axis=1, method="lower")
+    else:
+        cuts = np.zeros((len(_CURVE_SHARES), len(scores)))
+    # A cut is a row's own score. Just above it, rounding cannot decide about that row.
     cuts += 1e-9 * (np.abs(cuts) + 1e-3)
     cuts[-1] = -np.inf
     return cuts
 
 
-def _described(sums: dict[str, Any], weights: Weights, settings: Settings, group: int, short: bool) -> dict[str, Any]:
-    """A subpopulation that barely has an arm gets no estimates: they would rest on the outcome model alone."""
-    if group and (weights.cells[group].sum(axis=0).min() < MIN_CELL or sums["value"].clusters < 2):
-        alternatives = (*POLICIES, "observed")
-        blank = {"value": dict.fromkeys(alternatives), "gain": dict.fromkeys(alternatives[1:]), "ate": None}
-        return _treated(sums["value"]) | blank | {"ipw": blank, "crude_difference": None, "tailoring_helps": False}
-    found = describe_value(sums["value"], weights, settings)
-    scale = settings.sign, settings.rule.cv_folds
-    pairs = [] if sums["pairs"] is None else differences(sums["pairs"], *scale)
-    if short:
-        found["cost_of_brevity"] = pairs.pop(0)["gain"]
-    if pairs:
+def _describe(sums: _PopulationSums, population: int, weights: Weights, settings: Settings) -> Evaluation:
+    if population not in (POOLED, COMBINED):
+        # With barely any rows in an arm, the estimates would rest on the outcome model alone.
+        smallest_arm = weights.counts.learnable[population].sum(axis=0).min()
+        if smallest_arm < MIN_REPORTABLE_COUNT or sums.value.clusters < 2:
+            return describe_without_estimates(sums.value)
+    evaluation = describe_value(sums.value, weights, settings)
+    sign, folds = settings.sign, settings.rule.cv_folds
+    if sums.brevity is not None:
+        (difference,) = differences(sums.brevity, sign, folds)
+        evaluation = replace(evaluation, cost_of_brevity=difference.gain)
+    if sums.against_lottery is not None:
         # Under a cap, treating everyone is no option. Treating alike is then a lottery for the places.
-        found["gain"]["at_random"] = pairs[0]["gain"]
-        found["tailoring_helps"] = tailoring_helps(found["gain"], ("treat_none", "at_random"))
-    if "curve" in sums:
-        found["gain_curve"] = differences(sums["curve"], *scale)
-    return found
+        (difference,) = differences(sums.against_lottery, sign, folds)
+        gains = evaluation.aipw.gain | {"at_random": difference.gain}
+        helps = beats_all(gains, "treat_none", "at_random")
+        evaluation = replace(evaluation, aipw=replace(evaluation.aipw, gain=gains), tailoring_helps=helps)
+    if sums.curve is not None:
+        curve = [CurvePoint(gain=point.gain, share=point.share) for point in differences(sums.curve, sign, folds)]
+        evaluation = replace(evaluation, gain_curve=curve)
+    return evaluation

@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.blocks import positions
-from earl_spark.core.design import Array
-from earl_spark.core.hashing import Draw, assign_folds
-from earl_spark.core.policy.tuning import cell_count
-from earl_spark.data.columns import counted
-from earl_spark.engines.base import Request
-from earl_spark.rules.rule import Rule
-from earl_spark.rules.scoring import score_columns, scoring_request, surprise_notes
+from earl_spark.core.arms import CONTROL, TREATED
+from earl_spark.core.blocks import rows_by_value
+from earl_spark.core.hashing import Draw
+from earl_spark.core.policy.folds import TuningFolds
+from earl_spark.data.counts import counted
+from earl_spark.data.encoding import Encoding
+from earl_spark.data.labels import folded, spell
+from earl_spark.data.records import array, with_column
+from earl_spark.data.request import Request
+from earl_spark.errors import InputError, Problem
+from earl_spark.rules.columns import Surprises, scoring_request, surprise_warnings
+from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.scoring import Scores, score_columns
+
+# The columns of the records that hold the incumbent's arms.
+HELD_OUT_COLUMN = "incumbent_held_out"
+DELIVERED_COLUMN = "incumbent_delivered"
 
 
 @dataclass(frozen=True)
 class Incumbent:
     """`fold_rules[k]` was fitted like `rule`, but without the ids that hash to fold k under `seed` and `draw`."""
 
-    rule: Rule
-    fold_rules: tuple[Rule, ...] = ()
+    rule: RuleDefinition
+    fold_rules: tuple[RuleDefinition, ...] = ()
     seed: int = 0
     draw: Draw = Draw.FOLD
 
@@ -30,24 +38,42 @@ class Incumbent:
     def request(self) -> Request:
         request = scoring_request(self.rule)
         for fold, rule in enumerate(self.fold_rules):
-            own = scoring_request(rule)
-            request |= Request({f"the rule of fold {fold}": own.names}, own.as_text, own.as_numbers)
+            request = request.joined(replace(scoring_request(rule), columns={f"the rule of fold {fold}": rule.columns}))
         return request
 
-    def decide(self, table: pa.Table, cluster: Array) -> tuple[Array, Array]:
-        """Two bits for each row, which `choice_of` reads, and the scoring's surprises."""
-        scores = score_columns(self.rule, {name: table[name] for name in self.rule.columns}, len(table))
-        held_out, folds = scores.treats.copy(), len(self.fold_rules)
-        if folds:
-            fold = assign_folds(cluster, cell_count(folds), self.seed, self.draw) * folds // cell_count(folds)
-            for own, rows in positions(fold):
-                rule = self.fold_rules[own]
-                held_out[rows] = score_columns(rule, {n: table[n].take(rows) for n in rule.columns}, len(rows)).treats
-        return (held_out + 2 * scores.treats).astype(np.int8), scores.surprises
-
-    def notes(self, surprises: Array) -> list[str]:
-        return [f"For the existing rule: {note}" for note in surprise_notes(self.rule, surprises, counted)]
+    def mark(self, records: pa.Table, table: pa.Table) -> tuple[pa.Table, Surprises]:
+        """The `records` of this `table`, with the arms that the rule gives them."""
+        delivered = _score(self.rule, table)
+        held_out = delivered.arm.copy()
+        if self.fold_rules:
+            folds = TuningFolds(len(self.fold_rules), self.seed, self.draw)
+            for fold, rows in rows_by_value(folds.held_out_fold_of(folds.assign(array(records, "cluster")))):
+                held_out[rows] = _score(self.fold_rules[fold], table.take(rows)).arm
+        records = with_column(records, HELD_OUT_COLUMN, held_out)
+        return with_column(records, DELIVERED_COLUMN, delivered.arm), delivered.surprises
 
 
-def choice_of(given: Array) -> Array:
-    return np.stack([given & 1, given & 2]) > 0
+def _score(rule: RuleDefinition, table: pa.Table) -> Scores:
+    return score_columns(rule, {name: table[name] for name in rule.columns}, len(table))
+
+
+def check_labels(rule: RuleDefinition, encoding: Encoding) -> None:
+    """Refuses a rule that names the arms otherwise than the cohort does."""
+    kind = encoding.roles.kinds[encoding.roles.treatment]
+    of_rule = [folded(spell(label, kind)) for label in rule.arm_labels]
+    of_cohort = [folded(spell(label, kind)) for label in encoding.arm_labels]
+    if of_rule != of_cohort:
+        raise InputError(
+            f"The existing rule gives {rule.treated!r} or else {rule.control!r}, but here the treated have "
+            f"{encoding.arm_labels[TREATED]!r} and the others {encoding.arm_labels[CONTROL]!r}. "
+            "Correct the setting treated, or recode the treatment.",
+            code="unknown_label",
+            column=encoding.roles.treatment,
+        )
+
+
+def incumbent_warnings(surprises: Surprises) -> list[Problem]:
+    return [
+        replace(warning, message=f"For the existing rule: {warning.message}")
+        for warning in surprise_warnings(surprises, counted)
+    ]

@@ -2,63 +2,99 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.design import Array
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import two_arm_propensities
+from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import Constant, Model
 from earl_spark.data.encoding import Patients
 from earl_spark.data.records import numbers
-from earl_spark.steps.crossfit import Splitting, Target, cross_fit
+from earl_spark.results.diagnostics import NuisanceFit, NuisanceFits
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.crossfit import (
+    CrossFitted,
+    Regression,
+    Splitting,
+    cross_fit,
+    outcome_response,
+    treatment_response,
+)
+from earl_spark.steps.learners import choose_learners, nuisance_columns
 
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-    from earl_spark.steps.cohort import Cohort
-
-_ROWS = {"propensity": slice(0, 1), "outcome_model": slice(1, 3)}
+_RESPONSES = {"propensity": treatment_response, "outcome_model": outcome_response}
 
 
 @dataclass(frozen=True)
-class Nuisances:
-    """With `everywhere`, as in the paper's splitting, every model predicts for every row."""
+class Predictions:
+    """Both are (n, K): each arm's propensity, not yet clipped, and its mean outcome Q."""
+
+    propensities: Array
+    outcomes: Array
+
+
+class Nuisances(Protocol):
+    @property
+    def described(self) -> NuisanceFits: ...
+
+    def predict(self, records: pa.Table, patients: Patients) -> list[Predictions]:
+        """One set, or with the paper's splitting, one by each fold's models."""
+
+
+@dataclass(frozen=True)
+class FittedNuisances:
+    """The `propensity` is a model for each of the splitting's, or the name of the column that holds it."""
 
     splitting: Splitting
-    models: dict[str, list[Model]]
-    known_propensity: str | None
-    everywhere: bool
-    report: dict[str, Any]
+    propensity: list[Model] | str
+    outcome: list[Model]
+    predicts_by_every_model: bool
+    arms: int
+    described: NuisanceFits
 
-    def predict(self, records: pa.Table, patients: Patients) -> Array:
-        """The unclipped propensity, Q(x, control) and Q(x, treated), as (1, 3, n) or as (folds, 3, n)."""
-        predictions = np.empty((self.splitting.folds if self.everywhere else 1, 3, len(patients)))
-        if self.known_propensity is not None:
-            predictions[:, 0] = numbers(records, self.known_propensity)
+    def predict(self, records: pa.Table, patients: Patients) -> list[Predictions]:
         x = patients.x.select(self.splitting.columns)
-        everyone = [(fit, slice(None)) for fit in range(len(predictions))]
-        for fit, rows in everyone if self.everywhere else self.splitting.by_model(patients.cluster):
-            own = x[rows]
-            for name, models in self.models.items():
-                predictions[fit % len(predictions)][_ROWS[name], rows] = models[fit].predict(own)
-        return predictions
+        if not self.predicts_by_every_model:
+            return [self._predict(records, x, list(self.splitting.by_model(patients.cluster)))]
+        return [self._predict(records, x, [(index, slice(None))]) for index in range(self.splitting.model_count)]
+
+    def _predict(self, records: pa.Table, x: Design, rows_by_model: Sequence[tuple[int, Array | slice]]) -> Predictions:
+        chance = numbers(records, self.propensity) if isinstance(self.propensity, str) else np.empty(len(x))
+        outcomes = np.empty((len(x), self.arms), order="F")
+        for index, rows in rows_by_model:
+            of_model = x[rows]
+            outcomes[rows] = self.outcome[index].predict(of_model)
+            if not isinstance(self.propensity, str):
+                chance[rows] = self.propensity[index].predict(of_model)[:, 0]
+        return Predictions(two_arm_propensities(chance), outcomes)
 
 
-def fit_nuisances(cohort: Cohort, settings: Settings) -> Nuisances:
-    from earl_spark.steps.learners import choose_learners, nuisance_columns
+def fit_nuisances(cohort: Cohort, settings: Settings) -> FittedNuisances:
+    splitting = Splitting.of(settings.splitting, settings, cohort.encoding.design_columns(nuisance_columns(settings)))
+    fitted: dict[str, CrossFitted[Model]] = {}
+    regressions = []
+    for name, learner in choose_learners(cohort, settings).items():
+        if isinstance(learner, Constant):
+            fitted[name] = CrossFitted([learner for _ in splitting.trains], rows_sampled=None, warnings=[])
+        else:
+            regressions.append(Regression(name, learner, _RESPONSES[name]))
+    fitted |= cross_fit(cohort, splitting, regressions, settings)
 
-    splitting = Splitting.of(settings.splitting, settings, cohort.encoding.slots_of(nuisance_columns(settings)))
-    chosen = choose_learners(settings, cohort.encoding, binary=not cohort.profile.outcome_not_binary)
-    responses = {"propensity": None, "outcome_model": lambda _, patients: patients.outcome}
-    targets = [Target(name, own, responses[name]) for name, own in chosen.items() if not isinstance(own, Constant)]
-    fitted = cross_fit(cohort, splitting, targets, settings)
-    models: dict[str, Any] = {
-        name: [own] * len(splitting.trains) if isinstance(own, Constant) else fitted[name].models
-        for name, own in chosen.items()
-    }
-    report: dict[str, Any] = {
-        name: {"rows_sampled": fitted[name].rows_sampled if name in fitted else None} for name in _ROWS
-    }
-    report["warnings"] = [note for own in fitted.values() for note in own.notes]
-    return Nuisances(splitting, models, settings.propensity.column, settings.splitting == "paper", report)
+    described = NuisanceFits(
+        propensity=NuisanceFit(rows_sampled=fitted["propensity"].rows_sampled if "propensity" in fitted else None),
+        outcome_model=NuisanceFit(rows_sampled=fitted["outcome_model"].rows_sampled),
+        warnings=[warning for fit in fitted.values() for warning in fit.warnings],
+    )
+    return FittedNuisances(
+        splitting=splitting,
+        propensity=settings.propensity.column or fitted["propensity"].models,
+        outcome=fitted["outcome_model"].models,
+        predicts_by_every_model=settings.splitting == "paper",
+        arms=cohort.encoding.arm_count,
+        described=described,
+    )

@@ -3,72 +3,108 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.blocks import add, positions
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import FREE
+from earl_spark.core.blocks import add_all, rows_by_value
 from earl_spark.core.design import Array
-from earl_spark.core.hashing import assign_folds
-from earl_spark.core.inference.value import FREE
-from earl_spark.core.nuisance.base import Examples
-from earl_spark.core.policy.tuning import Fit, Fits, Plan
+from earl_spark.core.nuisance.base import NuisanceRows
+from earl_spark.core.nuisance.glm import Glm
+from earl_spark.core.policy.fits import Fit, Fits
+from earl_spark.core.policy.folds import TuningFolds
+from earl_spark.data.encoding import POOLED, Encoding
+from earl_spark.data.roles import distinct
 from earl_spark.errors import InputError
-from earl_spark.steps.learners import glm, nuisance_columns
-from earl_spark.steps.weights import cell_draw, net_outcome
+from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.rules.forms.linear import LinearFunction
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.learners import make_glm, nuisance_columns
+from earl_spark.steps.weighing import net_outcome
 
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-    from earl_spark.steps.cohort import Cohort
-
+# The most numbers that the sums of all subpopulations and folds may hold.
 _MAX_ENTRIES = 50_000_000
 
 
-def q_learning(cohort: Cohort, settings: Settings, plan: Plan, groups: Sequence[int]) -> Fits:
-    encoding, chosen = cohort.encoding, settings.outcome_model
-    columns = tuple(dict.fromkeys([*nuisance_columns(settings), *settings.rule_columns]))
-    modifiers = settings.rule_columns if chosen.treatment_terms is None else chosen.treatment_terms
-    if strays := [term for term in modifiers if term not in settings.rule_columns]:
-        raise InputError(
-            "Q-learning's rule is linear in rule_covariates, "
-            f"so remove {strays[0]!r} from outcome_model.treatment_terms."
+@dataclass(frozen=True)
+class _Pass:
+    encoding: Encoding
+    learner: Glm
+    columns: Array
+    folds: TuningFolds
+    sign: float
+    subpopulations: frozenset[int]
+
+    def normal_sums(self, records: pa.Table) -> dict[tuple[int, int], Array]:
+        """By subpopulation and tuning fold, over the rows with a choice."""
+        patients = self.encoding.encode(records)
+        patients = patients[patients.forced == FREE]
+        rows = NuisanceRows(
+            x=patients.x.select(self.columns),
+            arm=patients.arm,
+            response=self.sign * net_outcome(patients, self.sign),
+            sample_weight=patients.sample_weight,
+            cluster=patients.cluster,
         )
-    main = columns if chosen.terms is None else chosen.terms
-    learner = glm(
-        "outcome_model", "identity", encoding, columns, main, modifiers, chosen.penalty * (chosen.learner == "linear")
+        parts = {}
+        for fold, of_fold in rows_by_value(self.folds.assign(patients.cluster)):
+            parts[POOLED, fold] = rows[of_fold]
+            for subpopulation, members in rows_by_value(patients.subpopulation[of_fold]):
+                if subpopulation != POOLED and subpopulation in self.subpopulations:
+                    parts[subpopulation, fold] = rows[of_fold[members]]
+        return self.learner.normal_sums(parts)
+
+
+def q_learning(
+    cohort: Cohort, settings: Settings, folds: TuningFolds, subpopulations: Sequence[int]
+) -> Fits[DecisionFunction]:
+    encoding = cohort.encoding
+    names = distinct(*nuisance_columns(settings), *settings.rule_columns)
+    modifiers = _modifiers(settings)
+    chosen = settings.outcome_model
+    learner = make_glm(
+        "outcome_model",
+        "identity",
+        encoding,
+        names,
+        terms=names if chosen.terms is None else chosen.terms,
+        treatment_terms=modifiers,
+        penalty=chosen.penalty if chosen.learner == "linear" else 0.0,
     )
-    if len(groups) * plan.cells * (len(learner.terms) + len(learner.treatment_terms)) ** 2 > _MAX_ENTRIES:
+    if len(subpopulations) * folds.count * (len(learner.terms) + len(learner.treatment_terms)) ** 2 > _MAX_ENTRIES:
         raise InputError(
-            "Q-learning has too many terms for this many subpopulations. Use fewer of either, or method: earl."
+            "Q-learning has too many terms for this many subpopulations. Use fewer of either, or method: earl.",
+            code="too_many_terms",
         )
-    slots = encoding.slots_of(columns)
-    sign = settings.sign
-    seed = settings.seed
-    draw = cell_draw(settings)
-    wanted = set(groups)
+    columns = encoding.design_columns(names)
+    sums = cohort.records.sum(
+        _Pass(encoding, learner, columns, folds, settings.sign, frozenset(subpopulations)).normal_sums
+    )
 
-    def normal_sums(records: pa.Table) -> dict[tuple[int, int], Array]:
-        own = encoding.encode(records)
-        own = own[own.forced == FREE]
-        rows = Examples(own.x.select(slots), own.treated, sign * net_outcome(own, sign), own.weight, own.cluster)
-        cell = assign_folds(own.cluster, plan.cells, seed, draw)
-        parts = {(0, key): rows[where] for key, where in positions(cell)}
-        for key, where in positions(own.group * plan.cells + cell):
-            if key >= plan.cells and key // plan.cells in wanted:
-                parts[divmod(key, plan.cells)] = rows[where]
-        return learner.sums_by_fold(parts)
-
-    sums: dict[Any, Any] = cohort.records.sum(normal_sums)
-    like = encoding.design(cohort.profile.sample.records.slice(0, 1)).select(slots)
-    places = np.searchsorted(encoding.slots_of(settings.rule_columns), encoding.slots_of(modifiers))
-    fits = Fits()
-    for group in groups:
-        used: list[Any] = [
-            [sums.get((group, cell)) for cell in np.flatnonzero(plan.trains(own)).tolist()] for own in plan.targets
-        ]
-        coef = np.zeros((len(used), len(plan.units)))
-        coef[:, places] = learner.effects(like, [reduce(add, own) for own in used])
-        fits |= {(group, target): Fit(own) for target, own in zip(plan.targets, coef, strict=True)}
+    one_row = encoding.design(cohort.profile.sample.records.slice(0, 1)).select(columns)
+    rule_columns = encoding.design_columns(settings.rule_columns)
+    is_modifier = np.isin(rule_columns, encoding.design_columns(modifiers))
+    fits: Fits[DecisionFunction] = {}
+    for subpopulation in subpopulations:
+        for held_out_fold in folds.held_out_folds:
+            keys = [(subpopulation, fold) for fold in np.flatnonzero(folds.trains(held_out_fold)).tolist()]
+            coef = np.zeros(len(rule_columns))
+            coef[is_modifier] = learner.treatment_effect(one_row, add_all(sums[key] for key in keys if key in sums))
+            fits[subpopulation, held_out_fold] = Fit(LinearFunction(coef))
     return fits
+
+
+def _modifiers(settings: Settings) -> tuple[str, ...]:
+    """The columns that the treatment's effect may depend on."""
+    given = settings.outcome_model.treatment_terms
+    for term in given or ():
+        if term not in settings.rule_columns:
+            raise InputError(
+                "Q-learning's rule is linear in rule_covariates, "
+                f"so remove {term!r} from outcome_model.treatment_terms.",
+                code="conflicting_settings",
+            )
+    return settings.rule_columns if given is None else given

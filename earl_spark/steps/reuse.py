@@ -3,99 +3,112 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.config.settings import Settings, Source
-from earl_spark.core.design import Array
+from earl_spark.config.locations import Source
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import two_arm_propensities
 from earl_spark.data.encoding import Patients
-from earl_spark.data.records import array, block_rows, joined
-from earl_spark.engines.base import Engine, Request
+from earl_spark.data.records import array, by_hash, joined, with_column
+from earl_spark.data.request import Request
+from earl_spark.engines.base import Engine, itself
 from earl_spark.errors import InputError, listing
 from earl_spark.io import paths
-from earl_spark.steps.cohort import by_hash
-from earl_spark.steps.summary import describe_data
-from earl_spark.workflows.publish import read_summary
-
-if TYPE_CHECKING:
-    from earl_spark.steps.cohort import Cohort
+from earl_spark.results.diagnostics import ARM_NAMES, NuisanceFits
+from earl_spark.results.summary import Summary
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.nuisances import Predictions
 
 # The settings that the weights depend on. The rule's own settings are free to change.
-_SHAPING = (
-    *("id", "treatment", "outcome", "better", "covariates", "categorical", "by", "sample_weight", "missing"),
-    *("propensity", "outcome_model", "splitting", "folds", "clip", "seed"),
-    *("missing_outcome", "event", "horizon", "measure", "must_treat", "never_treat"),
-)
-_PREDICTIONS = ("unclipped_propensity", "q_control", "q_treated")
+_SHAPING_SETTINGS = """
+    id treatment outcome better covariates categorical by sample_weight missing propensity outcome_model splitting folds
+    clip seed missing_outcome event horizon measure must_treat never_treat
+"""
+_OUTCOME_COLUMNS = [f"q_{arm}" for arm in ARM_NAMES]
+_PREDICTION_COLUMNS = ["unclipped_propensity", *_OUTCOME_COLUMNS]
 
 
 @dataclass(frozen=True)
-class Stored:
-    """Stands in for the nuisance models."""
+class StoredNuisances:
+    """Reads the predictions that `attach_weights` has added to the records."""
 
-    report: dict[str, Any]
+    described: NuisanceFits
 
-    def predict(self, records: pa.Table, _: Patients) -> Array:
-        return np.stack([array(records, name) for name in _PREDICTIONS])[None]
+    def predict(self, records: pa.Table, patients: Patients) -> list[Predictions]:
+        outcomes = np.column_stack([array(records, name) for name in _OUTCOME_COLUMNS])
+        return [Predictions(two_arm_propensities(array(records, "unclipped_propensity")), outcomes)]
 
 
-def read_earlier(run_dir: str | None, settings: Settings) -> dict[str, Any] | None:
-    """The summary of the run in `run_dir`, if its settings give the same weights."""
-    if run_dir is None:
-        return None
+def check_settings_match(earlier: Summary, run_dir: str, settings: Settings) -> None:
     if settings.splitting == "paper":
         raise InputError(
-            "With splitting: paper a row has weights from each fold, which no table holds. Train without --weights."
+            "With splitting: paper a row has weights from each fold, which no table holds. Train without --weights.",
+            code="conflicting_settings",
         )
-    earlier, now = read_summary(run_dir), json.loads(json.dumps(settings.describe()))
-    before = earlier["settings"]
-    if changed := [name for name in _SHAPING if not _same(before.get(name), now[name])]:
+    # Through JSON, as the earlier settings have been.
+    now = json.loads(json.dumps(settings.describe()))
+    if changed := [name for name in _SHAPING_SETTINGS.split() if not _same(earlier.settings.get(name), now[name])]:
         raise InputError(
             f"The weights in {run_dir} were made with other settings of {listing(changed)}. "
-            "Restore those, or train without --weights."
+            "Restore those, or train without --weights.",
+            code="weights_mismatch",
         )
-    return earlier | {"run_dir": paths.absolute(run_dir)}
 
 
-def _same(before: Any, now: Any) -> bool:
-    """A setting that the earlier release did not have is not a change."""
+def _same(before: object, now: object) -> bool:
+    """A key that the earlier release did not have is not a change."""
     if isinstance(before, dict) and isinstance(now, dict):
         return all(now.get(key) == value for key, value in before.items())
-    return bool(before == now)
+    return before == now
 
 
-def attach(engine: Engine, cohort: Cohort, earlier: dict[str, Any]) -> tuple[Cohort, Stored]:
-    run_dir = earlier["run_dir"]
-    if describe_data(cohort) != earlier["data"]:
+def attach_weights(engine: Engine, cohort: Cohort, earlier: Summary) -> tuple[Cohort, StoredNuisances]:
+    """Joins the predictions in `earlier.run_dir` to the records, by each row's key."""
+    run_dir = str(earlier.run_dir)
+    if cohort.describe() != earlier.data:
         raise InputError(
-            f"The weights in {run_dir} were made from other rows, columns or labels ({earlier['data']['n']:,} rows "
-            f"then, {cohort.profile.rows:,} now). Use the same data, or train without --weights."
+            f"The weights in {run_dir} were made from other rows, columns or labels ({earlier.data.n:,} rows "
+            f"then, {cohort.profile.rows:,} now). Use the same data, or train without --weights.",
+            code="weights_mismatch",
         )
-    request = Request({"train --weights": ("row_key", *_PREDICTIONS)})
+    request = Request({"train --weights": ["row_key", *_PREDICTION_COLUMNS]})
     stored = engine.open(Source(path=paths.join(run_dir, "weights")), request).blocks
-    buckets = cohort.profile.rows // block_rows(len(cohort.encoding.roles.kinds)) + 1
+    buckets = cohort.block_count
+    matched = cohort.records.union(stored).regroup(partial(_by_key, buckets=buckets), _join, buckets)
+    records, unmatched = matched.keep(itself, parts=2)
+    if unmatched_rows := unmatched.sum(itself):
+        raise InputError(
+            f"The weights table in {run_dir} lacks {unmatched_rows:,} of the rows. Run earl-spark weights again.",
+            code="weights_mismatch",
+        )
+    return replace(cohort, records=records), StoredNuisances(replace(earlier.nuisances, reused_from=run_dir))
 
-    def route(table: pa.Table) -> Any:
-        return by_hash(table, "row_key" if "row_key" in table.column_names else "key", buckets)
 
-    matched = cohort.records.union(stored).regroup(route, _join, buckets).keep(("records", "lost"), lambda both: both)
-    if lost := matched["lost"].sum(lambda rows: rows):
-        raise InputError(f"The weights table in {run_dir} lacks {lost:,} of the rows. Run earl-spark weights again.")
-    return replace(cohort, records=matched["records"]), Stored(earlier["nuisances"] | {"reused_from": run_dir})
+def _is_stored(table: pa.Table) -> bool:
+    """Whether these are rows of the weights table, and not records."""
+    return "row_key" in table.column_names
+
+
+def _by_key(table: pa.Table, buckets: int) -> Iterator[tuple[int, pa.Table]]:
+    return by_hash(table, "row_key" if _is_stored(table) else "key", buckets)
 
 
 def _join(_: int, pieces: list[pa.Table]) -> tuple[pa.Table | None, int]:
-    """Rows that share a key are alike in every column, so any of their predictions serves."""
-    ours, theirs = ([piece for piece in pieces if ("row_key" in piece.column_names) == side] for side in (False, True))
-    if not ours or not theirs:
-        return None, sum(map(len, pieces))
-    records, stored = joined(ours), pa.concat_tables(theirs)
-    stored, wanted = stored.sort_by("row_key"), array(records, "key").view(np.int64)
-    keys = array(stored, "row_key")
-    place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    for name in _PREDICTIONS:
-        records = records.append_column(name, pa.array(array(stored, name)[place]))
-    return records, int(np.count_nonzero(keys[place] != wanted))
+    """The records with their predictions, and how many have none. Rows that share a key are alike, so any serves."""
+    record_pieces = [piece for piece in pieces if not _is_stored(piece)]
+    stored_pieces = [piece for piece in pieces if _is_stored(piece)]
+    if not record_pieces or not stored_pieces:
+        return None, sum(len(piece) for piece in pieces)
+    records = joined(record_pieces)
+    stored = pa.concat_tables(stored_pieces).sort_by("row_key")
+    wanted_keys = array(records, "key").view(np.int64)
+    stored_keys = array(stored, "row_key")
+    matches = np.minimum(np.searchsorted(stored_keys, wanted_keys), len(stored_keys) - 1)
+    for name in _PREDICTION_COLUMNS:
+        records = with_column(records, name, array(stored, name)[matches])
+    return records, int(np.count_nonzero(stored_keys[matches] != wanted_keys))

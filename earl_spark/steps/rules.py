@@ -3,119 +3,179 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
-from earl_spark.core.blocks import positions
+from earl_spark.config.rule import RuleSettings
+from earl_spark.config.settings import Settings
+from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
-from earl_spark.core.inference.value import FREE, Choice, eligible
-from earl_spark.core.policy.costs import emphasis_power
-from earl_spark.core.policy.recipes import Recipe, rule_scores
-from earl_spark.core.policy.tuning import ALL_ROWS, Fit, Fits
-from earl_spark.data.columns import MIN_CELL
+from earl_spark.core.inference.intervals import Choice
+from earl_spark.core.policy.costs import arm_by_score, emphasis_power, overlap
+from earl_spark.core.policy.fits import Fit, Fits
+from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT
+from earl_spark.data.encoding import POOLED
 from earl_spark.errors import InputError
-from earl_spark.steps.capacity import fit_capped, with_share
+from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner, scores_of_all
+from earl_spark.rules.forms.registry import form_named
+from earl_spark.steps.capacity import fit_capped, within_share
+from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.costs import Costs
-from earl_spark.steps.fitting import Placement, fit_groups
+from earl_spark.steps.fitting import Fitter
 from earl_spark.steps.q_learning import q_learning
-from earl_spark.steps.recipes import choose_recipe
-from earl_spark.steps.weights import Weighted, Weights
-
-if TYPE_CHECKING:
-    from earl_spark.config.settings import RuleSettings, Settings
-    from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.weighing import WeightedRows
+from earl_spark.steps.weights import Weights, tuning_folds
 
 # A task holds its rows about this many times over: as bytes, as pieces, joined, by fold, and the solver's work.
 _COPIES = 8
-
-
-@dataclass(frozen=True)
-class Rules:
-    """`fits` is by group and left-out fold. A group in `fallbacks` has the whole population's, for that reason."""
-
-    settings: RuleSettings
-    recipe: Recipe
-    costs: Costs
-    fits: Fits
-    fallbacks: dict[int, str]
-    summed: list[int]
-
-    def fit(self, group: int, target: int = ALL_ROWS) -> Fit:
-        return self.fits[0 if group in self.fallbacks else group, target]
-
-    @cached_property
-    def scorer(self) -> Scorer:
-        targets = [*range(self.recipe.plan.folds), ALL_ROWS]
-        return Scorer(
-            self.recipe, {group: np.stack([self.fits[group, own].coef for own in targets]) for group, _ in self.fits}
-        )
+# A row has this many numbers besides its design.
+_ROW_EXTRAS = 4
+# One fold is held out, and tuning leaves out another.
+_FEWEST_FOLDS = 3
+_EVEN_OVERLAP = 0.25
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """What a task needs to apply the rules. A group's `coef` is by left-out fold, with the delivered rule last."""
+    """What a task needs to apply the rules. A population's `functions` are by held-out fold, the delivered last."""
 
-    recipe: Recipe
-    coef: dict[int, Array]
+    folds: TuningFolds
+    functions: dict[int, list[DecisionFunction]]
 
-    def scores(self, block: Weighted, group: int = 0) -> Array:
-        """(2, n): by the rule that was fitted without the row's fold, and by the delivered rule."""
-        scores = rule_scores(block.x, self.recipe.kernel, self.coef[group])
-        return np.stack([scores[self.recipe.plan.fold_of(block.cell.astype(int)), np.arange(len(block))], scores[-1]])
+    def scores(self, block: WeightedRows, subpopulation: int = POOLED) -> tuple[Array, Array]:
+        """Each row's score (n,) by the rule that was fitted without its fold, and by the delivered rule."""
+        scores = scores_of_all(self.functions[subpopulation], block.x)
+        return scores[self.folds.held_out_fold_of(block.tuning_fold), np.arange(len(block))], scores[-1]
 
-    def choice(self, block: Weighted, pooled: bool = False) -> Choice:
+    def choice(self, block: WeightedRows, pooled: bool = False) -> Choice:
         """Each row under its own subpopulation's rule, or if `pooled` under the whole population's."""
-        treats = self.scores(block) >= 0
-        for group, rows in () if pooled or len(self.coef) == 1 else positions(block.group):
-            if group in self.coef:
-                treats[:, rows] = self.scores(block[rows], group) >= 0
-        return eligible(treats, block.forced)
+        held_out, delivered = self.scores(block)
+        if not pooled and len(self.functions) > 1:
+            for subpopulation, rows in rows_by_value(block.subpopulation):
+                if subpopulation in self.functions:
+                    held_out[rows], delivered[rows] = self.scores(block[rows], subpopulation)
+        return Choice(arm_by_score(held_out), arm_by_score(delivered)).within(block.forced)
 
 
-def recipe_for(cohort: Cohort, settings: Settings, rule: RuleSettings) -> Recipe:
-    encoding = cohort.encoding
-    units = encoding.by_slot(encoding.unit)[encoding.slots_of(settings.rule_columns)]
-    return choose_recipe(rule, units, cohort.profile.rows, len(encoding.groups), settings.seed)
+@dataclass(frozen=True)
+class FittedRules:
+    """`fits` is by subpopulation and held-out fold. One in `fallbacks` has none, for the reason given there."""
+
+    settings: RuleSettings
+    learner: RuleLearner
+    folds: TuningFolds
+    costs: Costs
+    fits: Fits[DecisionFunction]
+    fallbacks: dict[int, str]
+    summed: list[int]
+
+    def ruled_by(self, subpopulation: int) -> int:
+        """The population whose rule this one gets."""
+        return POOLED if subpopulation in self.fallbacks else subpopulation
+
+    def fit(self, subpopulation: int, held_out_fold: int = NONE_HELD_OUT) -> Fit[DecisionFunction]:
+        return self.fits[self.ruled_by(subpopulation), held_out_fold]
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        folds = [*range(self.folds.held_out_count), NONE_HELD_OUT]
+        subpopulations = dict.fromkeys(subpopulation for subpopulation, _ in self.fits)
+        return Scorer(self.folds, {key: [self.fits[key, fold].rule for fold in folds] for key in subpopulations})
 
 
-def fit_rules(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSettings, parallel: bool) -> Rules:
-    recipe, sizes = recipe_for(cohort, settings, rule), weights.arms.sum(axis=1)
-    if np.count_nonzero(weights.cells[0].sum(axis=1)) < (3 if rule.cv_folds > 2 else recipe.plan.cells):
-        raise InputError("Too few of the folds for tuning have any rows. Use a finer id, or another seed.")
-    reasons = {group: _shortfall(weights.cells[group], rule) for group in range(1, len(sizes))}
-    fallbacks = {group: reason for group, reason in reasons.items() if reason}
-    fitted = [group for group in range(len(sizes)) if group not in fallbacks]
-    splits = settings.folds if settings.splitting == "paper" else 1
-    powers = emphasis_power(sizes) * recipe.plan.adaptive
-    chance = weights.sample.propensity[weights.sample.forced == FREE]
-    typical = float(np.mean(chance * (1 - chance))) if len(chance) else 0.25
-    costs = Costs(rule.objective, settings.sign, rule.method == "owl", splits, np.zeros(len(sizes)), powers, typical)
+def make_learner(cohort: Cohort, settings: Settings, rule: RuleSettings) -> RuleLearner:
+    """Refuses a rule that is past its form's limits."""
+    task = LearningTask(
+        settings=rule,
+        folds=tuning_folds(settings),
+        scaling=cohort.encoding.scaling(settings.rule_columns),
+        rows=cohort.profile.rows,
+        subpopulations=len(cohort.encoding.subpopulations),
+        seed=settings.seed,
+    )
+    return form_named(rule.form).make_learner(task)
+
+
+def fit_rules(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSettings, parallel: bool) -> FittedRules:
+    """`rule` is `settings.rule`, or a rival of it."""
+    learner = make_learner(cohort, settings, rule)
+    folds = tuning_folds(settings)
+    _check_folds(weights, folds)
+    fallbacks = {
+        subpopulation: reason
+        for subpopulation in cohort.encoding.subpopulations.values()
+        if (reason := _fallback_reason(weights.counts.learnable[subpopulation], rule))
+    }
+    populations = [number for number in cohort.encoding.populations.values() if number not in fallbacks]
+    costs = _costs(weights, settings, rule)
 
     if rule.method == "q_learning":
-        fits = q_learning(cohort, settings, recipe.plan, fitted)
+        fits = q_learning(cohort, settings, folds, populations)
         if rule.max_share is not None:
-            fits = with_share(weights, fits, None, rule.max_share, costs.prices > 0)
-        return Rules(rule, recipe, costs, fits, fallbacks, fitted)
+            fits = within_share(weights.rows, fits, rule.max_share, is_scarce=costs.prices > 0)
+        return FittedRules(rule, learner, folds, costs, fits, fallbacks, summed=populations)
 
-    width = min(len(recipe.plan.units), cohort.encoding.stored_width) + recipe.fitted_width
-    capacity = settings.task_memory_mb * 2**20 / (8 * (width + 4) * _COPIES)
-    largest = np.inf if recipe.search else {"auto": capacity, "grouped": np.inf, "summed": 0}[settings.fitting]
-    grouped, summed = ([group for group in fitted if (sizes[group] > largest) == large] for large in (False, True))
-    fit = partial(fit_groups, weights, where=Placement(grouped, summed, sizes, capacity, width, parallel))
+    fitter = _fitter(cohort, weights, settings, learner, populations, parallel)
     if rule.max_share is None:
-        return Rules(rule, recipe, costs, fit(recipe, costs), fallbacks, summed)
-    fits, costs = fit_capped(weights, recipe, costs, rule.max_share, fit)
-    return Rules(rule, recipe, costs, fits, fallbacks, summed)
+        fits = fitter.fit(learner, costs)
+    else:
+        fits, costs = fit_capped(fitter, learner, costs, rule.max_share)
+    return FittedRules(rule, learner, folds, costs, fits, fallbacks, fitter.summed)
 
 
-def _shortfall(counts: Array, rule: RuleSettings) -> str | None:
-    """Why a subpopulation with these rows by cell and arm cannot have a rule of its own."""
-    if counts.sum(axis=0).min() == 0:
-        return "one arm only" if counts.any() else "nobody has a choice"
-    if counts.sum() < rule.min_group_rows:
+def _check_folds(weights: Weights, folds: TuningFolds) -> None:
+    with_rows = np.count_nonzero(weights.counts.learnable[POOLED].sum(axis=1))
+    needed = _FEWEST_FOLDS if folds.held_out_count >= _FEWEST_FOLDS else folds.count
+    if with_rows < needed:
+        raise InputError(
+            "Too few of the folds for tuning have any rows. Use a finer id, or another seed.", code="too_few_clusters"
+        )
+
+
+def _fallback_reason(learnable: Array, rule: RuleSettings) -> str | None:
+    """Why a subpopulation with these rows (tuning folds, K) cannot have a rule of its own."""
+    smallest_arm = learnable.sum(axis=0).min()
+    if not smallest_arm:
+        return "one arm only" if learnable.any() else "nobody has a choice"
+    if learnable.sum() < rule.min_group_rows:
         return f"under {rule.min_group_rows:,} rows"
-    if counts.sum(axis=0).min() < MIN_CELL:
-        return f"under {MIN_CELL} rows in one arm"
-    return None if counts.sum(axis=1).all() else "too few distinct ids"
+    if smallest_arm < MIN_REPORTABLE_COUNT:
+        return f"under {MIN_REPORTABLE_COUNT} rows in one arm"
+    return None if learnable.sum(axis=1).all() else "too few distinct ids"
+
+
+def _costs(weights: Weights, settings: Settings, rule: RuleSettings) -> Costs:
+    populations = len(weights.sizes)
+    overlaps = overlap(weights.sample.propensities[weights.sample.is_free])
+    return Costs(
+        objective=rule.objective,
+        sign=settings.sign,
+        without_outcome_model=rule.method == "owl",
+        splits=settings.folds if settings.splitting == "paper" else 1,
+        prices=np.zeros(populations),
+        emphasis_powers=emphasis_power(weights.sizes) if rule.adaptive else np.zeros(populations),
+        mean_overlap=float(overlaps.mean()) if len(overlaps) else _EVEN_OVERLAP,
+    )
+
+
+def _fitter(
+    cohort: Cohort, weights: Weights, settings: Settings, learner: RuleLearner, populations: list[int], parallel: bool
+) -> Fitter:
+    terms = len(cohort.encoding.terms_of(settings.rule_columns))
+    width = min(terms, cohort.encoding.stored_width) + learner.extra_width
+    capacity = settings.task_memory_mb * 2**20 / (8 * (width + _ROW_EXTRAS) * _COPIES)
+    fitting = "grouped" if learner.in_memory_only else settings.fitting
+    most_grouped_rows = {"auto": capacity, "grouped": np.inf, "summed": 0}[fitting]
+    sizes = weights.sizes
+    return Fitter(
+        rows=weights.rows,
+        folds=tuning_folds(settings),
+        grouped=[number for number in populations if sizes[number] <= most_grouped_rows],
+        summed=[number for number in populations if sizes[number] > most_grouped_rows],
+        sizes=sizes,
+        capacity=capacity,
+        width=width,
+        parallel=parallel,
+    )

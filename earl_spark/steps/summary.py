@@ -1,138 +1,136 @@
-"""Gathers the stages' results into the summary."""
+"""Describes the fitted rules for the summary."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from earl_spark import __version__
-from earl_spark.core.policy.tuning import Fit
-from earl_spark.data.columns import typed
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import TREATED
+from earl_spark.core.design import Scaling
+from earl_spark.core.policy.fits import Fit
+from earl_spark.data.columns import Level
+from earl_spark.data.encoding import POOLED
 from earl_spark.data.features import Number, term_names
-from earl_spark.steps.evaluation import COMBINED
-from earl_spark.steps.export import linear_part, treatment_labels
-from earl_spark.steps.inference import paper_figures, permutation_tests
-from earl_spark.steps.notes import weight_notes
-
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-    from earl_spark.steps.cohort import Cohort
-    from earl_spark.steps.rules import Rules
-    from earl_spark.steps.weights import Weights
-    from earl_spark.workflows.run import Run
-
-FORMAT = 1
+from earl_spark.data.labels import LabelValue, typed
+from earl_spark.results.groups import Candidates, Cap, Evaluation, FittedRule, Group, TermScale, Training
+from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.inference import PValues, paper_figures, permutation_tests
+from earl_spark.steps.rules import FittedRules
+from earl_spark.steps.weights import Weights
 
 
-class Analysis(NamedTuple):
-    """A weighted cohort, and the summary that later stages add to."""
+@dataclass(frozen=True)
+class RuleTerms:
+    """The `names` of the rule's terms, the intercept first, and how they were scaled."""
 
-    cohort: Cohort
-    weights: Weights
-    summary: dict[str, Any]
+    names: list[str]
+    scaling: Scaling
 
+    @staticmethod
+    def of(cohort: Cohort, settings: Settings) -> RuleTerms:
+        encoding = cohort.encoding
+        return RuleTerms(
+            term_names(encoding.features_of(settings.rule_columns)), encoding.scaling(settings.rule_columns)
+        )
 
-def start_summary(run: Run, cohort: Cohort, nuisances: dict[str, Any], weights: Weights) -> dict[str, Any]:
-    settings = run.settings
-    return {
-        "format": FORMAT,
-        "version": __version__,
-        "run_dir": run.folder,
-        "mlflow_run_id": None,
-        "model_uri": None,
-        "engine": run.engine.name,
-        "warnings": weight_notes(cohort, weights, settings) + cohort.notes + nuisances["warnings"],
-        "settings": settings.describe(),
-        "data": describe_data(cohort),
-        "eligibility": weights.reasons if weights.mass[0, 1:].any() else None,
-        "nuisances": nuisances,
-        "diagnostics": weights.diagnostics,
-        "groups": [],
-    }
+    def describe(self, fit: Fit[DecisionFunction], tests: PValues | None = None) -> FittedRule:
+        description = fit.rule.in_own_units(self.scaling).describe(self.names)
+        described = FittedRule(
+            coefficients=description.coefficients,
+            in_words=description.in_words,
+            p_values=None if tests is None else self._by_name(tests),
+            fold_rules=[self.describe(part) for part in fit.parts] or None,
+        )
+        tuned = [part for part in fit.parts or [fit] if part.tuning is not None]
+        if not tuned:
+            return described
+        choices = [part.tuning.candidates[part.tuning.choice] for part in tuned if part.tuning is not None]
+        penalty, shift, *kernel_parameter = np.quantile(choices, 0.5, axis=0, method="lower").tolist()
+        return replace(
+            described,
+            lambda_=penalty,
+            shift=shift,
+            kernel_parameter=kernel_parameter[0] if kernel_parameter else None,
+            objective=float(np.mean([part.objective or 0 for part in tuned])),
+        )
 
-
-def describe_data(cohort: Cohort) -> dict[str, Any]:
-    """Two cohorts with the same description have the same rows, read the same way."""
-    return {
-        "n": cohort.profile.rows,
-        "n_clusters": cohort.census.clusters,
-        "n_dropped": cohort.profile.dropped,
-        "n_unseen_outcomes": cohort.profile.no_outcome.counts.total(),
-        **dict(zip(("treated", "control"), treatment_labels(cohort), strict=True)),
-        "outcome_label": cohort.encoding.event,
-        "fingerprint": f"{cohort.profile.fingerprint % 2**64:016x}",
-    }
+    def _by_name(self, tests: PValues) -> dict[str, float | None]:
+        columns = self.scaling.column_of_term.tolist()
+        return {name: tests[column] for name, column in zip(self.names[1:], columns[1:], strict=True)}
 
 
 def describe_groups(
-    cohort: Cohort, weights: Weights, rules: Rules, values: dict[int, dict[str, Any]], settings: Settings
-) -> dict[str, Any]:
-    roles, groups = cohort.encoding.roles, []
-    tests = permutation_tests(weights, rules, settings.seed) if rules.settings.permutations else {}
-    for key, group in ({(): 0} | cohort.encoding.groups).items():
-        labels, own = zip(roles.by, key, strict=False), group not in rules.fallbacks
-        entry = {
-            "group": {name: None if level is None else typed(level, roles.kinds[name]) for name, level in labels},
-            "n": int(weights.arms[group].sum()),
-            "n_treated": int(weights.arms[group, 1]),
-            "fallback": not own,
-            "fallback_reason": rules.fallbacks.get(group),
-            "converged": all(rules.fit(group, target).converged for target in rules.recipe.plan.targets),
-            "fitting": "summed" if group * own in rules.summed else "grouped",
-            **describe_fit(cohort, rules.fit(group), settings, tests.get(group)),
-            **values[group],
-            "tuning": _tuning(rules.fit(group), values[group], settings.sign) if own else None,
-        }
-        if rules.settings.max_share is not None:
-            entry["price"] = float(rules.costs.prices[group * own]) if rules.settings.method != "q_learning" else None
-        groups.append(entry)
-    if rules.fit(0).parts and rules.settings.relaxed:
-        groups[0]["paper"] = paper_figures(weights, rules)
-    return {"terms": _terms(cohort, settings), "groups": groups, "combined": values.get(COMBINED)}
-
-
-def _terms(cohort: Cohort, settings: Settings) -> dict[str, dict[str, Any]]:
-    """Each term's standard deviation, and whether it is a yes-or-no indicator."""
-    encoding, spreads = cohort.encoding, cohort.profile.numbers
-    features = encoding.features_of(settings.rule_columns)
-    deviations = encoding.unit[encoding.terms_of(settings.rule_columns)]
-    amounts = {own.name for own in features if isinstance(own, Number)}
-    amounts -= {
-        name
-        for name in amounts
-        if (spreads[name].low, spreads[name].high) == (0, 1) and encoding.roles.kinds[name] != "real"
-    }
-    pairs = list(zip(term_names(features), deviations.tolist(), strict=True))[1:]
-    return {term: {"sd": deviation, "indicator": term not in amounts} for term, deviation in pairs}
-
-
-def describe_fit(cohort: Cohort, fit: Fit, settings: Settings, tests: dict[int, float] | None = None) -> dict[str, Any]:
-    """An averaged rule has the median λ and s, and the mean objective, of its `fold_rules`."""
-    encoding, columns = cohort.encoding, settings.rule_columns
-    terms = term_names(encoding.features_of(columns))
-    tuned = [own for own in fit.parts or [fit] if own.tuning]
-    found: dict[str, Any] = {"lambda": None, "shift": None, "objective": None}
-    if tuned:
-        chosen = np.quantile(
-            [own.tuning.candidates[own.tuning.choice] for own in tuned if own.tuning], 0.5, axis=0, method="lower"
+    cohort: Cohort, weights: Weights, rules: FittedRules, evaluations: dict[int, Evaluation], settings: Settings
+) -> list[Group]:
+    """The whole population, and then each subpopulation."""
+    terms = RuleTerms.of(cohort, settings)
+    tests = permutation_tests(weights, rules, settings.seed)
+    groups = []
+    for key, population in cohort.encoding.populations.items():
+        fit = rules.fit(population)
+        fallback = population in rules.fallbacks
+        training = Training(
+            fallback=fallback,
+            fallback_reason=rules.fallbacks.get(population),
+            converged=all(rules.fit(population, fold).converged for fold in rules.folds.held_out_folds),
+            fitting="summed" if rules.ruled_by(population) in rules.summed else "grouped",
+            rule=terms.describe(fit, tests.get(population)),
         )
-        found |= dict(zip(("lambda", "shift", "kernel_parameter"), chosen.tolist(), strict=False))
-        found["objective"] = float(np.mean([own.objective or 0 for own in tuned]))
-    found["coefficients"] = dict(zip(terms, linear_part(cohort, settings, fit.coef).tolist(), strict=True))
-    if tests is not None:
-        places = np.searchsorted(encoding.slots_of(columns), encoding.slot[encoding.terms_of(columns)]).tolist()
-        found["p_values"] = {
-            term: None if np.isnan(tests[at]) else tests[at] for term, at in zip(terms, places, strict=True) if at
-        }
-    if fit.parts:
-        found["fold_rules"] = [describe_fit(cohort, part, settings) for part in fit.parts]
-    return found
+        has_paper_figures = population == POOLED and bool(fit.parts) and rules.settings.relaxed
+        group = Group(
+            group=_labels(cohort, key),
+            n=int(weights.counts.rows[population].sum()),
+            n_treated=int(weights.counts.rows[population, TREATED]),
+            training=training,
+            evaluation=evaluations[population],
+            tuning=None if fallback else _candidates(fit, evaluations[population], settings.sign),
+            cap=_cap(rules, population),
+            paper=paper_figures(weights, rules) if has_paper_figures else None,
+        )
+        groups.append(group)
+    return groups
 
 
-def _tuning(fit: Fit, value: dict[str, Any], sign: float) -> dict[str, Any] | None:
-    if fit.tuning is None:
+def describe_terms(cohort: Cohort, settings: Settings) -> dict[str, TermScale]:
+    amounts = set()
+    for feature in cohort.encoding.features_of(settings.rule_columns):
+        if isinstance(feature, Number):
+            spread = cohort.profile.numbers[feature.name]
+            is_yes_or_no = (spread.low, spread.high) == (0, 1) and cohort.encoding.roles.kinds[feature.name] != "real"
+            if not is_yes_or_no:
+                amounts.add(feature.name)
+    terms = RuleTerms.of(cohort, settings)
+    _, *deviations = zip(terms.names, terms.scaling.scale.tolist(), strict=True)
+    return {name: TermScale(sd=deviation, indicator=name not in amounts) for name, deviation in deviations}
+
+
+def _labels(cohort: Cohort, key: tuple[Level, ...]) -> dict[str, LabelValue | None]:
+    """Empty for the whole population, whose key is."""
+    roles = cohort.encoding.roles
+    levels = zip(roles.by, key, strict=False)
+    return {name: None if level is None else typed(level, roles.kinds[name]) for name, level in levels}
+
+
+def _cap(rules: FittedRules, population: int) -> Cap | None:
+    if rules.settings.max_share is None:
         return None
-    candidates = dict(zip(("lambda", "shift", "kernel_parameter"), fit.tuning.candidates.T.tolist(), strict=False))
-    held_out = value["value"]["treat_none"]["estimate"] + sign * fit.tuning.gains
-    return candidates | {"loss": fit.tuning.risks.tolist(), "value": held_out.tolist()}
+    if rules.settings.method == "q_learning":
+        return Cap(price=None)
+    return Cap(price=float(rules.costs.prices[rules.ruled_by(population)]))
+
+
+def _candidates(fit: Fit[DecisionFunction], evaluation: Evaluation, sign: float) -> Candidates | None:
+    treat_none = evaluation.aipw.value["treat_none"]
+    if fit.tuning is None or treat_none is None:
+        return None
+    penalties, shifts, *kernel_parameters = fit.tuning.candidates.T.tolist()
+    return Candidates(
+        lambda_=penalties,
+        shift=shifts,
+        kernel_parameter=kernel_parameters[0] if kernel_parameters else None,
+        loss=fit.tuning.risks.tolist(),
+        value=(treat_none.estimate + sign * fit.tuning.gains).tolist(),
+    )

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
 
 import pyarrow as pa
 from scipy.special import logit
 
-from earl_spark.data.eligibility import with_usual_care
+from earl_spark.config.settings import Settings
+from earl_spark.core.design import Array
+from earl_spark.data.eligibility import usual_care_tests, with_overrides
+from earl_spark.data.encoding import Encoding
 from earl_spark.data.records import array, with_column
-from earl_spark.rules.rule import UsualCare
-from earl_spark.steps.crossfit import Splitting, Target, cross_fit
-from earl_spark.steps.learners import glm, nuisance_columns
+from earl_spark.rules.definition import UsualCare
+from earl_spark.rules.forms.linear import LinearFunction
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.crossfit import Regression, Splitting, cross_fit, treatment_response
+from earl_spark.steps.learners import make_glm, nuisance_columns
 
-if TYPE_CHECKING:
-    from earl_spark.config.settings import Settings
-    from earl_spark.steps.cohort import Cohort
-
+_SETTING = "keep_usual_below"
 # Just enough to keep the coefficients finite where a group is always treated.
 _PENALTY = 1e-5
 
@@ -26,19 +28,24 @@ def keep_usual_care(cohort: Cohort, settings: Settings) -> Cohort:
     if settings.keep_usual_below is None:
         return cohort
     encoding = cohort.encoding
-    columns = nuisance_columns(settings)
+    names = nuisance_columns(settings)
+    columns = encoding.design_columns(names)
+    learner = make_glm(_SETTING, "logit", encoding, names, terms=names, treatment_terms=None, penalty=_PENALTY)
+    regression = Regression(_SETTING, learner, treatment_response)
+    fitted = cross_fit(cohort, Splitting.of("none", settings, columns), [regression], settings)[_SETTING]
+    (model,) = fitted.models
     bound = -float(logit(settings.keep_usual_below))
-    slots = encoding.slots_of(columns)
-    target = Target("keep_usual_below", glm("keep_usual_below", "logit", encoding, columns, columns, None, _PENALTY))
-    (model,), _, notes = cross_fit(cohort, Splitting.of("none", settings, slots), [target], settings)[target.name]
-
-    def mark(records: pa.Table) -> list[pa.Table]:
-        log_odds = encoding.design(records).select(slots).scores(model.coef)
-        return [with_column(records, "reason", with_usual_care(array(records, "reason"), log_odds, bound))]
+    mark = partial(_mark, encoding=encoding, columns=columns, coef=model.coef, bound=bound)
+    (records,) = cohort.records.keep(mark, parts=1)
 
     # The flags of eligibility come last, and are 0 wherever usual care has a say.
-    names = [name for name in columns if name not in encoding.roles.flags]
-    coef = encoding.in_own_units(model.coef, columns)[: len(encoding.terms_of(names))]
-    usual = UsualCare(encoding.features_of(names), tuple(coef.tolist()), bound)
-    records = cohort.records.keep(["records"], mark)["records"]
-    return replace(cohort, records=records, usual_care=usual, notes=cohort.notes + notes)
+    without_flags = [name for name in names if name not in encoding.roles.flags]
+    coef = encoding.scaling(names).in_own_units(model.coef)[: len(encoding.terms_of(without_flags))]
+    usual_care = UsualCare(encoding.features_of(without_flags), LinearFunction(coef), bound)
+    return replace(cohort, records=records, usual_care=usual_care, warnings=cohort.warnings + fitted.warnings)
+
+
+def _mark(records: pa.Table, encoding: Encoding, columns: Array, coef: Array, bound: float) -> tuple[pa.Table]:
+    log_odds = encoding.design(records).select(columns).scores(coef)
+    truths = {name: test.truth(log_odds) for name, test in usual_care_tests(bound).items()}
+    return (with_column(records, "reason", with_overrides(array(records, "reason"), truths)),)

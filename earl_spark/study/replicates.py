@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from earl_spark.api import fit
 from earl_spark.errors import InputError
 from earl_spark.study.scenarios import COVARIATES, RARE, regret, scenario
-from earl_spark.workflows.pipeline import fit
 
 SCENARIOS = {
     "1": "Scenario 1",

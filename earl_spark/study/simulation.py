@@ -72,9 +72,11 @@ def simulate(
 
 def _check_choices(scenarios: Sequence[str], sizes: Sequence[int]) -> None:
     if unknown := [name for name in scenarios if name not in SCENARIOS]:
-        raise InputError(f"There is no scenario {listing(unknown)}. Choose from {listing(SCENARIOS)}.")
+        raise InputError(
+            f"There is no scenario {listing(unknown)}. Choose from {listing(SCENARIOS)}.", code="bad_setting"
+        )
     if min(sizes) < _FEWEST_ROWS:
-        raise InputError(f"--size must be {_FEWEST_ROWS} or more.")
+        raise InputError(f"--size must be {_FEWEST_ROWS} or more.", code="bad_setting")
 
 
 def _run_here(replicates: Sequence[Replicate], folder: str) -> None:

@@ -3,36 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
-from earl_spark.artifacts.baseline import parse_baseline
+from earl_spark.artifacts.baseline import Baseline, parse_baseline
 from earl_spark.errors import InputError
 from earl_spark.io import paths
-from earl_spark.rules.stored import MAX_BYTES, load_rule
-from earl_spark.steps.incumbent import Incumbent
-from earl_spark.tracking.model import downloaded
+from earl_spark.results.summary import Summary
+from earl_spark.rules.stored import MAX_BYTES, read_rule
+from earl_spark.tracking.loading import downloaded
 from earl_spark.tracking.store import Store, cause_of, using_store
 
-ALIAS = "champion"
+_ALIAS = "champion"
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "NOT_FOUND")
+# A baseline holds a rule for each fold.
+_MAX_BASELINE_BYTES = 10 * MAX_BYTES
 
 
 @dataclass(frozen=True)
 class Champion:
     version: str
-    incumbent: Incumbent
-    baseline: dict[str, Any]
+    baseline: Baseline
 
 
-def _champion_version(mlflow: Any, name: str | None) -> str | None:
-    """Only a registry that answers can say that there is no champion. Any other failure is raised."""
-    try:
-        version = mlflow.MlflowClient().get_registered_model(name).aliases.get(ALIAS)
-    except mlflow.exceptions.MlflowException as error:
-        if error.error_code not in _ABSENT:
-            raise
-        return None
-    return None if version is None else str(version)
+@dataclass(frozen=True)
+class Settled:
+    """A retraining that was carried out to its end."""
+
+    run_id: str
+    run_dir: str
+    model_version: str
+    decision: str
 
 
 def find_champion(store: Store) -> Champion | None:
@@ -41,37 +41,54 @@ def find_champion(store: Store) -> Champion | None:
         with using_store(store.settings) as mlflow:
             version = _champion_version(mlflow, name)
     except Exception as error:  # Each kind of store raises errors of its own.
-        raise InputError(f"Cannot read the model registry: {cause_of(error)}. Check mlflow.registered_model.") from None
+        raise InputError(
+            f"Cannot read the model registry: {cause_of(error)}. Check mlflow.registered_model.", code="mlflow_unusable"
+        ) from None
     if version is None:
         return None
-    with downloaded(uri := f"models:/{name}/{version}", store.settings) as folder:
-        content = paths.read_bytes(
-            paths.join(folder, "artifacts", "baseline.json"), "champion's baseline", 10 * MAX_BYTES
-        )
-        return Champion(version, *parse_baseline(content, load_rule(folder), uri))
+    uri = f"models:/{name}/{version}"
+    with downloaded(uri, store.settings) as folder:
+        path = paths.join(folder, "artifacts", "baseline.json")
+        text = paths.read_bytes(path, "champion's baseline", _MAX_BASELINE_BYTES)
+        return Champion(version, parse_baseline(text, read_rule(folder), uri))
 
 
-def find_settled(store: Store, fingerprint: str) -> dict[str, str] | None:
-    """The tags of the run that settled this very retraining, if there is one."""
+def find_settled(store: Store, fingerprint: str) -> Settled | None:
+    """The run that settled this very retraining, if there is one."""
     with using_store(store.settings) as mlflow:
         runs = mlflow.MlflowClient().search_runs(
             [store.experiment_id], f"tags.settled = '{fingerprint}'", max_results=1
         )
-    return {"run_id": runs[0].info.run_id, **runs[0].data.tags} if runs else None
+    if not runs:
+        return None
+    tags = runs[0].data.tags
+    return Settled(runs[0].info.run_id, tags["run_dir"], tags["model_version"], tags["decision"])
 
 
-def settle(store: Store, summary: dict[str, Any], fingerprint: str) -> bool:
+def settle(store: Store, summary: Summary, fingerprint: str) -> bool:
     """Carries out the decision, and says whether the alias moved. The mark that it is settled comes last."""
+    assert summary.retrain is not None
     name = store.settings.registered_model
-    version = summary["model_version"]
-    retrain = summary["retrain"]
+    promotes = summary.retrain.decision == "promote"
     with using_store(store.settings) as mlflow:
         client = mlflow.MlflowClient()
-        client.set_model_version_tag(name, version, "decision", retrain["decision"])
-        if retrain["decision"] == "promote":
-            if _champion_version(mlflow, name) != retrain["champion_version"]:
+        client.set_model_version_tag(name, summary.model_version, "decision", summary.retrain.decision)
+        if promotes:
+            # The challenger has not been measured against a champion that came meanwhile.
+            if _champion_version(mlflow, name) != summary.retrain.champion_version:
                 return False
-            client.set_registered_model_alias(name, ALIAS, version)
-        client.set_tag(summary["mlflow_run_id"], "model_version", version)
-        client.set_tag(summary["mlflow_run_id"], "settled", fingerprint)
-    return bool(retrain["decision"] == "promote")
+            client.set_registered_model_alias(name, _ALIAS, summary.model_version)
+        client.set_tag(summary.mlflow_run_id, "model_version", summary.model_version)
+        client.set_tag(summary.mlflow_run_id, "settled", fingerprint)
+    return promotes
+
+
+def _champion_version(mlflow: ModuleType, name: str | None) -> str | None:
+    """Only a registry that answers can say that there is no champion. Any other failure is raised."""
+    try:
+        version = mlflow.MlflowClient().get_registered_model(name).aliases.get(_ALIAS)
+    except mlflow.exceptions.MlflowException as error:
+        if error.error_code not in _ABSENT:
+            raise
+        return None
+    return None if version is None else str(version)

@@ -1,4 +1,7 @@
-"""Finds the MLflow store and experiment, and leaves the caller's MLflow settings as they were."""
+"""Finds the MLflow store and experiment, and leaves the caller's MLflow settings as they were.
+
+MLflow is slow to import, and a run that tracks nothing has no use for it. So this folder imports it on use.
+"""
 
 from __future__ import annotations
 
@@ -8,29 +11,38 @@ import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from earl_spark.config.settings import Settings, Tracking
+from earl_spark.config.locations import Tracking
+from earl_spark.config.settings import Settings
 from earl_spark.errors import InputError
 
-DEFAULT_URI = "sqlite:///mlflow.db"
-DEFAULT_EXPERIMENT = "earl"
+if TYPE_CHECKING:
+    from mlflow.entities import Experiment, RunInfo
+
+_DEFAULT_URI = "sqlite:///mlflow.db"
+_DEFAULT_EXPERIMENT = "earl"
+_TRACKING_URI, _REGISTRY_URI = "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"
 # MLflow's own default keeps trying a dead server for four minutes a call.
-_RETRIES = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2"}
+_RETRIES, _FEW_RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2"
+_LONGEST_CAUSE = 300
 
 
 @dataclass(frozen=True)
 class Store:
+    """`parent_id` is the caller's active run, under which ours are nested."""
+
     settings: Tracking
     experiment_id: str
     parent_id: str | None
 
 
-def import_mlflow() -> Any:
+def import_mlflow() -> ModuleType:
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     import mlflow
 
@@ -39,40 +51,115 @@ def import_mlflow() -> Any:
 
 def cause_of(error: Exception) -> str:
     """The error's first line, without any password in a URI."""
-    return re.sub(r"://[^/\s]*@", "://", str(error).strip().partition("\n")[0])[:300] or type(error).__name__
+    first_line = str(error).strip().partition("\n")[0]
+    return re.sub(r"://[^/\s]*@", "://", first_line)[:_LONGEST_CAUSE] or type(error).__name__
+
+
+def connect(settings: Settings) -> Store | None:
+    """Finds or creates the experiment before the long work, so that a store that cannot be reached fails early."""
+    active = _active_run()
+    turned_off = "mlflow" in settings.model_fields_set
+    if settings.mlflow is None and (active is None or turned_off):
+        return None
+    tracking = settings.mlflow or Tracking()
+    if active is not None and tracking.tracking_uri is not None:
+        is_in_this_store = _absolute(tracking.tracking_uri) == _absolute(import_mlflow().get_tracking_uri())
+        active = active if is_in_this_store else None
+    if active is not None and tracking.experiment is None:
+        return Store(tracking, active.experiment_id, parent_id=active.run_id)
+    experiment = _usable_experiment(tracking)
+    if active is not None and active.experiment_id == experiment.experiment_id:
+        return Store(tracking, experiment.experiment_id, parent_id=active.run_id)
+    return Store(tracking, experiment.experiment_id, parent_id=None)
 
 
 @contextmanager
-def using_store(settings: Tracking) -> Iterator[Any]:
-    """Points MLflow at this store, and then back at what the caller had."""
+def using_store(settings: Tracking) -> Iterator[ModuleType]:
+    """Points MLflow at this store, and then back at what the caller had. It gives the module `mlflow`."""
     mlflow = import_mlflow()
-    before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
-    uri, registry = _absolute(settings.tracking_uri or before or DEFAULT_URI), settings.registry_uri
-    if registry is None and uri.startswith("databricks") and (settings.registered_model or "").count(".") == 2:
-        registry = uri.replace("databricks", "databricks-uc", 1)
-    saved = {name: os.environ.get(name) for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", *_RETRIES)}
-    os.environ.update({name: saved[name] or value for name, value in _RETRIES.items()})
-    os.environ.update({"MLFLOW_REGISTRY_URI": registry} if registry else {})
+    callers_uri = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
+    uri = _absolute(settings.tracking_uri or callers_uri or _DEFAULT_URI)
+    callers_environment = {name: os.environ.get(name) for name in (_TRACKING_URI, _REGISTRY_URI, _RETRIES)}
+    os.environ[_RETRIES] = callers_environment[_RETRIES] or _FEW_RETRIES
+    if registry_uri := _registry_uri(settings, uri):
+        os.environ[_REGISTRY_URI] = registry_uri
     mlflow.set_tracking_uri(uri)
     try:
         yield mlflow
     finally:
         # A URI that the environment gives is left to it, so that a later change there still counts.
-        mlflow.set_tracking_uri(None if before == saved["MLFLOW_TRACKING_URI"] else before)
-        for name, value in saved.items():
-            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+        mlflow.set_tracking_uri(None if callers_uri == callers_environment[_TRACKING_URI] else callers_uri)
+        _restore(callers_environment)
 
 
-def _database(uri: str) -> Path | None:
+def _restore(environment: Mapping[str, str | None]) -> None:
+    for name, value in environment.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+def _registry_uri(settings: Tracking, tracking_uri: str) -> str | None:
+    """On Databricks, a model's name in three parts is in Unity Catalog."""
+    in_unity_catalog = tracking_uri.startswith("databricks") and (settings.registered_model or "").count(".") == 2
+    if settings.registry_uri is None and in_unity_catalog:
+        return tracking_uri.replace("databricks", "databricks-uc", 1)
+    return settings.registry_uri
+
+
+def _active_run() -> RunInfo | None:
+    """Where nobody has imported MLflow, there is none."""
+    run = sys.modules["mlflow"].active_run() if "mlflow" in sys.modules else None
+    return None if run is None else run.info
+
+
+def _usable_experiment(tracking: Tracking) -> Experiment:
+    try:
+        with using_store(tracking) as mlflow:
+            experiment = _find_or_create_experiment(mlflow, tracking)
+    except Exception as error:  # Each kind of store raises errors of its own.
+        raise InputError(
+            f"Cannot use MLflow: {cause_of(error)}. Check mlflow.tracking_uri, or set mlflow: false.",
+            code="mlflow_unusable",
+        ) from None
+    if experiment.lifecycle_stage != "active":
+        raise InputError(
+            f"The MLflow experiment {experiment.name!r} is deleted. Restore it, or set another mlflow.experiment.",
+            code="mlflow_unusable",
+        )
+    return experiment
+
+
+def _find_or_create_experiment(mlflow: ModuleType, tracking: Tracking) -> Experiment:
+    uri = mlflow.get_tracking_uri()
+    database = _sqlite_file(uri)
+    if database is not None and not database.exists():
+        _create_database(mlflow, database)
+    default = f"/Shared/{_DEFAULT_EXPERIMENT}" if uri.startswith("databricks") else _DEFAULT_EXPERIMENT
+    name = tracking.experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or default
+    client = mlflow.MlflowClient()
+    if client.get_experiment_by_name(name) is None:
+        try:
+            client.create_experiment(name)
+        except mlflow.exceptions.MlflowException as error:
+            # Another run may have made it just now.
+            if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                raise
+    return client.get_experiment_by_name(name)
+
+
+def _sqlite_file(uri: str) -> Path | None:
     return Path(uri.removeprefix("sqlite:///")).absolute() if re.fullmatch(r"sqlite:///[^?:]+", uri) else None
 
 
 def _absolute(uri: str) -> str:
     """MLflow keeps one connection for each URI, so a relative one would outlast a change of folder."""
-    return uri if _database(uri) is None else f"sqlite:///{_database(uri)}"
+    database = _sqlite_file(uri)
+    return uri if database is None else f"sqlite:///{database}"
 
 
-def _create_whole(mlflow: Any, database: Path) -> None:
+def _create_database(mlflow: ModuleType, database: Path) -> None:
     """MLflow builds a new store in many steps. Built aside, it survives a kill or a second run that starts at once."""
     database.parent.mkdir(parents=True, exist_ok=True)
     staged = database.with_name(f".partial-{secrets.token_hex(3)}-{database.name}")
@@ -83,47 +170,3 @@ def _create_whole(mlflow: Any, database: Path) -> None:
     with suppress(OSError):
         os.link(staged, database)
     staged.unlink()
-
-
-def connect(settings: Settings) -> Store | None:
-    """Finds or creates the experiment before the long work, so that a store that cannot be reached fails early."""
-    active = sys.modules["mlflow"].active_run() if "mlflow" in sys.modules else None
-    if settings.mlflow is None and (active is None or "mlflow" in settings.model_fields_set):
-        return None
-    tracking = settings.mlflow or Tracking()
-    if active is not None and _absolute(tracking.tracking_uri or "") not in (
-        "",
-        _absolute(import_mlflow().get_tracking_uri()),
-    ):
-        active = None
-    if active is not None and tracking.experiment is None:
-        return Store(tracking, active.info.experiment_id, active.info.run_id)
-    try:
-        with using_store(tracking) as mlflow:
-            experiment = _experiment(mlflow, tracking)
-    except Exception as error:  # Each kind of store raises errors of its own.
-        raise InputError(
-            f"Cannot use MLflow: {cause_of(error)}. Check mlflow.tracking_uri, or set mlflow: false."
-        ) from None
-    if experiment.lifecycle_stage != "active":
-        raise InputError(
-            f"The MLflow experiment {experiment.name!r} is deleted. Restore it, or set another mlflow.experiment."
-        )
-    nested = active is not None and active.info.experiment_id == experiment.experiment_id
-    return Store(tracking, experiment.experiment_id, active.info.run_id if nested and active is not None else None)
-
-
-def _experiment(mlflow: Any, tracking: Tracking) -> Any:
-    uri = mlflow.get_tracking_uri()
-    if (database := _database(uri)) is not None and not database.exists():
-        _create_whole(mlflow, database)
-    default = "/Shared/" * uri.startswith("databricks") + DEFAULT_EXPERIMENT
-    name = tracking.experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or default
-    client = mlflow.MlflowClient()
-    if client.get_experiment_by_name(name) is None:
-        try:
-            client.create_experiment(name)
-        except mlflow.exceptions.MlflowException as error:
-            if error.error_code != "RESOURCE_ALREADY_EXISTS":
-                raise
-    return client.get_experiment_by_name(name)

@@ -2,84 +2,111 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
-from typing import Any
 
 from earl_spark.config.settings import Settings
-from earl_spark.data.columns import MIN_CELL
+from earl_spark.core.arms import TREATED
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.features import Category
+from earl_spark.data.request import Request
 from earl_spark.data.roles import request_for
-from earl_spark.engines.base import Request
-from earl_spark.errors import InputError
+from earl_spark.errors import InputError, Problem
+from earl_spark.results.commands import AttritionStep, Check, ColumnReading
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.learners import choose_learners
 from earl_spark.workflows.pipeline import read
 from earl_spark.workflows.run import Run, open_run
 
-_LISTS = ("covariates", "rule_covariates", "by", "categorical", "trusted")
+_COLUMN_LISTS = ("covariates", "rule_covariates", "by", "categorical", "trusted")
+_LABELS_SHOWN = 4
 
 
-def check(settings: Settings) -> dict[str, Any]:
-    found: dict[str, Any] = {"problems": [], "columns": [], "steps": [], "warnings": []}
+def check(settings: Settings) -> Check:
     with open_run(None, settings.model_copy(update={"output": None})) as run:
-        cohort = _read_around_problems(run, found["problems"])
-        if cohort is not None:
-            found |= {"columns": _columns(cohort, settings), "steps": _steps(run, cohort), "warnings": cohort.notes}
-        if cohort is not None and not found["problems"]:
-            try:
-                choose_learners(settings, cohort.encoding, binary=not cohort.profile.outcome_not_binary)
-            except InputError as error:
-                found["problems"] += error.problems
-    return found | {"engine": run.engine.name}
+        cohort, problems = _read_around_problems(run)
+        if cohort is None:
+            return Check(problems=problems, columns=[], steps=[], warnings=[], engine=run.engine.name)
+        return Check(
+            problems=problems or _learner_problems(cohort, settings),
+            columns=_columns(cohort, settings),
+            steps=_attrition(run, cohort),
+            warnings=cohort.warnings,
+            engine=run.engine.name,
+        )
 
 
-def _read_around_problems(run: Run, problems: list[str]) -> Cohort | None:
+def _read_around_problems(run: Run) -> tuple[Cohort | None, list[Problem]]:
     """One bad covariate would hide what is wrong with the rest, so it is set aside and the cohort is read again."""
+    problems: list[Problem] = []
     while True:
         try:
-            return read(run)
+            return read(run), problems
         except InputError as error:
-            problems += [problem for problem in error.problems if problem not in problems]
-            subjects = {found[2] for own in error.problems if (found := re.search(r"""(['"])(.*?)\1""", own))}
-        lists = {key: getattr(run.settings, key) for key in _LISTS if getattr(run.settings, key)}
-        kept = {key: tuple(name for name in names if name not in subjects) for key, names in lists.items()}
+            problems += [problem for problem in error.details if problem not in problems]
+            bad_columns = {problem.column for problem in error.details}
+        lists = {setting: names for setting in _COLUMN_LISTS if (names := getattr(run.settings, setting))}
+        kept = {setting: tuple(name for name in names if name not in bad_columns) for setting, names in lists.items()}
         if kept == lists or not kept["covariates"]:
-            return None
+            return None, problems
         run = replace(run, settings=run.settings.model_copy(update=kept))
 
 
-def _columns(cohort: Cohort, settings: Settings) -> list[dict[str, Any]]:
-    profile, roles, named = cohort.profile, cohort.encoding.roles, request_for(settings).columns
-    features, columns = {own.name: own for own in cohort.encoding.features}, []
-    for name in (name for name in roles.kinds if name not in roles.flags):
-        missing, read_as = None, "ids" if name == roles.id else "part of a predicate"
-        if name in profile.labels:
-            tally, feature = profile.labels[name].counts, features.get(name)
-            common = [repr(level) for level, rows in tally.most_common() if level is not None and rows >= MIN_CELL]
-            missing = tally[None]
-            read_as = f"{len(tally) - (None in tally):,} labels: {', '.join(common[:4])}{', …' * (len(common) > 4)}"
-            read_as += "; the rare ones pooled" * (isinstance(feature, Category) and feature.other)
-        elif name in profile.numbers:
-            spread = profile.numbers[name]
-            missing = spread.missing
-            read_as = "numbers" + f", mean {spread.mean:.5g}" * (spread.count >= MIN_CELL)
-        used = [setting for setting, names in named.items() if name in names]
-        columns.append(
-            {"name": name, "used_as": used, "holds": roles.kinds[name], "read_as": read_as, "missing": missing}
-        )
-    return columns
+def _learner_problems(cohort: Cohort, settings: Settings) -> list[Problem]:
+    try:
+        choose_learners(cohort, settings)
+    except InputError as error:
+        return list(error.details)
+    return []
 
 
-def _steps(run: Run, cohort: Cohort) -> list[dict[str, Any]]:
-    profile, settings, steps = cohort.profile, run.settings, {}
-    steps["in the source"] = profile.rows + profile.dropped
+def _columns(cohort: Cohort, settings: Settings) -> list[ColumnReading]:
+    roles = cohort.encoding.roles
+    by_setting = request_for(settings).columns
+    readings = []
+    for name, kind in roles.kinds.items():
+        if name not in roles.flags:
+            read_as, missing = _how_read(name, cohort)
+            used_as = [setting for setting, names in by_setting.items() if name in names]
+            readings.append(ColumnReading(name=name, used_as=used_as, holds=kind, read_as=read_as, missing=missing))
+    return readings
+
+
+def _how_read(name: str, cohort: Cohort) -> tuple[str, int | None]:
+    """In words, and the number of missing values where they were counted."""
+    profile = cohort.profile
+    if name in profile.labels:
+        return _labels_in_words(name, cohort), profile.labels[name].counts[None]
+    if name in profile.numbers:
+        spread = profile.numbers[name]
+        read_as = f"numbers, mean {spread.mean:.5g}" if spread.count >= MIN_REPORTABLE_COUNT else "numbers"
+        return read_as, spread.missing
+    return "ids" if name == cohort.encoding.roles.id else "part of a predicate", None
+
+
+def _labels_in_words(name: str, cohort: Cohort) -> str:
+    counts = [(level, rows) for level, rows in cohort.profile.labels[name].counts.most_common() if level is not None]
+    common = [repr(level) for level, rows in counts if rows >= MIN_REPORTABLE_COUNT]
+    words = f"{len(counts):,} labels: {', '.join(common[:_LABELS_SHOWN])}"
+    if len(common) > _LABELS_SHOWN:
+        words += ", …"
+    feature = next((feature for feature in cohort.encoding.features if feature.name == name), None)
+    if isinstance(feature, Category) and feature.other:
+        words += "; the rare ones pooled"
+    return words
+
+
+def _attrition(run: Run, cohort: Cohort) -> list[AttritionStep]:
+    profile = cohort.profile
+    settings = run.settings
+    rows_read = profile.rows + profile.dropped
+    steps = {"in the source": rows_read}
     if settings.filter:
-        whole = run.engine.open(run.data, Request({"treatment": [settings.treatment]}, frozenset([settings.treatment])))
-        steps = {"in the source": whole.blocks.sum(len), "after the filter": profile.rows + profile.dropped}
+        one_column = Request({"treatment": [settings.treatment]}, as_text=frozenset([settings.treatment]))
+        steps["in the source"] = run.engine.open(run.data, one_column).blocks.sum(len)
+        steps["after the filter"] = rows_read
     if settings.missing == "drop":
         steps["after missing: drop"] = profile.rows
-    if lost := profile.no_outcome.counts.total():
-        steps["with the outcome seen (the rest are reweighted)"] = profile.rows - lost
-    steps["treated"] = profile.labels[settings.treatment].counts[cohort.encoding.treated]
-    return [{"step": step, "rows": rows} for step, rows in steps.items()]
+    if unseen := profile.unseen_outcomes.counts.total():
+        steps["with the outcome seen (the rest are reweighted)"] = profile.rows - unseen
+    steps["treated"] = profile.labels[settings.treatment].counts[cohort.encoding.arm_levels[TREATED]]
+    return [AttritionStep(step=step, rows=rows) for step, rows in steps.items()]

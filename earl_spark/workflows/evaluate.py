@@ -3,85 +3,110 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
-from earl_spark.config.settings import Settings, parse_settings
-from earl_spark.core.inference.value import value_sums
-from earl_spark.data.columns import folded, spell
+import numpy as np
+
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import TREATED
+from earl_spark.core.inference.intervals import Choice
+from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.conditions import parse_condition
-from earl_spark.errors import InputError
+from earl_spark.data.encoding import POOLED
+from earl_spark.engines.base import Frame
+from earl_spark.errors import InputError, Problem
+from earl_spark.results.commands import Evaluated
+from earl_spark.results.groups import Group
+from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.rule import Rule
-from earl_spark.rules.stored import find_rule
-from earl_spark.steps.cohort import Cohort
-from earl_spark.steps.evaluation import describe_value, sum_over_clusters
-from earl_spark.steps.export import treatment_labels
-from earl_spark.steps.incumbent import Incumbent, choice_of
+from earl_spark.steps.incumbent import Incumbent, check_labels
+from earl_spark.steps.valuing import Decided, describe_value, sum_over_clusters
+from earl_spark.steps.weighing import WeightedRows
+from earl_spark.steps.weights import Weights
+from earl_spark.tracking.loading import find_rule
 from earl_spark.tracking.store import connect
 from earl_spark.workflows.pipeline import read, weigh
-from earl_spark.workflows.publish import publish, track, weights_frame
-from earl_spark.workflows.result import Result, with_warnings_logged
+from earl_spark.workflows.publish import Outcome, publish, track, weights_frame
 from earl_spark.workflows.run import open_run
 
-Saved = Rule | str | os.PathLike[str]
+SavedRule = Rule | str | os.PathLike[str]
 
 
-def evaluate(df: Any = None, *, rule: Saved | None = None, guideline: str | None = None, **settings: Any) -> Result:
-    """The value and gains of `rule` (a Rule, a path or a model URI), or of treating where `guideline` is true."""
-    return with_warnings_logged(run_evaluation(parse_settings(settings), rule, guideline, df))
-
-
-def run_evaluation(settings: Settings, saved: Saved | None, guideline: str | None, df: Any = None) -> Result:
-    if (saved is None) == (guideline is None):
-        raise InputError("Give either a saved rule or a guideline to evaluate.")
-    if saved is None:
-        # A guideline is a rule that treats nobody but those who must be treated.
-        condition = replace(parse_condition(str(guideline), "guideline"), setting="must_treat")
-        rule = Rule(settings.treatment, 1, 0, (), (), {(): (-1.0,)}, {}, conditions=(condition,))
-    else:
+def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str | None, df: Frame = None) -> Outcome:
+    if saved is not None and guideline is None:
         rule = saved if isinstance(saved, Rule) else find_rule(os.fspath(saved), settings.mlflow)
-        settings = settings if settings.treated is not None else settings.model_copy(update={"treated": rule.treated})
-    if later := [
-        name for name in rule.columns if name in (settings.treatment, settings.outcome, settings.event, settings.id)
-    ]:
-        raise InputError(
-            f"A rule cannot use {later[0]!r}, which is the treatment, the outcome or the id. Use baseline columns."
-        )
+        if settings.treated is None:
+            settings = settings.model_copy(update={"treated": rule.treated})
+    elif guideline is not None and saved is None:
+        rule = _as_rule(guideline, settings)
+    else:
+        raise InputError("Give either a saved rule or a guideline to evaluate.", code="conflicting_settings")
+    _check_columns(rule, settings)
+
     store = connect(settings)
     with open_run(df, settings) as run:
         cohort = read(run, Incumbent(rule))
-        if saved is None:
-            treated, control = treatment_labels(cohort)
-            rule = replace(rule, treated=treated, control=control)
-        check_labels(rule, cohort)
-        _, weights, summary = analysis = weigh(run, cohort)
-        origin, clustered = weights.origin, weights.clustered
-        sums = sum_over_clusters(
-            weights,
-            lambda block: [choice_of(block.given)],
-            lambda rows: value_sums(rows, rows.choice(0), origin, clustered),
-        )
-        whole = {"group": {}, "n": cohort.profile.rows, "n_treated": int(weights.arms[0, 1]), "tuning": None}
-        summary |= {"evaluated": {"guideline": guideline}, "groups": [whole | describe_value(sums, weights, settings)]}
-        if unseen := [name for name in rule.columns if name not in (*settings.covariates, *settings.by)]:
-            summary["warnings"].append(
-                f"The rule uses {unseen[0]!r}, which is not in covariates. If it steered treatment, add it there."
+        if guideline is not None:
+            data = cohort.describe()
+            rule = replace(rule, treated=data.treated, control=data.control)
+        check_labels(rule, cohort.encoding)
+        weighed = weigh(run, cohort)
+        whole = _evaluate_incumbent(weighed.weights, settings)
+        summary = replace(weighed.summary, groups=[whole], evaluated=Evaluated(guideline=guideline))
+        summary, files = publish(run, store, summary.warned(_warnings(rule, settings, is_saved=saved is not None)))
+    return Outcome(track(store, summary, files), weights_frame(run, weighed.weights), rule)
+
+
+def _as_rule(guideline: str, settings: Settings) -> Rule:
+    """A rule that treats nobody but those who must be treated. Its labels are not known until the cohort is read."""
+    return Rule(
+        treatment=settings.treatment,
+        treated=1,
+        control=0,
+        features=(),
+        by=(),
+        functions={(): LinearFunction(np.array([-1.0]))},
+        kinds={},
+        conditions=(replace(parse_condition(str(guideline), "guideline"), setting="must_treat"),),
+    )
+
+
+def _check_columns(rule: Rule, settings: Settings) -> None:
+    for name in rule.columns:
+        if name in (settings.treatment, settings.outcome, settings.event, settings.id):
+            raise InputError(
+                f"A rule cannot use {name!r}, which is the treatment, the outcome or the id. Use baseline columns.",
+                code="double_role",
+                column=name,
             )
-        if saved is not None:
-            summary["warnings"].append("These figures are too high if the rule was fitted on these same patients.")
-        files = publish(run, store, analysis)
-    track(store, summary, files)
-    return Result(summary, weights_frame(run, analysis), rule)
 
 
-def check_labels(rule: Rule, cohort: Cohort) -> None:
-    kind, labels = cohort.encoding.roles.kinds[cohort.encoding.roles.treatment], treatment_labels(cohort)
-    if any(
-        folded(spell(ours, kind)) != folded(spell(theirs, kind))
-        for ours, theirs in zip(labels, (rule.treated, rule.control), strict=True)
-    ):
-        raise InputError(
-            f"The existing rule gives {rule.treated!r} or else {rule.control!r}, "
-            f"but here the treated have {labels[0]!r} and "
-            f"the others {labels[1]!r}. Correct the setting treated, or recode the treatment."
+def _evaluate_incumbent(weights: Weights, settings: Settings) -> Group:
+    sums = sum_over_clusters(weights, _decide, partial(_summarize, origin=weights.origin, clustered=weights.clustered))
+    return Group(
+        group={},
+        n=int(weights.sizes[POOLED]),
+        n_treated=int(weights.counts.rows[POOLED, TREATED]),
+        evaluation=describe_value(sums, weights, settings),
+    )
+
+
+def _decide(block: WeightedRows) -> dict[str, Choice]:
+    return {"incumbent": block.incumbent_choice()}
+
+
+def _summarize(block: Decided, origin: float, clustered: bool) -> ValueSums:
+    return value_sums(block.rows, block.choices["incumbent"], origin, clustered)
+
+
+def _warnings(rule: Rule, settings: Settings, is_saved: bool) -> Iterator[Problem]:
+    unadjusted = [name for name in rule.columns if name not in (*settings.covariates, *settings.by)]
+    if unadjusted:
+        message = f"The rule uses {unadjusted[0]!r}, which is not in covariates. If it steered treatment, add it there."
+        yield Problem("not_a_covariate", unadjusted[0], message)
+    if is_saved:
+        yield Problem(
+            "maybe_in_sample", None, "These figures are too high if the rule was fitted on these same patients."
         )

@@ -1,84 +1,91 @@
-"""source → cohort → nuisances → weights → rules → value → run folder, MLflow."""
+"""source → cohort → nuisances → weights → rules → value. The workflows are made of these three stages."""
 
 from __future__ import annotations
 
 import logging
-from typing import Any
+from dataclasses import dataclass, replace
 
-from earl_spark.config.settings import Settings, parse_settings
-from earl_spark.steps import reuse
+from earl_spark.io import paths
+from earl_spark.results.groups import Learned
+from earl_spark.results.summary import Summary
 from earl_spark.steps.censoring import complete_outcomes
 from earl_spark.steps.cohort import Cohort, read_cohort
-from earl_spark.steps.evaluation import evaluate_rules
-from earl_spark.steps.export import build_rule
+from earl_spark.steps.evaluation import COMBINED, evaluate_rules
 from earl_spark.steps.incumbent import Incumbent
-from earl_spark.steps.notes import rule_notes
 from earl_spark.steps.nuisances import Nuisances, fit_nuisances
-from earl_spark.steps.rules import Rules, fit_rules, recipe_for
-from earl_spark.steps.summary import Analysis, describe_groups, start_summary
+from earl_spark.steps.reuse import attach_weights
+from earl_spark.steps.rules import FittedRules, fit_rules, make_learner
+from earl_spark.steps.summary import describe_groups, describe_terms
 from earl_spark.steps.usual_care import keep_usual_care
-from earl_spark.steps.weights import make_weights
-from earl_spark.tracking.store import connect
-from earl_spark.workflows.publish import publish, track, weights_frame, write_weights
-from earl_spark.workflows.result import Result, with_warnings_logged
-from earl_spark.workflows.run import Run, open_run
+from earl_spark.steps.warnings import rule_warnings, weight_warnings
+from earl_spark.steps.weights import Weights, make_weights
+from earl_spark.version import __version__
+from earl_spark.workflows.run import Run
 
 log = logging.getLogger("earl_spark")
 
 
-def fit(df: Any = None, **settings: Any) -> Result:
-    """Learns a treatment rule from a Spark or pandas DataFrame, or from `source`. The keywords are the settings."""
-    return with_warnings_logged(train(parse_settings(settings), df))
+@dataclass(frozen=True)
+class Weighed:
+    """A cohort with its weights, and the summary so far."""
 
-
-def train(settings: Settings, df: Any = None, weights_dir: str | None = None) -> Result:
-    earlier, store = reuse.read_earlier(weights_dir, settings), connect(settings)
-    with open_run(df, settings) as run:
-        analysis = weigh(run, read(run), earlier)
-        rules = learn(run, analysis)
-        rule = build_rule(analysis.cohort, rules, settings)
-        files = publish(run, store, analysis, rule, rules)
-    track(store, analysis.summary, files)
-    return Result(analysis.summary, weights_frame(run, analysis), rule)
-
-
-def compute_weights(settings: Settings) -> dict[str, Any]:
-    store = connect(settings)
-    with open_run(None, settings) as run:
-        analysis = weigh(run, read(run))
-        files = publish(run, store, analysis)
-    track(store, analysis.summary, files)
-    return analysis.summary
+    cohort: Cohort
+    weights: Weights
+    summary: Summary
 
 
 def read(run: Run, incumbent: Incumbent | None = None) -> Cohort:
     log.info("Reading and checking the cohort (%s engine)", run.engine.name)
     cohort = read_cohort(run.engine, run.data, run.settings, incumbent)
     for rule in (run.settings.rule, *run.settings.compare):
-        recipe_for(cohort, run.settings, rule)  # A rule past its limits is refused before the long work.
+        # A rule past its limits is refused before the long work.
+        make_learner(cohort, run.settings, rule)
     return cohort
 
 
-def weigh(run: Run, cohort: Cohort, earlier: dict[str, Any] | None = None) -> Analysis:
+def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
+    """With the summary of an `earlier` run, that run's nuisance predictions are used again."""
+    settings = run.settings
     log.info("%s the nuisances of %s rows", "Fitting" if earlier is None else "Reusing", f"{cohort.profile.rows:,}")
-    cohort = keep_usual_care(complete_outcomes(cohort, run.settings), run.settings)
+    cohort = complete_outcomes(cohort, settings)
+    cohort = keep_usual_care(cohort, settings)
+    nuisances: Nuisances
     if earlier is None:
-        nuisances: Nuisances | reuse.Stored = fit_nuisances(cohort, run.settings)
+        nuisances = fit_nuisances(cohort, settings)
     else:
-        cohort, nuisances = reuse.attach(run.engine, cohort, earlier)
+        cohort, nuisances = attach_weights(run.engine, cohort, earlier)
     log.info("Computing the augmented weights")
-    weights = make_weights(cohort, nuisances.predict, run.settings)
-    write_weights(run, weights)
-    return Analysis(cohort, weights, start_summary(run, cohort, nuisances.report, weights))
+    weights = make_weights(cohort, nuisances, settings)
+    if run.folder is not None:
+        run.engine.write_weights(weights.table, settings.id, paths.join(run.folder.staging, "weights"))
+    summary = Summary(
+        version=__version__,
+        run_dir=None if run.folder is None else run.folder.path,
+        engine=run.engine.name,
+        warnings=[*weight_warnings(cohort, weights, settings), *cohort.warnings, *nuisances.described.warnings],
+        settings=settings.describe(),
+        data=cohort.describe(),
+        eligibility=dict(weights.reasons) if weights.counts.forced_mass.any() else None,
+        nuisances=nuisances.described,
+        diagnostics=weights.diagnostics,
+    )
+    return Weighed(cohort, weights, summary)
 
 
-def learn(run: Run, analysis: Analysis) -> Rules:
-    cohort, weights, summary = analysis
-    settings, parallel = run.settings, run.engine.parallel
+def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
+    """The rules, and the summary with their values."""
+    settings = run.settings
+    cohort, weights = weighed.cohort, weighed.weights
     log.info("Tuning and fitting the rules")
-    rules = fit_rules(cohort, weights, settings, settings.rule, parallel)
-    full = fit_rules(cohort, weights, settings, longer, parallel) if (longer := settings.rule.unshortened) else None
+    rules = fit_rules(cohort, weights, settings, settings.rule, run.engine.parallel)
+    full = None
+    if settings.rule.short:
+        full = fit_rules(cohort, weights, settings, settings.rule.unshortened(), run.engine.parallel)
     log.info("Estimating the value on held-out rows")
-    summary |= describe_groups(cohort, weights, rules, evaluate_rules(weights, rules, full, settings), settings)
-    summary["warnings"] += rule_notes(summary, settings)
-    return rules
+    evaluations = evaluate_rules(weights, rules, full, settings)
+    summary = replace(
+        weighed.summary,
+        groups=describe_groups(cohort, weights, rules, evaluations, settings),
+        learned=Learned(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
+    )
+    return rules, summary.warned(rule_warnings(summary, settings))

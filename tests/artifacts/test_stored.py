@@ -1,12 +1,15 @@
 """What earlier releases stored still opens. Add a folder for each new format, and never change an old one."""
 
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import earl_spark
 from earl_spark.artifacts.baseline import parse_baseline
+from earl_spark.results.record import to_dict
+from earl_spark.results.summary import summary_from_dict
 from tests.support import REFERENCE, ROOT, summary_of
 
 STORED = ROOT / "tests/stored/format-1"
@@ -28,7 +31,16 @@ def test_a_stored_run_can_be_reused_and_defended(capsys):
     before = json.loads((STORED / "run/summary.json").read_text())
     now = summary_of(capsys, "train", STORED / "conf.yaml", "--weights", STORED / "run")
     assert now["groups"][0]["coefficients"] == pytest.approx(before["groups"][0]["coefficients"], rel=1e-5)
-    incumbent, _ = parse_baseline(
-        (STORED / "run/baseline.json").read_bytes(), earl_spark.load_rule(STORED / "run"), "run"
-    )
-    assert len(incumbent.fold_rules) == 3
+    baseline = parse_baseline((STORED / "run/baseline.json").read_bytes(), earl_spark.load_rule(STORED / "run"), "run")
+    assert len(baseline.incumbent.fold_rules) == 3
+
+
+def test_a_stored_summary_opens_whole():
+    stored = json.loads((STORED / "run/summary.json").read_text())
+    assert to_dict(summary_from_dict(stored)) == stored
+
+
+@pytest.mark.parametrize("name", ["run/rule.json", "radial.json", "polynomial.json"])
+def test_a_stored_rule_is_saved_again_as_it_was(name):
+    earl_spark.load_rule(STORED / name).save("again.json")
+    assert Path("again.json").read_text() == (STORED / name).read_text()

@@ -8,10 +8,12 @@ from scipy import sparse
 
 from earl_spark.core.design import Design
 from earl_spark.core.policy import relevance
-from earl_spark.core.solvers.hinge import Penalty, solve_hinge
+from earl_spark.core.solvers.hinge import solve_hinge
+from earl_spark.core.solvers.interior_point import Penalty
 from earl_spark.core.solvers.losses import SMOOTH_LOSSES
 from earl_spark.core.solvers.newton import minimize
-from earl_spark.core.solvers.risk import Passes, Problems, Rows, by_fold
+from earl_spark.core.solvers.risk import Objectives
+from earl_spark.core.solvers.rows import CostRows, Passes, by_tuning_fold
 from earl_spark.core.solvers.summed_hinge import summed_hinge
 from tests.support import LOSSES, exact_optimum, phi, risk
 
@@ -36,19 +38,32 @@ def awkward_problem(seed, trouble, size=120):
 
 
 def solve(solver, x, u, v, penalty, split=None, lasso=None):
+    """The coefficients, the objective, and whether it converged. Columns from `split` on are stored sparsely."""
     design = Design(x) if split is None else Design(x[:, :split], sparse.csr_matrix(x[:, split:]))
-    size, one, lasso = len(x), np.ones(1), np.zeros(1) if lasso is None else lasso
+    size = len(x)
+    lasso = np.zeros(1) if lasso is None else lasso
     if solver == "hinge":
-        return solve_hinge(design, u / size, v / size, Penalty(penalty, lasso))
-    cells = by_fold(Rows(design, u, v, np.ones(size), np.zeros(size, int)))
-    problem = Problems(np.zeros(1, int), np.ones((1, 1), bool), one * size, one, one * 0, penalty[None], lasso[None])
+        fit = solve_hinge(design, u / size, v / size, Penalty(penalty, lasso))
+        return fit.coef, fit.objective, fit.converged
+    block = by_tuning_fold(CostRows(design, u, v, np.ones(size), np.zeros(size, int)))
+    objective = Objectives(
+        fit_key=np.zeros(1, int),
+        trains=np.ones((1, 1), bool),
+        mass=np.full(1, size),
+        scale=np.ones(1),
+        shift=np.zeros(1),
+        ridge=penalty[None],
+        lasso=lasso[None],
+    )
     start = np.zeros((1, x.shape[1]))
     if solver == "summed hinge":
-        found = summed_hinge(Passes(cells).total, cells, problem, start)
+        solution = summed_hinge(Passes(block).total, block, objective, start)
     else:
-        kind = "full" if split is None else "diagonal"
-        found = minimize(Passes(cells).total, SMOOTH_LOSSES[solver], problem, start, curvature=kind)[0]
-    return found.coef[0], found.objective[0], found.converged[0]
+        curvature = "full" if split is None else "diagonal"
+        solution = minimize(
+            Passes(block).total, SMOOTH_LOSSES[solver].terms, objective, start, curvature=curvature
+        ).solution
+    return solution.coef[0], solution.objective[0], solution.converged[0]
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -82,11 +97,15 @@ def test_slopes_and_curvatures_match_finite_differences(loss):
     def pointwise(at):
         return u * phi(loss, at) + v * phi(loss, -at)
 
-    value, slope, curvature = SMOOTH_LOSSES[loss](f[None], u, v, True)
-    assert value[0] == pytest.approx(pointwise(f).sum())
-    np.testing.assert_allclose(slope[0], (pointwise(f + step) - pointwise(f - step)) / (2 * step), rtol=1e-6, atol=1e-8)
+    terms = SMOOTH_LOSSES[loss].terms(f[None], u, v, True)
+    assert terms.value[0] == pytest.approx(pointwise(f).sum())
+    np.testing.assert_allclose(
+        terms.slope[0], (pointwise(f + step) - pointwise(f - step)) / (2 * step), rtol=1e-6, atol=1e-8
+    )
     second = (pointwise(f + step) - 2 * pointwise(f) + pointwise(f - step)) / step**2
-    np.testing.assert_allclose(curvature[0], second, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(terms.curvature[0], second, rtol=1e-4, atol=1e-5)
+    at_zero = (phi(loss, step) - 2 * phi(loss, 0.0) + phi(loss, -step)) / step**2
+    assert SMOOTH_LOSSES[loss].curvature_at_zero == pytest.approx(at_zero, rel=1e-4)
 
 
 def test_a_fit_that_stops_short_says_so(monkeypatch):
@@ -115,7 +134,7 @@ def test_learned_penalties_spare_the_useful_terms_and_fade_with_the_rows():
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(2000), rng.normal(size=(2000, 8)) * np.arange(1, 9)])
     contrast = 0.5 * x[:, 1] + rng.normal(size=2000)
-    rows = Rows(Design(x), np.maximum(contrast, 0), np.maximum(-contrast, 0), np.ones(2000), np.zeros(2000))
+    rows = CostRows(Design(x), np.maximum(contrast, 0), np.maximum(-contrast, 0), np.ones(2000), np.zeros(2000))
     sums, spread = np.stack([relevance.regression_sums(rows)] * 2), np.append(1, x[:, 1:].var(axis=0))
     few, many = relevance.learned_penalties(sums, np.array([2000, 2e9]), spread) / spread
     # The evidence is highest where the prior's variance is about the squared coefficient: noise / (n · β²).

@@ -68,7 +68,7 @@ def test_sparse_terms_give_the_rule_of_dense_ones(loss, monkeypatch):
     settings |= {"propensity": {"learner": "logistic", "penalty": 0.01}, "rule": {"loss": loss, "lambdas": [0.05]}}
     settings["outcome_model"] = {"learner": "linear", "treatment_terms": ["x1", "dx1", "x2:dx2"]}
     sparse = earl_spark.fit(cohort, **settings)
-    monkeypatch.setattr("earl_spark.data.encoding._DENSE_WIDTH", 1000)
+    monkeypatch.setattr("earl_spark.data.choose_encoding._DENSE_WIDTH", 1000)
     dense = earl_spark.fit(cohort, **settings)
     pd.testing.assert_frame_equal(sparse.weights, dense.weights, atol=1e-5)
     assert whole(sparse)["objective"] == pytest.approx(whole(dense)["objective"], rel=1e-6)

@@ -6,7 +6,9 @@ from functools import cache
 import numpy as np
 
 import earl_spark
-from earl_spark.report.privacy import shareable
+from earl_spark.results.record import to_dict
+from earl_spark.results.sharing import shareable
+from earl_spark.results.summary import summary_from_dict
 from earl_spark.study.claims import claims_cohort
 from tests.support import CLAIMS, PARAMETRIC
 
@@ -38,7 +40,7 @@ def test_the_report_is_one_file_in_reading_order():
 
 def test_small_counts_cannot_be_read_or_subtracted():
     summary = result().summary
-    shown = shareable(summary)
+    shown = to_dict(shareable(summary_from_dict(summary)))
     assert (summary["data"]["n_dropped"], shown["data"]["n_dropped"]) == (3, None)
     assert "left out under 11 rows" in "".join(shown["warnings"])
     assert "MARKER" not in str(shown) + result()._repr_html_() + repr(result())

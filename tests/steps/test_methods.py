@@ -11,7 +11,6 @@ from sklearn.linear_model import LogisticRegression
 
 import earl_spark
 from earl_spark.core.policy import kernels
-from earl_spark.core.policy.costs import paper_costs
 from earl_spark.study.scenarios import COVARIATES, regret, scenario
 from tests.support import (
     PARAMETRIC,
@@ -34,6 +33,14 @@ RIGHT = SCENARIO | {"propensity": RIGHT_PROPENSITY, "outcome_model": RIGHT_OUTCO
 X = np.column_stack([np.ones(len(REFERENCE)), REFERENCE[COVARIATES]])
 A, Y = REFERENCE["a"].to_numpy(), REFERENCE["y"].to_numpy()
 RIDGE = np.append(0, np.full(10, 0.25))
+
+
+def paper_costs(w_treated, w_control):
+    """The weights of φ(f) and φ(−f), as the paper writes them."""
+    return (
+        np.abs(w_treated) * (w_treated > 0) + np.abs(w_control) * (w_control < 0),
+        np.abs(w_treated) * (w_treated < 0) + np.abs(w_control) * (w_control > 0),
+    )
 
 
 def test_the_papers_splitting_against_a_plain_reading_of_it(engine):

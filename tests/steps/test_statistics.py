@@ -9,9 +9,10 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 import earl_spark
 from earl_spark.core.design import Design
-from earl_spark.core.policy.tuning import ALL_ROWS, Plan, tune
-from earl_spark.core.solvers.risk import Passes, Rows, by_fold
-from earl_spark.report.words import verdict
+from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
+from earl_spark.core.policy.grid import TuningGrid
+from earl_spark.core.policy.tuning import tune
+from earl_spark.core.solvers.rows import CostRows, Passes, by_tuning_fold
 from earl_spark.study.claims import claims_cohort
 from earl_spark.study.scenarios import COVARIATES, EFFECT, regret, scenario, treated_mean
 from tests.support import (
@@ -125,22 +126,27 @@ def test_the_centered_objective_is_as_documented(loss):
 
 @pytest.mark.parametrize("folds", [2, 4])
 def test_tuning_equals_nested_cross_validation_done_by_hand(folds):
-    rng, lambdas = np.random.default_rng(3), (3.0, 0.1, 0.001)
-    x, cell = np.column_stack([np.ones(200), rng.normal(size=(200, 3))]), np.arange(200) % 4
+    rng = np.random.default_rng(3)
+    lambdas = (3.0, 0.1, 0.001)
+    x = np.column_stack([np.ones(200), rng.normal(size=(200, 3))])
+    tuning_fold = np.arange(200) % 4
+    fold = tuning_fold * folds // 4
     contrast = 0.3 + x[:, 1] + 2 * rng.normal(size=200)
-    u, v, fold = np.maximum(contrast, 0), np.maximum(-contrast, 0), cell * folds // 4
-    plan = Plan("logistic", "paper", lambdas, (0.0,), folds, np.ones(4))
-    fits = tune(Passes(by_fold(Rows(Design(x), u, v, np.ones(200), cell))), plan, range(ALL_ROWS, folds))
+    u, v = np.maximum(contrast, 0), np.maximum(-contrast, 0)
+    grid = TuningGrid("logistic", "paper", lambdas, (0.0,), TuningFolds(folds), np.ones(4))
+    rows = Passes(by_tuning_fold(CostRows(Design(x), u, v, np.ones(200), tuning_fold)))
+    fits = tune(rows, grid, grid.folds.held_out_folds)
 
     def fitted(rows, penalty):
         return exact_optimum("logistic", x[rows], u[rows], v[rows], penalty * np.r_[0, 1, 1, 1])
 
-    for target in range(ALL_ROWS, folds):
-        own, part = fold != target, fold if target == ALL_ROWS else cell
-        splits = [(own & (part != k), part == k) for k in np.unique(part[own])]
+    for held_out in range(NONE_HELD_OUT, folds):
+        kept = fold != held_out
+        part = fold if held_out == NONE_HELD_OUT else tuning_fold
+        splits = [(kept & (part != k), part == k) for k in np.unique(part[kept])]
         gains = [sum(contrast[test] @ (x[test] @ fitted(train, p) >= 0) for train, test in splits) for p in lambdas]
-        np.testing.assert_allclose(fits[0, target].tuning.gains, np.array(gains) / own.sum(), atol=1e-12)
-        np.testing.assert_allclose(fits[0, target].coef, fitted(own, lambdas[np.argmax(gains)]), atol=1e-4)
+        np.testing.assert_allclose(fits[0, held_out].tuning.gains, np.array(gains) / kept.sum(), atol=1e-12)
+        np.testing.assert_allclose(fits[0, held_out].rule, fitted(kept, lambdas[np.argmax(gains)]), atol=1e-4)
 
 
 def test_values_and_diagnostics_match_their_formulas():
@@ -192,10 +198,9 @@ def test_noise_earns_no_held_out_gain():
 
 def test_the_verdict_says_whether_tailoring_helps():
     cohort = scenario(2, 3000, 0)
-    tailored = earl_spark.fit(cohort, **SCENARIO).summary
-    assert verdict(tailored["groups"][0], tailored).startswith("Tailoring beats")
-    alike = earl_spark.fit(cohort.assign(y=cohort["y"] + 6 * cohort["a"]), **SCENARIO).summary
-    assert verdict(alike["groups"][0], alike) == (
+    assert repr(earl_spark.fit(cohort, **SCENARIO)).splitlines()[1].startswith("Tailoring beats")
+    alike = earl_spark.fit(cohort.assign(y=cohort["y"] + 6 * cohort["a"]), **SCENARIO)
+    assert repr(alike).splitlines()[1] == (
         "No evidence that tailoring beats treating everyone alike. On average, a = 1 is better than a = -1."
     )
 

@@ -75,7 +75,7 @@ def test_kill_nine_at_ten_points(capsys):
         ("earl_spark.io.paths.move", "train", conf),
         ("mlflow.pyfunc.log_model", "train", conf),
         ("earl_spark.io.paths.move", *score, "scores", "--set", "engine=spark"),
-        ("earl_spark.workflows.score._defused", *score, "scores.csv"),
+        ("earl_spark.io.csv_output._defused", *score, "scores.csv"),
         ("earl_spark.workflows.publish.write_summary", "retrain", conf),
         ("mlflow.register_model", "retrain", conf),
         ("mlflow.MlflowClient.set_registered_model_alias", "retrain", conf),

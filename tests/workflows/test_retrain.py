@@ -10,6 +10,7 @@ import pytest
 import earl_spark
 from earl_spark.artifacts.baseline import parse_baseline
 from earl_spark.data.columns import as_text, hash_text
+from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
 from earl_spark.study.scenarios import scenario
 from tests.support import RIGHT_OUTCOME, SCENARIO, run_command, summary_of, write_conf
 
@@ -86,9 +87,10 @@ def test_the_champion_is_judged_by_rules_that_never_saw_the_patient():
     settings = SCENARIO | {"covariates": list(cohort), "propensity": {"constant": 0.5}, "outcome_model": "none"}
     cohort = cohort.assign(id=range(600), a=rng.choice([-1, 1], 600), y=rng.normal(size=600))
     result = earl_spark.fit(cohort, **settings, rule={"lambdas": [0.001]}, output="runs")
-    incumbent = parse_baseline(Path(result.summary["run_dir"], "baseline.json").read_bytes(), result.rule, "run")[0]
-    given = incumbent.decide(pa.Table.from_pandas(cohort), hash_text(as_text(pa.array(cohort["id"]))))[0]
+    baseline = parse_baseline(Path(result.summary["run_dir"], "baseline.json").read_bytes(), result.rule, "run")
+    records = pa.table({"cluster": hash_text(as_text(pa.array(cohort["id"])))})
+    records, _ = baseline.incumbent.mark(records, pa.Table.from_pandas(cohort))
     contrast = result.weights["w_treated"] - result.weights["w_control"]
     reported = result.summary["groups"][0]["gain"]["treat_none"]
-    assert (contrast * (given & 1)).mean() == pytest.approx(reported["estimate"])
-    assert (contrast * (given >> 1)).mean() > reported["high"]
+    assert (contrast * records[HELD_OUT_COLUMN].to_numpy()).mean() == pytest.approx(reported["estimate"])
+    assert (contrast * records[DELIVERED_COLUMN].to_numpy()).mean() > reported["high"]

@@ -1,83 +1,115 @@
-"""Overlap, effective sample size, covariate balance and nuisance fit, as sums over rows."""
+"""Overlap, effective sample size, covariate balance and nuisance fit, as sums over rows.
+
+The sums are by arm. Overlap, balance and the AUC compare the treated arm with the control arm.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from earl_spark.core.arms import CONTROL, TREATED, indicators
+from earl_spark.core.blocks import Columns, Sums, count_by
 from earl_spark.core.design import Array, Design
-from earl_spark.core.policy.costs import inverse_propensity
+from earl_spark.core.inference.aipw import inverse_propensity
 
-ARMS = ("control", "treated")
-_BINS = 1000
-_SHOWN_BINS = 20
 # The usual bounds of good overlap (Crump, Hotz, Imbens and Mitnik 2009 suggest 0.1; this flags less).
 POOR_OVERLAP = 0.05
+_BINS = 1000
+_BEFORE, _AFTER = 0, 1
 
 
-class Checks(NamedTuple):
-    """Arrays lead with the arm. `mass` and `x` then have two rows: before and after inverse weighting."""
+@dataclass(frozen=True)
+class DiagnosticRows(Columns):
+    """The propensities, before and after clipping, are (n, K). `outcome` is measured from about its mean."""
+
+    x: Design
+    arm: Array
+    sample_weight: Array
+    unclipped_propensities: Array
+    propensities: Array
+    outcome: Array
+    outcome_residual: Array
+
+
+@dataclass(frozen=True)
+class DiagnosticSums(Sums):
+    """`histogram` (K, bins) counts rows by their unclipped chance of treatment.
+
+    `mass` (K, 2) and `x` (K, 2, p) are before and after inverse weighting. `x_squared` (K, p) is before it, and
+    `squared_weights` (K,) after.
+    """
 
     histogram: Array
     clipped: int
     mass: Array
-    inverse_squared: Array
+    squared_weights: Array
     x: Array
     x_squared: Array
     log_loss: float
-    outcome: Array
+    outcome: float
+    outcome_squared: float
+    residual_squared: float
+
+    @property
+    def rows(self) -> int:
+        return int(self.histogram.sum())
+
+    @property
+    def total_mass(self) -> float:
+        return float(self.mass[:, _BEFORE].sum())
+
+    def share_poor(self) -> float:
+        edge = round(POOR_OVERLAP * _BINS)
+        return float(1 - self.histogram[:, edge:-edge].sum() / self.rows)
+
+    def coarse_histogram(self, bins: int) -> Array:
+        return self.histogram.reshape(len(self.histogram), bins, -1).sum(axis=2)
+
+    def effective_sample_sizes(self) -> Array:
+        """Kish's, by arm."""
+        return self.mass[:, _AFTER] ** 2 / self.squared_weights
+
+    def standardized_differences(self) -> Array:
+        """(2, p): treated less control, before and after weighting, both in the unweighted pooled deviation."""
+        means = self.x / self.mass[:, :, None]
+        variances = self.x_squared / self.mass[:, [_BEFORE]] - means[:, _BEFORE] ** 2
+        return (means[TREATED] - means[CONTROL]) / np.sqrt(np.maximum(variances.mean(axis=0), 1e-12))
+
+    def propensity_auc(self) -> float:
+        shares = self.histogram / self.histogram.sum(axis=1, keepdims=True)
+        controls_below = np.cumsum(shares[CONTROL]) - shares[CONTROL] / 2
+        return float(shares[TREATED] @ controls_below)
+
+    def log_loss_of_constant(self) -> float:
+        shares = self.mass[:, _BEFORE] / self.total_mass
+        return float(-shares @ np.log(shares))
+
+    def outcome_rmse(self) -> float:
+        return float(np.sqrt(self.residual_squared / self.total_mass))
+
+    def outcome_r_squared(self) -> float:
+        variance = self.outcome_squared / self.total_mass - (self.outcome / self.total_mass) ** 2
+        return float(1 - self.residual_squared / self.total_mass / variance)
 
 
-def check_sums(
-    x: Design, treated: Array, weight: Array, raw: Array, propensity: Array, outcome: Array, residual: Array
-) -> Checks:
-    """`raw` is the propensity before clipping, and `outcome` is measured from about its mean."""
-    inverse = inverse_propensity(treated, propensity)
-    arms = np.stack([~treated, treated]) * weight
-    both = np.stack([arms, arms * inverse], axis=1)
-    bins = np.minimum(raw * _BINS, _BINS - 1).astype(int) + _BINS * treated
-    return Checks(
-        histogram=np.bincount(bins, minlength=2 * _BINS).reshape(2, _BINS),
-        clipped=int(np.count_nonzero(raw != propensity)),
-        mass=both.sum(axis=2),
-        inverse_squared=(both[:, 1] ** 2).sum(axis=1),
-        x=x.totals(both.reshape(4, -1)).reshape(2, 2, -1),
-        x_squared=x.squared().totals(arms),
-        log_loss=float(weight @ np.log(inverse)),
-        outcome=np.stack([outcome, outcome**2, residual**2]) @ weight,
+def diagnostic_sums(rows: DiagnosticRows) -> DiagnosticSums:
+    arms = rows.propensities.shape[1]
+    inverse = inverse_propensity(rows.arm, rows.propensities)
+    before = indicators(rows.arm, arms).T * rows.sample_weight
+    weights = np.stack([before, before * inverse], axis=1)
+    chance = rows.unclipped_propensities[:, TREATED]
+    bins = np.clip(chance * _BINS, 0, _BINS - 1).astype(int)
+    return DiagnosticSums(
+        histogram=count_by((rows.arm, bins), (arms, _BINS)),
+        clipped=int(np.count_nonzero(chance != rows.propensities[:, TREATED])),
+        mass=weights.sum(axis=2),
+        squared_weights=(weights[:, _AFTER] ** 2).sum(axis=1),
+        x=rows.x.totals(weights.reshape(2 * arms, -1)).reshape(arms, 2, -1),
+        x_squared=rows.x.squared().totals(before),
+        log_loss=float(rows.sample_weight @ np.log(inverse)),
+        outcome=float(rows.sample_weight @ rows.outcome),
+        outcome_squared=float(rows.sample_weight @ rows.outcome**2),
+        residual_squared=float(rows.sample_weight @ rows.outcome_residual**2),
     )
-
-
-def diagnostics(sums: Checks, terms: Sequence[str], columns: Array) -> dict[str, Any]:
-    """`columns` picks the terms whose balance is reported."""
-    rows, mass = sums.histogram.sum(), sums.mass[:, 0].sum()
-    edge = round(POOR_OVERLAP * _BINS)
-    controls, treated = sums.histogram / sums.histogram.sum(axis=1, keepdims=True)
-    mean, square, error = sums.outcome / mass
-    share = sums.mass[:, 0] / mass
-    return {
-        "overlap": {
-            "share_poor": float(1 - sums.histogram[:, edge:-edge].sum() / rows),
-            "histogram": dict(zip(ARMS, sums.histogram.reshape(2, _SHOWN_BINS, -1).sum(2).tolist(), strict=True)),
-        },
-        "n_clipped": sums.clipped,
-        "share_clipped": float(sums.clipped / rows),
-        "effective_sample_size": dict(zip(ARMS, (sums.mass[:, 1] ** 2 / sums.inverse_squared).tolist(), strict=True)),
-        "balance": _balance(sums, terms, columns),
-        "propensity_fit": {
-            "auc": float(treated @ (np.cumsum(controls) - controls / 2)),
-            "log_loss": sums.log_loss / float(mass),
-            "log_loss_of_constant": float(-share @ np.log(share)),
-        },
-        "outcome_fit": {"rmse": float(np.sqrt(error)), "r_squared": float(1 - error / (square - mean**2))},
-    }
-
-
-def _balance(sums: Checks, terms: Sequence[str], columns: Array) -> dict[str, dict[str, float]]:
-    """Standardized mean differences, treated minus control, both in the unweighted pooled deviation."""
-    means = sums.x / sums.mass[:, :, None]
-    spread = np.sqrt(np.maximum((sums.x_squared / sums.mass[:, :1] - means[:, 0] ** 2).mean(axis=0), 1e-12))
-    before, after = (means[1] - means[0]) / spread
-    return {terms[j]: {"before": float(before[j]), "after": float(after[j])} for j in columns}

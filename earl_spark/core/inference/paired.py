@@ -1,18 +1,48 @@
-"""Paired AIPW differences between rules. Only the rows on which two rules disagree add to one."""
+"""Paired AIPW differences between policies. Only the rows on which two of them disagree add to one."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from earl_spark.core.arms import FREE, of_arm
+from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
-from earl_spark.core.inference.value import Choice, Facts, by_cluster, instability, interval
+from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability
 
 
-class PairSums(NamedTuple):
-    """Sums over clusters. Row 0 is the mass, and each pair then has its gain and its instability."""
+@dataclass(frozen=True)
+class Policy:
+    """Each row's AIPW score (n,) under a policy's held-out and delivered versions, and the `arm` that it delivers."""
+
+    held_out_scores: Array
+    delivered_scores: Array
+    arm: Array
+
+
+def following(rows: EvaluationRows, choice: Choice) -> Policy:
+    return Policy(
+        of_arm(rows.aipw_scores, choice.held_out), of_arm(rows.aipw_scores, choice.delivered), choice.delivered
+    )
+
+
+def lottery(rows: EvaluationRows, chances: Array) -> Policy:
+    """Gives each row with a choice an arm at random, by its `chances` (n, K). Such a row's `arm` stays FREE."""
+    is_free = rows.forced == FREE
+    at_random = (chances * rows.aipw_scores).sum(axis=1)
+    scores = np.where(is_free, at_random, of_arm(rows.aipw_scores, rows.forced))
+    return Policy(scores, scores, rows.forced)
+
+
+@dataclass(frozen=True)
+class PairSums(Sums):
+    """Sums over clusters of terms, of their `squares`, and of their products `with_mass`.
+
+    Term 0 is the mass. Each pair then has two: its gain, and its instability. `differing` (pairs,) is the mass of
+    the rows to which the two deliver different arms.
+    """
 
     clusters: int
     totals: Array
@@ -21,27 +51,41 @@ class PairSums(NamedTuple):
     differing: Array
 
 
-def pair_sums(rows: Facts, pairs: Sequence[tuple[Choice, Choice]], clustered: bool) -> PairSums:
-    """`rows` must hold whole clusters. A choice may be a share between 0 and 1, for treating at random."""
-    contrast, table = (rows.w_treated - rows.w_control) * rows.weight, np.empty((1 + 2 * len(pairs), len(rows)))
-    table[0], differing = rows.weight, np.zeros(len(pairs))
-    for place, (ours, theirs) in enumerate(pairs):
-        held_out, delivered = np.subtract(ours, theirs, dtype=float)
-        np.multiply(held_out, contrast, out=table[1 + 2 * place])
-        np.multiply(held_out - delivered, contrast, out=table[2 + 2 * place])
-        differing[place] = np.abs(delivered) @ rows.weight
-    table = by_cluster(table, rows.cluster) if clustered else table
-    squares = np.einsum("kn,kn->k", table, table)
-    return PairSums(int(np.count_nonzero(table[0])), table.sum(axis=1), squares, table @ table[0], differing)
+@dataclass(frozen=True)
+class Difference:
+    """One policy's `gain` over another, and the `share` of patients on whom they differ."""
+
+    gain: Estimate
+    share: float
 
 
-def differences(sums: PairSums, sign: float, folds: int) -> list[dict[str, Any]]:
-    """For each pair: the first rule's `gain` over the second, and the `share` of patients on whom they differ."""
+def pair_sums(rows: EvaluationRows, pairs: Sequence[tuple[Policy, Policy]], clustered: bool) -> PairSums:
+    """`rows` must hold whole clusters."""
+    table = np.ones((1 + 2 * len(pairs), len(rows)))
+    for (first, second), gain, unstable in zip(pairs, table[1::2], table[2::2], strict=True):
+        np.subtract(first.held_out_scores, second.held_out_scores, out=gain)
+        np.subtract(gain, first.delivered_scores - second.delivered_scores, out=unstable)
+    table *= rows.sample_weight
+    if clustered:
+        table = by_cluster(table, rows.cluster)
+    return PairSums(
+        clusters=int(np.count_nonzero(table[0])),
+        totals=table.sum(axis=1),
+        squares=np.einsum("kn,kn->k", table, table),
+        with_mass=table @ table[0],
+        differing=np.array([(first.arm != second.arm) @ rows.sample_weight for first, second in pairs]),
+    )
+
+
+def differences(sums: PairSums, sign: float, folds: int) -> list[Difference]:
+    """For each pair, the first policy against the second. `sign` is −1 where a lower outcome is better."""
     mass = sums.totals[0]
-    mean = sums.totals / mass
-    variance = (sums.squares - 2 * mean * sums.with_mass + mean**2 * sums.squares[0]) / mass**2
-    variance = variance[1::2] + instability(folds) * variance[2::2]
+    means = sums.totals / mass
+    variances = (sums.squares - 2 * means * sums.with_mass + means**2 * sums.squares[0]) / mass**2
+    # Adding 0 turns −0 into 0.
+    gains = sign * means[1::2] + 0.0
+    gain_variances = variances[1::2] + instability(folds) * variances[2::2]
     return [
-        {"gain": interval(sign * gain + 0.0, spread, sums.clusters), "share": float(differing / mass)}
-        for gain, spread, differing in zip(mean[1::2], variance, sums.differing, strict=True)
+        Difference(Estimate.of(gain, variance, sums.clusters), share=float(differing / mass))
+        for gain, variance, differing in zip(gains, gain_variances, sums.differing, strict=True)
     ]

@@ -7,145 +7,180 @@ from the cross-products of those terms' sums within clusters, so one pass serves
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
-from earl_spark.core.blocks import Columns
+from earl_spark.core.arms import FREE, eligible, of_arm
+from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array
-from earl_spark.core.policy.costs import inverse_propensity
+from earl_spark.core.inference.aipw import inverse_propensity
+from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability
 
-POLICIES = ("rule", "treat_all", "treat_none")
-_TERMS = (
-    *("mass", "free", "observed", "treated", "treated_outcome", "recommended", "disagreement"),
-    *(f"{kind}_{policy}" for policy in POLICIES for kind in ("aipw", "ipw", "ipw_mass")),
-)
+_RULE = "rule"
+_Policy = int | str
+"""An arm, which stands for giving it to everyone with a choice, or _RULE."""
 
 
-FREE = -1
+def _term_names(arms: int) -> list[str]:
+    names = ["mass", "free", "outcome", "instability"]
+    for arm in range(arms):
+        names += [f"mass in {arm}", f"outcome in {arm}", f"recommended {arm}"]
+    for policy in (_RULE, *range(arms)):
+        names += [f"aipw of {policy}", f"ipw of {policy}", f"ipw mass of {policy}"]
+    return names
 
 
 @dataclass(frozen=True)
-class Facts(Columns):
-    """`forced` is the treatment that eligibility leaves a row, as 0 or 1, or FREE."""
+class ValueSums(Sums):
+    """The terms' `totals` (terms,), and the `products` (terms, terms) of their sums within clusters.
 
-    cluster: Array
-    group: Array
-    weight: Array
-    treated: Array
-    forced: Array
-    outcome: Array
-    propensity: Array
-    w_treated: Array
-    w_control: Array
-
-
-Choice = Array
-"""(2, n): whom the rule fitted without the row's fold treats, and whom the delivered rule treats."""
-
-
-class ValueSums(NamedTuple):
-    """`switches` counts rows by the treatment they got, and the one that the delivered rule recommends."""
+    `switches` (K, K) counts rows by the arm that they got, and then by the one that the delivered rule gives them.
+    """
 
     clusters: int
     totals: Array
     products: Array
     switches: Array
 
+    @property
+    def arm_count(self) -> int:
+        return len(self.switches)
 
-def eligible(treats: Array | bool, forced: Array) -> Array:
-    return np.where(forced == FREE, treats, forced == 1)
+    def index(self, term: str) -> int:
+        return _term_names(self.arm_count).index(term)
 
-
-def by_cluster(table: Array, cluster: Array) -> Array:
-    members = np.unique(cluster, return_inverse=True)[1]
-    return np.stack([np.bincount(members, term) for term in table])
-
-
-def interval(middle: float, variance: float, clusters: int) -> dict[str, float]:
-    """A 95% interval, from a plain sum of the clusters' squared influences."""
-    se = float(np.sqrt(max(variance, 0.0) * clusters / (clusters - 1)))
-    reach = float(stdtrit(clusters - 1, 0.975)) * se
-    return {"estimate": float(middle), "se": se, "low": float(middle - reach), "high": float(middle + reach)}
+    def share_recommended(self, arm: int) -> float | None:
+        """The weighted share of rows to which the delivered rule gives this arm."""
+        mass = self.totals[self.index("mass")]
+        return float(self.totals[self.index(f"recommended {arm}")] / mass) if mass else None
 
 
-def instability(folds: int) -> float:
-    """What to add to a variance, for each unit of the variance of the held-out rules' gain over the delivered one.
-
-    The rules of the folds differ from the delivered rule, and each was fitted on rows that score the others.
-    The plain variance misses both, and both grow with how often the rules disagree.
-    """
-    return float(np.sqrt(max(folds - 1, 2) / 2))
-
-
-def value_sums(rows: Facts, choice: Choice, origin: float, clustered: bool) -> ValueSums:
+def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: bool) -> ValueSums:
     """`rows` must hold whole clusters. Outcomes are measured from `origin`, so that squares keep their digits."""
-    outcome, inverse = rows.outcome - origin, inverse_propensity(rows.treated, rows.propensity)
-    held_out, delivered = eligible(choice, rows.forced)
-    terms = [np.ones(len(rows)), rows.forced == FREE, outcome, rows.treated, rows.treated * outcome, delivered]
-    terms.append((held_out.astype(float) - delivered) * (rows.w_treated - rows.w_control))
-    for treats in (held_out, eligible(True, rows.forced), eligible(False, rows.forced)):
-        followed = (rows.treated == treats) * inverse
-        terms += [np.where(treats, rows.w_treated, rows.w_control) - origin, followed * outcome, followed]
-    table = np.stack(terms) * rows.weight
-    table = by_cluster(table, rows.cluster) if clustered else table
-    switches = np.bincount(2 * rows.treated + delivered, minlength=4).reshape(2, 2)
-    return ValueSums(int(np.count_nonzero(table[0])), table.sum(axis=1), table @ table.T, switches)
-
-
-def estimates(sums: ValueSums, origin: float, sign: float, folds: int) -> dict[str, Any]:
-    """`sign` is 1 where a higher outcome is better, and −1 otherwise."""
-    term = dict(zip(_TERMS, np.eye(len(_TERMS)), strict=True))
-
-    def ratio(top: Array, bottom: Array) -> Array:
-        """The estimate, followed by its gradient in the totals."""
-        size = bottom @ sums.totals
-        if size <= 0:
-            return np.full(len(top) + 1, np.nan)
-        mean = top @ sums.totals / size
-        return np.concatenate([[mean], (top - mean * bottom) / size])
-
-    def variance(estimate: Array) -> float:
-        return max(estimate[1:] @ sums.products @ estimate[1:], 0.0)
-
-    def shown(estimate: Array, offset: float = 0.0, extra: float = 0.0) -> dict[str, float] | None:
-        known = not np.isnan(estimate[0])
-        return interval(estimate[0] + offset, variance(estimate) + extra, sums.clusters) if known else None
-
-    unstable = instability(folds) * variance(ratio(term["disagreement"], term["mass"]))
-    observed, everyone = ratio(term["observed"], term["mass"]), ratio(term["mass"], term["free"])
-
-    def block(values: dict[str, Array]) -> dict[str, Any]:
-        values = values | {"observed": observed}
-        # The two ways of treating alike differ only where there is a choice, so the effect is averaged there.
-        gap = values["treat_all"] - values["treat_none"]
-        return {
-            "value": {
-                name: shown(value, origin, unstable if name == "rule" else 0.0) for name, value in values.items()
-            },
-            "gain": {
-                name: shown(sign * (values["rule"] - value) + 0.0, extra=unstable)
-                for name, value in values.items()
-                if name != "rule"
-            },
-            "ate": shown(gap * everyone[0] + gap[0] * np.append(0, everyone[1:])),
-        }
-
-    controls = ratio(term["observed"] - term["treated_outcome"], term["mass"] - term["treated"])
-    return {
-        **block({name: ratio(term[f"aipw_{name}"], term["mass"]) for name in POLICIES}),
-        "ipw": block({name: ratio(term[f"ipw_{name}"], term[f"ipw_mass_{name}"]) for name in POLICIES}),
-        "crude_difference": shown(ratio(term["treated_outcome"], term["treated"]) - controls),
+    arms = rows.arm_count
+    choice = choice.within(rows.forced)
+    outcome = rows.outcome - origin
+    terms = {
+        "mass": np.ones(len(rows)),
+        "free": rows.forced == FREE,
+        "outcome": outcome,
+        "instability": of_arm(rows.aipw_scores, choice.held_out) - of_arm(rows.aipw_scores, choice.delivered),
     }
+    policies: dict[_Policy, Array] = {_RULE: choice.held_out}
+    for arm in range(arms):
+        terms[f"mass in {arm}"] = rows.arm == arm
+        terms[f"outcome in {arm}"] = (rows.arm == arm) * outcome
+        terms[f"recommended {arm}"] = choice.delivered == arm
+        policies[arm] = eligible(arm, rows.forced)
+    inverse = inverse_propensity(rows.arm, rows.propensities)
+    for policy, given in policies.items():
+        followed = (rows.arm == given) * inverse
+        terms[f"aipw of {policy}"] = of_arm(rows.aipw_scores, given) - origin
+        terms[f"ipw of {policy}"] = followed * outcome
+        terms[f"ipw mass of {policy}"] = followed
+
+    table = np.stack([terms[name] for name in _term_names(arms)])
+    table *= rows.sample_weight
+    if clustered:
+        table = by_cluster(table, rows.cluster)
+    return ValueSums(
+        clusters=int(np.count_nonzero(table[0])),
+        totals=table.sum(axis=1),
+        products=table @ table.T,
+        switches=count_by((rows.arm, choice.delivered), (arms, arms)),
+    )
 
 
-def share_treated(sums: ValueSums) -> float | None:
-    """The share to whom the delivered rule recommends the treatment."""
-    mass, recommended = (sums.totals[_TERMS.index(name)] for name in ("mass", "recommended"))
-    return float(recommended / mass) if mass else None
+@dataclass(frozen=True)
+class Values:
+    """Mean outcomes under the rule, under each arm for everyone with a choice, and as observed.
+
+    The gains are the rule's over each, and positive where it is better. `effects` are those of arms 1 to K − 1 against
+    arm 0, among the rows with a choice. An estimate that no row bears on is None.
+    """
+
+    rule: Estimate | None
+    by_arm: list[Estimate | None]
+    observed: Estimate | None
+    gain_by_arm: list[Estimate | None]
+    gain_over_observed: Estimate | None
+    effects: list[Estimate | None]
 
 
-def tailoring_helps(gain: dict[str, Any], alternatives: tuple[str, ...] = ("treat_all", "treat_none")) -> bool:
-    """Whether the rule beats every way of treating everyone alike. Needing all, it needs no correction."""
-    return all(gain[name]["low"] > 0 for name in alternatives)
+@dataclass(frozen=True)
+class _Smooth:
+    """A smooth function of the totals: its `value`, NaN if there is none, and its `gradient` (terms,) in them."""
+
+    value: float
+    gradient: Array
+
+    def __sub__(self, other: _Smooth) -> _Smooth:
+        return _Smooth(self.value - other.value, self.gradient - other.gradient)
+
+    def __mul__(self, other: _Smooth) -> _Smooth:
+        return _Smooth(self.value * other.value, self.gradient * other.value + self.value * other.gradient)
+
+
+@dataclass(frozen=True)
+class ValueEstimator:
+    """`sign` is 1 where a higher outcome is better, and −1 otherwise. `folds` is the number of held-out folds."""
+
+    sums: ValueSums
+    origin: float
+    sign: float
+    folds: int
+
+    def aipw(self) -> Values:
+        return self._values({policy: self._ratio(f"aipw of {policy}", "mass") for policy in self._policies})
+
+    def ipw(self) -> Values:
+        """By normalized inverse-propensity weighting, which uses no outcome model."""
+        return self._values(
+            {policy: self._ratio(f"ipw of {policy}", f"ipw mass of {policy}") for policy in self._policies}
+        )
+
+    def crude_differences(self) -> list[Estimate | None]:
+        """The mean outcome in each of arms 1 to K − 1 less that in arm 0, with no adjustment."""
+        first, *others = (self._ratio(f"outcome in {arm}", f"mass in {arm}") for arm in range(self.sums.arm_count))
+        return [self._estimate(mean - first) for mean in others]
+
+    @property
+    def _policies(self) -> list[_Policy]:
+        return [_RULE, *range(self.sums.arm_count)]
+
+    def _values(self, means: dict[_Policy, _Smooth]) -> Values:
+        rule = means[_RULE]
+        by_arm = [means[arm] for arm in range(self.sums.arm_count)]
+        observed = self._ratio("outcome", "mass")
+        unstable = instability(self.folds) * self._variance(self._ratio("instability", "mass"))
+        # The ways of treating alike differ only where there is a choice, so an effect is averaged there.
+        per_free_row = self._ratio("mass", "free")
+        return Values(
+            rule=self._estimate(rule, offset=self.origin, extra_variance=unstable),
+            by_arm=[self._estimate(mean, offset=self.origin) for mean in by_arm],
+            observed=self._estimate(observed, offset=self.origin),
+            gain_by_arm=[self._estimate(rule - mean, sign=self.sign, extra_variance=unstable) for mean in by_arm],
+            gain_over_observed=self._estimate(rule - observed, sign=self.sign, extra_variance=unstable),
+            effects=[self._estimate((mean - by_arm[0]) * per_free_row) for mean in by_arm[1:]],
+        )
+
+    def _ratio(self, numerator: str, denominator: str) -> _Smooth:
+        top, bottom = self.sums.index(numerator), self.sums.index(denominator)
+        totals = self.sums.totals
+        gradient = np.zeros(len(totals))
+        if totals[bottom] <= 0:
+            return _Smooth(np.nan, gradient)
+        ratio = totals[top] / totals[bottom]
+        gradient[top] = 1 / totals[bottom]
+        gradient[bottom] = -ratio / totals[bottom]
+        return _Smooth(ratio, gradient)
+
+    def _variance(self, smooth: _Smooth) -> float:
+        return max(smooth.gradient @ self.sums.products @ smooth.gradient, 0.0)
+
+    def _estimate(
+        self, smooth: _Smooth, *, sign: float = 1.0, offset: float = 0.0, extra_variance: float = 0.0
+    ) -> Estimate | None:
+        if np.isnan(smooth.value):
+            return None
+        return Estimate.of(sign * smooth.value + offset, self._variance(smooth) + extra_variance, self.sums.clusters)

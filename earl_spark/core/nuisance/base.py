@@ -1,15 +1,23 @@
-"""What every learner is given, and what it returns."""
+"""What every nuisance learner is given, and what it returns.
+
+A model of the outcome has an output for each arm. A model of the chance of treatment has one output, and is not told
+the arm.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol, TypeVar
 
 import numpy as np
 from scipy.special import expit, xlogy
 
+from earl_spark.core.arms import of_arm
 from earl_spark.core.blocks import Columns
 from earl_spark.core.design import Array, Design
+
+Link = Literal["identity", "logit", "log"]
+ModelT_co = TypeVar("ModelT_co", covariant=True)
 
 
 class ConvergenceWarning(UserWarning):
@@ -17,43 +25,45 @@ class ConvergenceWarning(UserWarning):
 
 
 @dataclass(frozen=True)
-class Examples(Columns):
-    """Training rows. The first column of `x` is the intercept. For a propensity model `y` is the treatment."""
+class NuisanceRows(Columns):
+    """Training rows. `x` is (n, p), and the others are (n,). For a propensity model the `response` is 1 if treated."""
 
     x: Design
-    treated: Array
-    y: Array
-    weight: Array
+    arm: Array
+    response: Array
+    sample_weight: Array
     cluster: Array
 
 
 class Model(Protocol):
     def predict(self, x: Design) -> Array:
-        """Means of shape (arms, n): control then treated for an outcome, and one row for a propensity."""
+        """The response's means, as (n, outputs)."""
 
 
-class Learner(Protocol):
-    def fit(self, rows: Examples) -> Model: ...
+class Learner(Protocol[ModelT_co]):
+    def fit(self, rows: NuisanceRows) -> ModelT_co: ...
 
 
 @dataclass(frozen=True)
 class Constant:
+    """A mean for each output."""
+
     means: tuple[float, ...]
 
     def predict(self, x: Design) -> Array:
-        return np.outer(self.means, np.ones(len(x)))
+        return np.outer(np.ones(len(x)), self.means)
 
 
 @dataclass(frozen=True)
 class Rescaled:
-    """A model of (y − origin) / unit, put back on the scale of y."""
+    """A model of (response − origin) / scale, put back on the response's own scale."""
 
     model: Model
     origin: float
-    unit: float
+    scale: float
 
     def predict(self, x: Design) -> Array:
-        return self.origin + self.unit * self.model.predict(x)
+        return self.origin + self.scale * self.model.predict(x)
 
 
 @dataclass(frozen=True)
@@ -64,24 +74,32 @@ class Oversampled:
     odds: float
 
     def predict(self, x: Design) -> Array:
-        share = np.clip(self.model.predict(x), 0, 1)
-        return share / (share + self.odds * (1 - share))
+        chance = np.clip(self.model.predict(x), 0, 1)
+        return chance / (chance + self.odds * (1 - chance))
 
 
-def mean_of(link: str, score: Array) -> Array:
-    return {"identity": np.asarray, "logit": expit, "log": np.exp}[link](score)
+def as_observed(outputs: Array, arm: Array) -> Array:
+    """From (n, outputs), the one (n,) that goes with each row's response: its arm's, or the only one."""
+    return outputs[:, 0] if outputs.shape[1] == 1 else of_arm(outputs, arm)
 
 
-def variance_of(link: str, mean: Array) -> Array:
+def mean_of(link: Link, score: Array) -> Array:
+    if link == "identity":
+        return score
+    return expit(score) if link == "logit" else np.exp(score)
+
+
+def variance_of(link: Link, mean: Array) -> Array:
     """The variance function of the family for which `link` is canonical."""
     if link == "identity":
         return np.ones_like(mean)
     return np.maximum(mean * (1 - mean) if link == "logit" else mean, 1e-6)
 
 
-def deviance(link: str, y: Array, score: Array) -> Array:
+def deviance(link: Link, response: Array, score: Array) -> Array:
+    """Each row's: normal, binomial or Poisson."""
     if link == "identity":
-        return (y - score) ** 2
+        return (response - score) ** 2
     if link == "logit":
-        return 2 * (np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score))) - y * score)
-    return 2 * (xlogy(y, y) - y * score - y + np.exp(score))
+        return 2 * (np.maximum(score, 0) + np.log1p(np.exp(-np.abs(score))) - response * score)
+    return 2 * (xlogy(response, response) - response * score - response + np.exp(score))

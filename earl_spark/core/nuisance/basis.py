@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
+from math import comb
 
 import numpy as np
 from scipy import sparse as sp
 
+from earl_spark.core.arms import contrasts
+from earl_spark.core.blocks import strides
 from earl_spark.core.design import Array, Design
+from earl_spark.core.nuisance.screening import Screening, screen
+from earl_spark.core.nuisance.splines import Curves, choose_curve
 
-# Only the columns most related to the target get each kind of term. This bounds the cost on wide tables.
+# Only the columns most related to the response get each kind of term. This bounds the cost on wide tables.
 _MAX_LINES, _MAX_CURVES, _MAX_PAIRED, _MAX_MODIFIERS = 1200, 20, 10, 60
-_KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-_RAW = 3 + len(_KNOTS)
+# A factor of a product is held within this many deviations.
+_LARGEST_FACTOR = 4
 # Rows at a time, so that their raw terms stay in the processor's cache.
 _STRIDE = 1024
 
 
 class Family(IntEnum):
-    """A term times the treatment is in its own family plus TREATMENT."""
+    """A kind of term. One that is multiplied by the treatment is in its own family plus TREATMENT."""
 
     INTERCEPT = 0
     LINE = 1
@@ -31,126 +36,134 @@ class Family(IntEnum):
 
 @dataclass(frozen=True)
 class Basis:
-    """Each `curved` column z, held within its `bounds`, has the raw terms 1, z, z² and max(z − knot, 0).
+    """The *main* terms are, in order: the dense `lines`, the `curves`, each product of two `paired` columns, and
+    the sparse `lines`. `main_families` has the family of each, and the first `dense_count` are dense.
 
-    Its `mixing` makes of these a square and splines that are uncorrelated with the line, of which those marked
-    `real` are used. `modifiers` are the terms that are also multiplied by the treatment.
+    With several `outputs`, the main terms at the indices `modifiers` are also multiplied by each contrast of the arms.
     """
 
+    outputs: int
     lines: Array
-    curved: Array
-    bounds: Array
-    knots: Array
-    mixing: Array
-    real: Array
+    curves: Curves
     paired: Array
-    centers: Array
-    spreads: Array
-    families: Array
+    paired_means: Array
+    paired_deviations: Array
+    main_families: Array
+    dense_count: int
     modifiers: Array
 
-    def terms(self, x: Design, treated: Array) -> tuple[Design, Array]:
-        """All the terms, and the family of each."""
-        lines, (left, right) = x.select(self.lines), np.triu_indices(len(self.paired), 1)
-        split = len(self.families) - lines.width + lines.dense.shape[1]
-        early, late = self.modifiers[self.modifiers < split], self.modifiers[self.modifiers >= split]
-        dense, arm = np.empty((split + len(early), len(x))), treated - 0.5
-        curved, paired = self._inputs(x)
-        for start in range(0, len(x), _STRIDE):
-            rows = slice(start, start + _STRIDE)
-            curves = (self.mixing @ _raw(curved[:, rows], self.knots))[self.real]
-            main = np.concatenate([lines.dense[rows].T, curves, paired[left, rows] * paired[right, rows]])
-            dense[:split, rows], dense[split:, rows] = main, main[early] * arm[rows]
-        sparse = lines.sparse
-        if len(late):
-            sparse = sp.hstack([sparse, sparse[:, late - split].multiply(arm[:, None])], format="csr")
-        times = self.families + Family.TREATMENT
-        families = np.concatenate([self.families[:split], times[early], self.families[split:], times[late]])
-        return Design(dense.T, sparse), families
+    @property
+    def _dense_modifiers(self) -> Array:
+        return self.modifiers[self.modifiers < self.dense_count]
+
+    @property
+    def _sparse_modifiers(self) -> Array:
+        return self.modifiers[self.modifiers >= self.dense_count]
+
+    @property
+    def families(self) -> Array:
+        """Of the columns that `terms` makes: the dense main terms and their modifiers, and then the sparse ones."""
+        contrast_count = self.outputs - 1
+        times_treatment = self.main_families + Family.TREATMENT
+        return np.concatenate(
+            [
+                self.main_families[: self.dense_count],
+                np.tile(times_treatment[self._dense_modifiers], contrast_count),
+                self.main_families[self.dense_count :],
+                np.tile(times_treatment[self._sparse_modifiers], contrast_count),
+            ]
+        )
+
+    def terms(self, x: Design, arm: Array) -> Design:
+        lines = x.select(self.lines)
+        curve_inputs = self.curves.inputs(x.dense)
+        factors = self._factors(x)
+        left, right = np.triu_indices(len(self.paired), 1)
+        arm_contrasts = contrasts(arm, self.outputs)
+        modifiers = self._dense_modifiers
+        # Transposed, so that each term is written in one stretch of memory.
+        dense = np.empty((self.dense_count + len(arm_contrasts) * len(modifiers), len(x)))
+        for rows in strides(len(x), _STRIDE):
+            products = factors[left, rows] * factors[right, rows]
+            main = np.concatenate([lines.dense[rows].T, self.curves.terms(curve_inputs[:, rows]), products])
+            dense[: self.dense_count, rows] = main
+            modified = main[modifiers] * arm_contrasts[:, None, rows]
+            dense[self.dense_count :, rows] = modified.reshape(-1, main.shape[1])
+        if lines.sparse is None or not len(self._sparse_modifiers):
+            return Design(dense.T, lines.sparse)
+        sparse_modifiers = lines.sparse[:, self._sparse_modifiers - self.dense_count]
+        sparse = [lines.sparse, *(sparse_modifiers.multiply(contrast[:, None]) for contrast in arm_contrasts)]
+        return Design(dense.T, sp.hstack(sparse, format="csr"))
+
+    def by_output(self, coef: Array) -> Array:
+        """Coefficients on the columns of `terms`, as each output's on the main terms (outputs, main terms)."""
+        is_main = self.families < Family.TREATMENT
+        by_output = np.tile(coef[is_main], (self.outputs, 1))
+        contrast_count = self.outputs - 1
+        if contrast_count:
+            on_dense, on_sparse = np.split(coef[~is_main], [contrast_count * len(self._dense_modifiers)])
+            effects = np.hstack([on_dense.reshape(contrast_count, -1), on_sparse.reshape(contrast_count, -1)])
+            by_output[:, self.modifiers] += contrasts(np.arange(self.outputs), self.outputs).T @ effects
+        return by_output
 
     def scores(self, x: Design, coef: Array) -> Array:
-        """`coef` has a row for each arm, over the terms without the treatment. The terms are never formed."""
-        on_curves = np.zeros((len(coef), *self.real.shape))
-        on_curves[:, self.real] = coef[:, np.isin(self.families, [Family.SQUARE, Family.SPLINE])]
-        on_raw = np.einsum("act,ctr->acr", on_curves, self.mixing).reshape(len(coef), -1)
-        on_pairs = np.zeros((len(self.paired),) * 2)
-        on_pairs[np.triu_indices(len(self.paired), 1)] = coef[0, self.families == Family.PRODUCT]
-        curved, paired = self._inputs(x)
-        scores = x.select(self.lines).scores(coef[:, self.families <= Family.LINE])
-        scores += np.einsum("jn,jn->n", on_pairs @ paired, paired)
-        for start in range(0, len(x) if len(curved) else 0, _STRIDE):
-            rows = slice(start, start + _STRIDE)
-            scores[:, rows] += on_raw @ _raw(curved[:, rows], self.knots).reshape(on_raw.shape[1], -1)
-        return scores
+        """(n, outputs), for coefficients from `by_output`. The terms are never formed."""
+        families = self.main_families
+        scores = x.select(self.lines).scores(coef[:, families <= Family.LINE])
+        # No product is a modifier, so the outputs share this part.
+        on_pairs = np.zeros((len(self.paired), len(self.paired)))
+        on_pairs[np.triu_indices(len(self.paired), 1)] = coef[0, families == Family.PRODUCT]
+        factors = self._factors(x)
+        scores += np.einsum("jn,jn->n", on_pairs @ factors, factors)
+        if len(self.curves.columns):
+            on_raw = self.curves.on_raw_terms(coef[:, np.isin(families, [Family.SQUARE, Family.SPLINE])])
+            curve_inputs = self.curves.inputs(x.dense)
+            for rows in strides(len(x), _STRIDE):
+                scores[:, rows] += on_raw @ self.curves.raw_terms(curve_inputs[:, rows])
+        return scores.T
 
-    def _inputs(self, x: Design) -> tuple[Array, Array]:
-        curved = np.clip(x.dense.T[self.curved], self.bounds[:, :1], self.bounds[:, 1:], order="C")
-        paired = (x.select(self.paired).to_array() - self.centers) / self.spreads
-        return curved, np.clip(paired.T, -4, 4, order="C")
-
-
-def _raw(z: Array, knots: Array) -> Array:
-    raw = np.empty((len(z), _RAW, z.shape[1]))
-    raw[:, 0], raw[:, 1] = 1, z
-    np.square(z, out=raw[:, 2])
-    np.subtract(z[:, None], knots[:, :, None], out=raw[:, 3:])
-    np.maximum(raw[:, 3:], 0, out=raw[:, 3:])
-    return raw
+    def _factors(self, x: Design) -> Array:
+        """(paired, n), standardized."""
+        standardized = (x.select(self.paired).to_array() - self.paired_means) / self.paired_deviations
+        return np.clip(standardized.T, -_LARGEST_FACTOR, _LARGEST_FACTOR, order="C")
 
 
-def relevance(x: Design, y: Array) -> tuple[Array, Array, Array]:
-    """The varying columns, from the most related to y to the least, and all columns' means and deviations."""
-    share = np.full(len(x), 1 / len(x))
-    centers, target = x.totals(share), (y - y.mean()) * share
-    variances = x.squared().totals(share) - centers**2
-    varies = variances > 1e-10 * (1 + centers**2)
-    spreads = np.sqrt(np.where(varies, variances, 1))
-    strength, split = (x.totals(target) / spreads) ** 2, x.dense.shape[1]
-    squares = np.minimum(((x.dense - centers[:split]) / spreads[:split]) ** 2, 16)
-    strength[:split] += (target @ squares) ** 2 / (squares.var(axis=0) + 1e-3)
-    order = np.argsort(-strength.astype(np.float32), kind="stable")
-    return order[varies[order]], centers, spreads
-
-
-def choose_basis(x: Design, y: Array, arms: int) -> Basis:
-    order, centers, spreads = relevance(x, y)
-    lines, paired = np.sort(np.append(order[:_MAX_LINES], 0)), np.sort(order[:_MAX_PAIRED])
-    curves: dict[int, tuple[Array, Array, Array]] = {}
-    for column in order[order < x.dense.shape[1]]:
-        if len(curves) < _MAX_CURVES and (curve := _curve(x.dense[:, column])) is not None:
-            curves[column] = curve
-    shapes = [(2,), (len(_KNOTS),), (_RAW - 2, _RAW)]
-    bounds, knots, mixing = (
-        np.reshape([curve[part] for curve in curves.values()], (-1, *shape)) for part, shape in enumerate(shapes)
+def choose_basis(x: Design, response: Array, outputs: int) -> Basis:
+    screening = screen(x, response)
+    lines = screening.intercept_and_best(_MAX_LINES)
+    paired = screening.best(_MAX_PAIRED)
+    curves = _choose_curves(x, screening)
+    dense_lines = np.count_nonzero(lines < x.dense_width)
+    sparse_lines = len(lines) - dense_lines
+    families = np.concatenate(
+        [
+            [Family.INTERCEPT],
+            np.full(dense_lines - 1, Family.LINE),
+            np.where(curves.is_square, Family.SQUARE, Family.SPLINE),
+            np.full(comb(len(paired), 2), Family.PRODUCT),
+            np.full(sparse_lines, Family.LINE),
+        ]
     )
-    real, dense_lines = np.asarray(mixing.any(axis=2)), np.count_nonzero(lines < x.dense.shape[1])
-    families = np.array(
-        [Family.INTERCEPT, *[Family.LINE] * (dense_lines - 1)]
-        + [Family.SPLINE if place else Family.SQUARE for place in np.nonzero(real)[1]]
-        + [Family.PRODUCT] * (len(paired) * (len(paired) - 1) // 2)
-        + [Family.LINE] * (len(lines) - dense_lines)
+    is_modifier = families != Family.PRODUCT
+    is_modifier[families == Family.LINE] = np.isin(lines[1:], screening.best(_MAX_MODIFIERS))
+    return Basis(
+        outputs=outputs,
+        lines=lines,
+        curves=curves,
+        paired=paired,
+        paired_means=screening.means[paired],
+        paired_deviations=screening.deviations[paired],
+        main_families=families,
+        dense_count=int(len(families) - sparse_lines),
+        modifiers=np.flatnonzero(is_modifier) if outputs > 1 else np.zeros(0, int),
     )
-    curved, none = np.array(list(curves), int), np.zeros(0, int)
-    basis = Basis(lines, curved, bounds, knots, mixing, real, paired, centers[paired], spreads[paired], families, none)
-    modifies = families != Family.PRODUCT
-    modifies[families == Family.LINE] = np.isin(lines[1:], order[:_MAX_MODIFIERS])
-    return basis if arms == 1 else replace(basis, modifiers=np.flatnonzero(modifies))
 
 
-def _curve(values: Array) -> tuple[Array, Array, Array] | None:
-    """Bounds, knots and mixing for one column. A knot that it cannot support is at infinity, and mixes to 0."""
-    ordered = np.sort(values)
-    distinct, low, high = 1 + np.count_nonzero(np.diff(ordered)), ordered[0], ordered[-1]
-    if distinct < 3:
-        return None
-    inner = np.unique(ordered[(_KNOTS * len(ordered)).astype(int)])
-    inner = inner[(inner > low) & (inner < high)][: distinct - 3]
-    knots = np.append(inner, [np.inf] * (len(_KNOTS) - len(inner)))
-    raw = _raw(ordered[None], knots[None])[0]
-    gram = raw @ raw.T / len(values)
-    # The splines lose only their quadratic part, not each other's, which keeps each one local.
-    mixing = np.eye(_RAW)[2:] * (np.arange(_RAW - 2) <= len(inner))[:, None]
-    mixing[0, :2] = -np.linalg.lstsq(gram[:2, :2], gram[:2, 2], rcond=1e-12)[0]
-    mixing[1:, :3] = -np.linalg.lstsq(gram[:3, :3], gram[:3, 3:], rcond=1e-12)[0].T
-    mixing /= np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", mixing, gram, mixing), 1e-8))[:, None]
-    return np.array([low, high]) + np.array([-0.25, 0.25]) * (high - low), knots, mixing
+def _choose_curves(x: Design, screening: Screening) -> Curves:
+    curves = []
+    for column in screening.ranked[screening.ranked < x.dense_width]:
+        if (curve := choose_curve(column, x.dense[:, column])) is not None:
+            curves.append(curve)
+        if len(curves) == _MAX_CURVES:
+            break
+    return Curves.of(curves)

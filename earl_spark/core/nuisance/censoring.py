@@ -11,102 +11,146 @@ either G or m is right, and equals Y where nobody is censored. A missing outcome
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
+from earl_spark.core.arms import of_arm
+from earl_spark.core.blocks import Columns, strides
 from earl_spark.core.design import Array
-from earl_spark.core.nuisance.base import Constant, Examples, Model
+from earl_spark.core.nuisance.base import Constant, Model, NuisanceRows
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.hazard import Hazard, fit_hazard
 
-_STEPS = 100
+_MAX_STEPS = 100
 _STRIDE = 4096
 
 
-def outcome_at(time: Array, event: Array, horizon: float, event_free: bool) -> tuple[Array, Array]:
-    """The outcome of rows that were followed to an event or to the horizon, and which rows those are."""
-    outcome = ~(event & (time <= horizon)) if event_free else np.minimum(time, horizon)
-    return outcome.astype(float), event | (time >= horizon)
+@dataclass(frozen=True)
+class Completed(Columns):
+    """Y* (n,), and the least chance of being followed (n,) that it used, before that was raised to a floor."""
+
+    outcome: Array
+    least_chance: Array
+
+
+class Completer(Protocol):
+    def complete(self, rows: NuisanceRows, floor: float) -> Completed: ...
+
+
+def outcome_at(time: Array, had_event: Array, horizon: float, event_free: bool) -> tuple[Array, Array]:
+    """The outcome of rows that were followed to an event or to the horizon, and a mark on those rows."""
+    outcome = ~(had_event & (time <= horizon)) if event_free else np.minimum(time, horizon)
+    return outcome.astype(float), had_event | (time >= horizon)
 
 
 @dataclass(frozen=True)
 class Survival:
-    """Learns the hazards of the event and of censoring. `y` has two columns: the time, and the event as 0 or 1."""
+    """Learns the hazards of the event and of censoring. The response is (n, 2): the time, and the event as 0 or 1."""
 
+    arms: int
     horizon: float
     event_free: bool
 
-    def fit(self, rows: Examples) -> SurvivalModel:
-        time, event = rows.y[:, 0], rows.y[:, 1] > 0
-        grid = np.unique(time[time < self.horizon])
-        if len(grid) > _STEPS:
-            grid = np.unique(np.quantile(time[time < self.horizon], np.linspace(0, 1, _STEPS), method="lower"))
-        grid = np.unique([0, *grid, self.horizon])
-        failed, lost = event & (time <= self.horizon), ~event & (time < self.horizon)
-        step, weight = _step_of(grid, time, lost), rows.weight / rows.weight.mean()
-        events = fit_hazard(replace(rows, y=failed.astype(float), weight=weight), step, len(grid))
+    def fit(self, rows: NuisanceRows) -> SurvivalModel:
+        time, had_event = _time_and_event(rows)
+        grid = self._grid(time)
+        failed = had_event & (time <= self.horizon)
+        censored = ~had_event & (time < self.horizon)
+        last_step = _step_of(grid, time, censored)
+        rows = replace(rows, sample_weight=rows.sample_weight / rows.sample_weight.mean())
+        events = fit_hazard(replace(rows, response=failed.astype(float)), last_step, self.arms, len(grid))
         # Within a step events come first, so a row that has one is not at risk of censoring in it.
-        losses = fit_hazard(replace(rows, y=lost.astype(float), weight=weight), step - failed, len(grid))
-        count, total = (np.bincount(step[failed], own, len(grid)) for own in (None, time[failed]))
-        when = np.where(count > 0, total / np.maximum(count, 1), grid)
-        return SurvivalModel(self, grid, when * (not self.event_free), events, losses)
+        censoring = fit_hazard(replace(rows, response=censored.astype(float)), last_step - failed, self.arms, len(grid))
+        if self.event_free:
+            outcome_of_event = np.zeros(len(grid))
+        else:
+            failures = np.bincount(last_step[failed], minlength=len(grid))
+            failure_times = np.bincount(last_step[failed], time[failed], len(grid))
+            outcome_of_event = np.where(failures > 0, failure_times / np.maximum(failures, 1), grid)
+        return SurvivalModel(self, grid, outcome_of_event, events, censoring)
+
+    def _grid(self, time: Array) -> Array:
+        """The ends of the steps: every time before the horizon, or their quantiles if there are many."""
+        early = time[time < self.horizon]
+        ends = np.unique(early)
+        if len(ends) > _MAX_STEPS:
+            ends = np.quantile(early, np.linspace(0, 1, _MAX_STEPS), method="lower")
+        return np.unique([0, *ends, self.horizon])
 
 
-def _step_of(grid: Array, time: Array, lost: Array) -> Array:
+def _time_and_event(rows: NuisanceRows) -> tuple[Array, Array]:
+    return rows.response[:, 0], rows.response[:, 1] > 0
+
+
+def _step_of(grid: Array, time: Array, censored: Array) -> Array:
     """Step k ends at grid[k]. Censoring goes to the nearest end, so that rounding it favours neither side."""
-    step = np.minimum(np.searchsorted(grid, time), len(grid) - 1)
-    return np.where(lost, np.searchsorted((grid[1:] + grid[:-1]) / 2, time), step)
+    containing = np.minimum(np.searchsorted(grid, time), len(grid) - 1)
+    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, time)
+    return np.where(censored, nearest, containing)
 
 
 @dataclass(frozen=True)
 class SurvivalModel:
-    """`payoff` is the outcome of a row that has its event in each step."""
+    """`outcome_of_event` (steps,) is the outcome of a row that has its event in each step."""
 
     learner: Survival
     grid: Array
-    payoff: Array
+    outcome_of_event: Array
     events: Hazard
-    losses: Hazard
+    censoring: Hazard
 
-    def complete(self, rows: Examples, floor: float) -> Array:
-        """Y*, and the least chance of being followed that it used, before that was raised to `floor`."""
-        return np.hstack([self._complete(rows[at : at + _STRIDE], floor) for at in range(0, len(rows), _STRIDE)])
+    def complete(self, rows: NuisanceRows, floor: float) -> Completed:
+        return Completed.stack([self._complete(rows[part], floor) for part in strides(len(rows), _STRIDE)])
 
-    def _complete(self, rows: Examples, floor: float) -> Array:
-        time, event, everyone = rows.y[:, 0], rows.y[:, 1] > 0, np.arange(len(rows))
-        outcome, seen = outcome_at(time, event, self.learner.horizon, self.learner.event_free)
-        last, survives = _step_of(self.grid, time, ~seen), self.events.survives(rows.x, rows.treated)
-        # expected[k] is the outcome expected of a row that enters step k.
-        expected = np.full((len(self.grid) + 1, len(rows)), 1.0 if self.learner.event_free else self.learner.horizon)
-        for step in reversed(range(len(self.grid))):
-            expected[step] = self.payoff[step] + survives[step] * (expected[step + 1] - self.payoff[step])
-        followed = np.ones_like(survives)
-        np.cumprod(self.losses.survives(rows.x, rows.treated)[:-1], axis=0, out=followed[1:])
+    def _complete(self, rows: NuisanceRows, floor: float) -> Completed:
+        time, had_event = _time_and_event(rows)
+        outcome, seen = outcome_at(time, had_event, self.learner.horizon, self.learner.event_free)
+        last_step = _step_of(self.grid, time, censored=~seen)
+        each_row = np.arange(len(rows))
+        expected = self._expected_outcomes(rows)
+        followed = np.ones((len(self.grid), len(rows)))
+        np.cumprod(self.censoring.survives(rows.x, rows.arm)[:-1], axis=0, out=followed[1:])
+        # What each step adds to what is known. In the last step of a row that is seen, that is the outcome itself.
         news = np.diff(expected, axis=0)
-        news[last[seen], everyone[seen]] = (outcome - expected[last, everyone])[seen]
-        gathered = np.cumsum(news / np.maximum(followed, floor), axis=0)
-        return np.stack([expected[0] + gathered[last, everyone], followed[last, everyone]])
+        news[last_step[seen], each_row[seen]] = (outcome - expected[last_step, each_row])[seen]
+        weighted_news = np.cumsum(news / np.maximum(followed, floor), axis=0)
+        return Completed(expected[0] + weighted_news[last_step, each_row], followed[last_step, each_row])
+
+    def _expected_outcomes(self, rows: NuisanceRows) -> Array:
+        """(steps + 1, n): the outcome expected of a row that enters each step, or gets through them all."""
+        survives = self.events.survives(rows.x, rows.arm)
+        outcome_of_no_event = 1.0 if self.learner.event_free else self.learner.horizon
+        expected = np.full((len(self.grid) + 1, len(rows)), outcome_of_no_event)
+        for step in reversed(range(len(self.grid))):
+            if_event = self.outcome_of_event[step]
+            expected[step] = if_event + survives[step] * (expected[step + 1] - if_event)
+        return expected
 
 
 @dataclass(frozen=True)
-class Response:
-    """Learns who has an outcome, and what it is for those who do. `y` is NaN for the others."""
+class MissingOutcomes:
+    """Learns who has an outcome, and what it is for those who do. The response is NaN for the others."""
 
+    arms: int
     sign: float
     seed: int
 
-    def fit(self, rows: Examples) -> ResponseModel:
-        seen = ~np.isnan(rows.y)
-        chance = Flexible(True, 2, 1.0, self.seed).fit(replace(rows, y=seen.astype(float)))
-        outcome = Flexible(True, 2, self.sign, self.seed).fit(rows[seen]) if seen.any() else Constant((0.0, 0.0))
-        return ResponseModel(chance, outcome)
+    def fit(self, rows: NuisanceRows) -> MissingOutcomesModel:
+        seen = ~np.isnan(rows.response)
+        chance_learner = Flexible(smooth=True, outputs=self.arms, sign=1.0, seed=self.seed)
+        chance_seen = chance_learner.fit(replace(rows, response=seen.astype(float)))
+        if not seen.any():
+            return MissingOutcomesModel(chance_seen, Constant(tuple(np.zeros(self.arms))))
+        return MissingOutcomesModel(chance_seen, replace(chance_learner, sign=self.sign).fit(rows[seen]))
 
 
 @dataclass(frozen=True)
-class ResponseModel:
-    chance: Model
+class MissingOutcomesModel:
+    chance_seen: Model
     outcome: Model
 
-    def complete(self, rows: Examples, floor: float) -> Array:
-        chance, expected = (np.choose(rows.treated, model.predict(rows.x)) for model in (self.chance, self.outcome))
-        return np.stack([expected + np.nan_to_num(rows.y - expected) / np.maximum(chance, floor), chance])
+    def complete(self, rows: NuisanceRows, floor: float) -> Completed:
+        chance = of_arm(self.chance_seen.predict(rows.x), rows.arm)
+        expected = of_arm(self.outcome.predict(rows.x), rows.arm)
+        return Completed(expected + np.nan_to_num(rows.response - expected) / np.maximum(chance, floor), chance)

@@ -6,7 +6,7 @@ held out to decide how many trees to grow and how much of them to blend in, and 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -14,133 +14,186 @@ import numpy as np
 
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import Draw, uniform
-from earl_spark.core.nuisance.base import Constant, Examples, Model, Rescaled, deviance, mean_of, variance_of
+from earl_spark.core.nuisance.base import (
+    Constant,
+    Link,
+    Model,
+    NuisanceRows,
+    Rescaled,
+    as_observed,
+    deviance,
+    mean_of,
+    variance_of,
+)
 from earl_spark.core.nuisance.smooth import Smooth, fit_smooth
-from earl_spark.core.nuisance.trees import Trees, choose_binning, grow
+from earl_spark.core.nuisance.trees import Binning, Trees, choose_binning, grow
 
-_HOLDOUT = 0.25
-_SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
+_HELD_OUT_SHARE = 0.25
+_FEWEST_ROWS = 10
+_TREE_SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
 # Past this skewness an outcome is treated like costs, and also modelled on the log scale.
 _SKEWED = 2.0
-_FEWEST_ROWS = 10
+# To be worth their time, trees must cut the held-out loss by the first share, and more trees by the second.
+_LEAST_GAIN_OF_TREES, _LEAST_GAIN_OF_MORE = 5e-4, 1e-3
+# Keeps a row with a mean near 0 from getting a huge working residual.
+_LEAST_VARIANCE = 0.01
+_DEFAULT_CHECKPOINT = 1
 
 
 @dataclass(frozen=True)
 class Blend:
-    link: str
+    """On the scale of the link, the smooth model plus a share of the trees. Either may be absent."""
+
+    link: Link
     smooth: Smooth | None
     trees: Trees | None = None
-    share: float = 1.0
+    tree_share: float = 1.0
 
     def predict(self, x: Design) -> Array:
-        base = 0 if self.smooth is None else self.smooth.scores(x)
-        return mean_of(self.link, np.asarray(base if self.trees is None else base + self.share * self.trees.scores(x)))
+        scores = np.zeros(1) if self.smooth is None else self.smooth.scores(x)
+        if self.trees is not None:
+            scores = scores + self.tree_share * self.trees.scores(x)
+        return mean_of(self.link, scores)
 
 
 @dataclass(frozen=True)
 class Average:
-    models: tuple[Model, Model]
-    share: float
+    first: Model
+    second: Model
+    first_share: float
 
     def predict(self, x: Design) -> Array:
-        return self.share * self.models[0].predict(x) + (1 - self.share) * self.models[1].predict(x)
+        return self.first_share * self.first.predict(x) + (1 - self.first_share) * self.second.predict(x)
+
+
+@dataclass(frozen=True)
+class _Split:
+    """The first `training_rows` of `rows` are for training, and the others are held out. There may be none."""
+
+    rows: NuisanceRows
+    training_rows: int
+
+    @property
+    def training(self) -> NuisanceRows:
+        return self.rows[: self.training_rows]
+
+    @property
+    def held_out(self) -> NuisanceRows:
+        return self.rows[self.training_rows :]
+
+
+@dataclass(frozen=True)
+class _Stop:
+    """The best checkpoint and option, and that option's scores on the held-out rows."""
+
+    checkpoint: int
+    option: int
+    scores: Array
 
 
 @dataclass(frozen=True)
 class Flexible:
-    """`sign` turns y so that higher is better, which makes the fit the same for Y and for −Y."""
+    """Without `smooth` it only boosts. `sign` turns the response so that higher is better, which makes the fit the
+    same for Y and for −Y."""
 
     smooth: bool
-    arms: int
+    outputs: int
     sign: float
     seed: int
 
-    def fit(self, rows: Examples) -> Model:
-        y = self.sign * rows.y
-        low, high = y.min(), y.max()
-        if low == high:
-            return Constant((float(rows.y[0]),) * self.arms)
-        held = uniform(rows.cluster, self.seed, Draw.HOLDOUT) < _HOLDOUT
-        if min(held.sum(), (~held).sum()) < _FEWEST_ROWS or np.ptp(y[~held]) == 0:
-            held[:] = False
-        order, first = np.argsort(held, kind="stable"), int((~held).sum())
-        rows, y = rows[order], y[order]
-
-        def on_scale(link: str, origin: float, unit: float) -> tuple[Model, Array]:
-            """A model of y, and what its fit without the held-out rows predicts for them."""
-            scaled = replace(rows, y=(y - origin) / unit + 0.0)
-            model, scores = (self._blend if self.smooth else self._boost)(scaled, link, first)
-            return Rescaled(model, self.sign * origin, self.sign * unit), origin + unit * mean_of(link, scores)
-
-        if np.all((y == low) | (y == high)):
-            return on_scale("logit", low, high - low)[0]
-        additive, one = on_scale("identity", y.mean(), y.std())
-        skewness = np.mean(((y - y.mean()) / y.std()) ** 3)
+    def fit(self, rows: NuisanceRows) -> Model:
+        if np.ptp(rows.response) == 0:
+            return Constant(tuple(float(rows.response[0]) for _ in range(self.outputs)))
+        split = self._split(replace(rows, response=self.sign * rows.response))
+        response = split.rows.response
+        low, high, mean = response.min(), response.max(), response.mean()
+        if np.all((response == low) | (response == high)):
+            binary, _ = self._fit_on_scale(split, "logit", origin=low, scale=high - low)
+            return binary
+        additive, additive_means = self._fit_on_scale(split, "identity", origin=mean, scale=response.std())
+        skewness = np.mean(((response - mean) / response.std()) ** 3)
         if not self.smooth or abs(skewness) < _SKEWED:
             return additive
         floor = low if skewness > 0 else high
-        multiplicative, other = on_scale("log", floor, y.mean() - floor)
-        gap = (one - other) * rows.weight[first:]
-        share = gap @ (y[first:] - other) / (gap @ (one - other) + 1e-300)
+        multiplicative, multiplicative_means = self._fit_on_scale(split, "log", origin=floor, scale=mean - floor)
+        best_share = _best_share(additive_means, multiplicative_means, split.held_out)
         # A few large costs decide the held-out error, so it moves the share only halfway from even.
-        return Average((additive, multiplicative), 0.25 + 0.5 * float(np.clip(share, 0, 1)))
+        return Average(additive, multiplicative, first_share=0.25 + 0.5 * best_share)
 
-    def _blend(self, rows: Examples, link: str, first: int) -> tuple[Blend, Array]:
-        inner, smooth = fit_smooth(rows, link, self.arms, first)
-        if first == len(rows):
+    def _split(self, rows: NuisanceRows) -> _Split:
+        held_out = uniform(rows.cluster, self.seed, Draw.HOLDOUT) < _HELD_OUT_SHARE
+        if min(held_out.sum(), (~held_out).sum()) < _FEWEST_ROWS or np.ptp(rows.response[~held_out]) == 0:
+            held_out[:] = False
+        return _Split(rows[np.argsort(held_out, kind="stable")], training_rows=int((~held_out).sum()))
+
+    def _fit_on_scale(self, split: _Split, link: Link, origin: float, scale: float) -> tuple[Model, Array]:
+        """A model of the user's response, and the turned means that its fit without the held-out rows gives them."""
+        # Adding 0 turns −0 into 0.
+        scaled = replace(split.rows, response=(split.rows.response - origin) / scale + 0.0)
+        fit = self._blend if self.smooth else self._boost
+        model, held_out_scores = fit(replace(split, rows=scaled), link)
+        return Rescaled(model, self.sign * origin, self.sign * scale), origin + scale * mean_of(link, held_out_scores)
+
+    def _blend(self, split: _Split, link: Link) -> tuple[Blend, Array]:
+        first_smooth, smooth = fit_smooth(split.rows, link, self.outputs, split.training_rows)
+        held_out = split.held_out
+        if not len(held_out):
             return Blend(link, smooth), np.zeros(0)
-        train, test, binning = rows[:first], rows[first:], choose_binning(rows)
-        base = _own_arm(inner.scores(test.x), test)
+        binning = choose_binning(split.rows)
+        smooth_scores = as_observed(first_smooth.scores(held_out.x), held_out.arm)
+        blends = (
+            smooth_scores + np.outer(_TREE_SHARES, as_observed(trees.scores(held_out.x), held_out.arm))
+            for trees in self._grow_on_residuals(split.training, first_smooth, link, binning)
+        )
+        stop = _early_stop(blends, held_out, link)
+        tree_share = float(_TREE_SHARES[stop.option])
+        if not tree_share:
+            return Blend(link, smooth), smooth_scores
+        trees = _at_checkpoint(self._grow_on_residuals(split.rows, smooth, link, binning), stop.checkpoint)
+        return Blend(link, smooth, trees, tree_share), stop.scores
 
-        def residuals(part: Examples, model: Smooth) -> Iterator[Trees]:
-            mean = mean_of(link, _own_arm(model.scores(part.x), part))
-            variance = np.maximum(variance_of(link, mean), 0.01)
-            working = replace(part, y=(part.y - mean) / variance, weight=part.weight * variance)
-            return grow(working, binning, self.arms, self.seed)
+    def _grow_on_residuals(self, rows: NuisanceRows, smooth: Smooth, link: Link, binning: Binning) -> Iterator[Trees]:
+        """By weighted least squares on the working residuals, which is one Newton step in the link's scale."""
+        mean = mean_of(link, as_observed(smooth.scores(rows.x), rows.arm))
+        variance = np.maximum(variance_of(link, mean), _LEAST_VARIANCE)
+        working = replace(rows, response=(rows.response - mean) / variance, sample_weight=rows.sample_weight * variance)
+        return grow(working, binning, self.outputs, self.seed)
 
-        def blended(trees: Trees) -> Array:
-            return base + np.outer(_SHARES, _own_arm(trees.scores(test.x), test))
-
-        steps, pick, scores = _early_stop(residuals(train, inner), blended, test, link)
-        if not pick:
-            return Blend(link, smooth), base
-        return Blend(link, smooth, _after(steps, residuals(rows, smooth)), float(_SHARES[pick])), scores
-
-    def _boost(self, rows: Examples, link: str, first: int) -> tuple[Blend, Array]:
-        binning, test = choose_binning(rows), rows[first:]
-
-        def grown(part: Examples) -> Iterator[Trees]:
-            return grow(part, binning, self.arms, self.seed, classify=link == "logit")
-
-        steps, scores = 1, np.zeros(0)
-        if len(test):
-            steps, _, scores = _early_stop(
-                grown(rows[:first]), lambda trees: _own_arm(trees.scores(test.x), test)[None], test, link
-            )
-        return Blend(link, None, _after(steps, grown(rows))), scores
+    def _boost(self, split: _Split, link: Link) -> tuple[Blend, Array]:
+        binning = choose_binning(split.rows)
+        classify = link == "logit"
+        held_out = split.held_out
+        stop = _Stop(_DEFAULT_CHECKPOINT, option=0, scores=np.zeros(0))
+        if len(held_out):
+            growing = grow(split.training, binning, self.outputs, self.seed, classify)
+            options = (as_observed(trees.scores(held_out.x), held_out.arm)[None] for trees in growing)
+            stop = _early_stop(options, held_out, link)
+        trees = _at_checkpoint(grow(split.rows, binning, self.outputs, self.seed, classify), stop.checkpoint)
+        return Blend(link, smooth=None, trees=trees), stop.scores
 
 
-def _early_stop(
-    growing: Iterator[Trees], options: Callable[[Trees], Array], test: Examples, link: str
-) -> tuple[int, int, Array]:
-    """The checkpoint and the option with the least held-out loss, and that option's scores."""
-    least, best = np.inf, (0, 0, np.zeros(0))
-    for step, trees in enumerate(growing):
-        scores = options(trees)
-        losses = deviance(link, test.y, scores) @ test.weight
-        pick = int(np.argmin(losses))
-        # Growing on must promise a gain worth its time.
-        if losses[pick] > least * (1 - 1e-3):
+def _best_share(first: Array, second: Array, held_out: NuisanceRows) -> float:
+    """The share, from 0 to 1, of the first predictions in the average with the least squared error."""
+    weighted_gap = (first - second) * held_out.sample_weight
+    share = weighted_gap @ (held_out.response - second) / (weighted_gap @ (first - second) + 1e-300)
+    return float(np.clip(share, 0, 1))
+
+
+def _early_stop(options_by_checkpoint: Iterable[Array], held_out: NuisanceRows, link: Link) -> _Stop:
+    """Each checkpoint gives held-out scores (options, n). Where there are several options, the first has no trees."""
+    least_loss = np.inf
+    best = _Stop(checkpoint=0, option=0, scores=np.zeros(0))
+    for checkpoint, scores in enumerate(options_by_checkpoint):
+        losses = deviance(link, held_out.response, scores) @ held_out.sample_weight
+        option = int(np.argmin(losses))
+        if losses[option] > least_loss * (1 - _LEAST_GAIN_OF_MORE):
             break
-        least, best = losses[pick], (step, pick, scores[pick])
-        if len(losses) > 1 and losses[pick] > losses[0] * (1 - 5e-4):
-            return step, 0, scores[0]
+        if len(losses) > 1 and losses[option] > losses[0] * (1 - _LEAST_GAIN_OF_TREES):
+            return _Stop(checkpoint, option=0, scores=scores[0])
+        least_loss = losses[option]
+        best = _Stop(checkpoint, option, scores[option])
     return best
 
 
-def _after(steps: int, growing: Iterator[Trees]) -> Trees:
-    return next(islice(growing, steps, None))
-
-
-def _own_arm(scores: Array, rows: Examples) -> Array:
-    return np.where(rows.treated, scores[-1], scores[0])
+def _at_checkpoint(growing: Iterator[Trees], checkpoint: int) -> Trees:
+    return next(islice(growing, checkpoint, None))

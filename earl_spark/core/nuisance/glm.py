@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse as sp
 from scipy.linalg import pinvh
-from scipy.special import expit
 
+from earl_spark.core.arms import contrasts
 from earl_spark.core.blocks import Total
 from earl_spark.core.design import Array, Design
-from earl_spark.core.nuisance.base import ConvergenceWarning, Examples
+from earl_spark.core.nuisance.base import ConvergenceWarning, Link, NuisanceRows, mean_of
 from earl_spark.core.solvers.losses import logistic
-from earl_spark.core.solvers.newton import invert, minimize
-from earl_spark.core.solvers.risk import Cells, Curvature, Passes, Problems, Rows, risk_sums
+from earl_spark.core.solvers.newton import curvature_of, invert, minimize
+from earl_spark.core.solvers.risk import Curvature, Objectives, Solution, risk_sums
+from earl_spark.core.solvers.rows import CostBlock, CostRows, Passes, converting
 
+KeyT = TypeVar("KeyT")
 Product = tuple[int, ...]
-"""A term: the design columns to multiply. The intercept is (0,)."""
+"""A term of the model: the design columns to multiply. The intercept is (0,)."""
 
 # Past this many terms a Hessian costs more than the extra steps that its diagonal needs.
 _FULL_HESSIAN_WIDTH = 1500
@@ -27,126 +30,158 @@ _FULL_HESSIAN_WIDTH = 1500
 
 @dataclass(frozen=True)
 class Glm:
-    """`offsets` turn design columns back into multiples of the user's own, which is what a product means."""
+    """The `terms`, and with several `outputs`, the `treatment_terms` times each contrast of the arms.
 
-    link: str
+    `offsets` (p,) turn design columns back into multiples of the user's own, which is what a product means.
+    """
+
+    link: Link
+    outputs: int
     terms: tuple[Product, ...]
     treatment_terms: tuple[Product, ...]
     offsets: Array
     penalty: float
 
-    def features(self, x: Design, treated: Array) -> Design:
+    def model_design(self, x: Design, arm: Array) -> Design:
+        """A column for each term. The dense ones of every part come before the sparse ones."""
         main = self._expand(x, self.terms)
-        if not self.treatment_terms:
+        if self.outputs == 1:
             return main
-        arm, inner = np.where(treated, 0.5, -0.5)[:, None], self._expand(x, self.treatment_terms)
-        parts = [main.sparse, None if inner.sparse is None else inner.sparse.multiply(arm)]
-        sparse = [part for part in parts if part is not None]
-        dense = np.hstack([main.dense, inner.dense * arm])
-        return Design(dense, sp.hstack(sparse, format="csr") if sparse else None)
+        modifiers = self._expand(x, self.treatment_terms)
+        dense = [main.dense]
+        sparse = [] if main.sparse is None else [main.sparse]
+        for contrast in contrasts(arm, self.outputs):
+            dense.append(modifiers.dense * contrast[:, None])
+            if modifiers.sparse is not None:
+                sparse.append(modifiers.sparse.multiply(contrast[:, None]))
+        return Design(np.hstack(dense), sp.hstack(sparse, format="csr") if sparse else None)
+
+    def fit(self, rows: NuisanceRows) -> GlmModel:
+        x = self.model_design(rows.x, rows.arm)
+        ridge = self._ridge(rows.x)
+        if self.link == "identity":
+            return GlmModel(self, _least_squares(_normal_sums(x, rows), ridge), ridge)
+        block = {(0, 0): _as_costs(x, rows)}
+        objective = _objectives(np.ones((1, 1), bool), rows.sample_weight.sum(keepdims=True), ridge)
+        curvature: Curvature = "full" if x.width <= _FULL_HESSIAN_WIDTH else "diagonal"
+        solution = minimize(
+            Passes(block).total, logistic, objective, np.zeros((1, x.width)), curvature=curvature
+        ).solution
+        _warn_if_unconverged(solution)
+        inverse = invert(risk_sums(block, logistic, objective, solution.coef, curvature), objective)
+        return GlmModel(self, solution.coef[0], ridge, inverse[0])
+
+    def refit(
+        self, total: Total[dict[int, NuisanceRows]], rough: list[GlmModel], trains: Array, fold_mass: Array
+    ) -> list[GlmModel]:
+        """From fits on a sample to the optimum on all rows. Blocks come by fold, and `trains` is (models, folds)."""
+        ridge = rough[0].ridge
+        if self.link == "identity":
+            sums = total(self.normal_sums)
+            training_sums = [np.sum([sums[fold] for fold in sums if folds[fold]], axis=0) for folds in trains]
+            return [GlmModel(self, _least_squares(of_model, ridge), ridge) for of_model in training_sums]
+        inverse = np.array([model.inverse_hessian for model in rough])
+        solution = minimize(
+            converting(total, self._cost_block),
+            logistic,
+            _objectives(trains, trains @ fold_mass, ridge),
+            np.stack([model.coef for model in rough]),
+            curvature=curvature_of(inverse),
+            inverse=inverse,
+        ).solution
+        _warn_if_unconverged(solution)
+        return [GlmModel(self, coef, ridge) for coef in solution.coef]
+
+    def normal_sums(self, parts: Mapping[KeyT, NuisanceRows]) -> dict[KeyT, Array]:
+        """What least squares needs of each part. They add up over parts and blocks."""
+        return {key: _normal_sums(self.model_design(rows.x, rows.arm), rows) for key, rows in parts.items()}
+
+    def treatment_effect(self, like: Design, sums: Array) -> Array:
+        """With two arms: the least-squares coefficients of the `treatment_terms`, none of which may be a product."""
+        main = self._expand(like, self.terms)
+        modifiers = self._expand(like, self.treatment_terms)
+        coef = _least_squares(sums, self._ridge(like))
+        on_dense = coef[main.dense_width : main.dense_width + modifiers.dense_width]
+        on_sparse = coef[main.width + modifiers.dense_width :]
+        return np.concatenate([on_dense, on_sparse])
 
     def _expand(self, x: Design, terms: tuple[Product, ...]) -> Design:
         plain = x.select(np.array(sorted(term[0] for term in terms if len(term) == 1)))
-        products = []
-        for term in (list(term) for term in terms if len(term) > 1):
-            offsets = self.offsets[term]
-            values = np.prod([x.column(j) + self.offsets[j] for j in term], axis=0)
-            products.append((values - offsets.prod()) / np.sqrt(np.prod(1 + offsets**2) - offsets.prod() ** 2))
+        products = [self._product(x, list(term)) for term in terms if len(term) > 1]
         return Design(np.column_stack([plain.dense, *products]), plain.sparse) if products else plain
 
-    def fit(self, rows: Examples) -> GlmModel:
-        x = self.features(rows.x, rows.treated)
-        penalty = self._penalty(rows.x, x.width)
-        if self.link == "identity":
-            return GlmModel(self, _least_squares(_normal_sums(x, rows), penalty), penalty)
-        cells = {(0, 0): _logistic_rows(x, rows)}
-        problem = _problems(np.ones((1, 1), bool), rows.weight.sum(keepdims=True), penalty)
-        kind: Curvature = "full" if x.width <= _FULL_HESSIAN_WIDTH else "diagonal"
-        solution = minimize(Passes(cells).total, logistic, problem, np.zeros((1, x.width)), curvature=kind)[0]
-        _warn_unless(solution.converged)
-        inverse = invert(risk_sums(cells, logistic, problem, solution.coef, kind).hessian, problem)
-        return GlmModel(self, solution.coef[0], penalty, inverse[0])
+    def _product(self, x: Design, columns: list[int]) -> Array:
+        """Standardized as if its factors were independent."""
+        offsets = self.offsets[columns]
+        values = np.prod([x.column(column) + self.offsets[column] for column in columns], axis=0)
+        return (values - offsets.prod()) / np.sqrt(np.prod(1 + offsets**2) - offsets.prod() ** 2)
 
-    def _penalty(self, x: Design, width: int) -> Array:
-        penalty = np.full(width, float(self.penalty))
-        # Neither the intercept nor the treatment's own effect is penalized.
-        penalty[[0, self._expand(x[:1], self.terms).dense.shape[1] if self.treatment_terms else 0]] = 0
-        return penalty
+    def _ridge(self, x: Design) -> Array:
+        """By column of the model's design. Neither the intercept nor an arm's own effect is penalized."""
+        one_row = x[:1]
+        ridge = np.full(self.model_design(one_row, np.zeros(1, int)).width, float(self.penalty))
+        ridge[0] = 0
+        main_width = self._expand(one_row, self.terms).dense_width
+        for contrast in range(self.outputs - 1):
+            ridge[main_width + contrast * self._expand(one_row, self.treatment_terms).dense_width] = 0
+        return ridge
 
-    def refit(
-        self, total: Total[dict[int, Examples]], rough: list[GlmModel], trains: Array, mass: Array
-    ) -> list[GlmModel]:
-        """From fits on a sample to the optimum on all rows. Blocks come by fold, and `mass` is by fold."""
-        penalty = rough[0].penalty
-        if self.link == "identity":
-            sums = total(self.sums_by_fold)
-            used = [[sums[k] for k in sums if own[k]] for own in trains]
-            coef = np.stack([_least_squares(np.sum(own, axis=0), penalty) for own in used])
-        else:
-            start, inverse = np.stack([m.coef for m in rough]), np.stack([m.inverse for m in rough])
-            solution = minimize(
-                lambda function: total(lambda folds: function(self._cells(folds))),
-                logistic,
-                _problems(trains, trains @ mass, penalty),
-                start,
-                curvature="full" if inverse.ndim == 3 else "diagonal",
-                inverse=inverse,
-            )[0]
-            _warn_unless(solution.converged)
-            coef = solution.coef
-        return [GlmModel(self, own, penalty) for own in coef]
-
-    def effects(self, like: Design, sums: list[Array]) -> Array:
-        """For each of several `sums_by_fold`, the least-squares coefficients of the plain `treatment_terms`."""
-        main, inner = (self._expand(like, terms) for terms in (self.terms, self.treatment_terms))
-        split, width = main.dense.shape[1], main.width + inner.width
-        places = np.r_[split : split + inner.dense.shape[1], main.width + inner.dense.shape[1] : width]
-        return np.stack([_least_squares(own, self._penalty(like, width))[places] for own in sums])
-
-    def sums_by_fold(self, folds: dict[Any, Examples]) -> dict[Any, Array]:
-        return {k: _normal_sums(self.features(rows.x, rows.treated), rows) for k, rows in folds.items()}
-
-    def _cells(self, folds: dict[int, Examples]) -> Cells:
-        return {(0, k): _logistic_rows(self.features(rows.x, rows.treated), rows) for k, rows in folds.items()}
+    def _cost_block(self, folds: dict[int, NuisanceRows]) -> CostBlock:
+        return {(0, fold): _as_costs(self.model_design(rows.x, rows.arm), rows) for fold, rows in folds.items()}
 
 
 @dataclass(frozen=True)
 class GlmModel:
+    """A logistic fit on a sample keeps its `inverse_hessian`, which makes the passes over all rows few."""
+
     learner: Glm
     coef: Array
-    penalty: Array
-    inverse: Any = None
+    ridge: Array
+    inverse_hessian: Array | None = None
 
     def predict(self, x: Design) -> Array:
-        arms = (False, True) if self.learner.treatment_terms else (False,)
-        scores = np.stack([self.learner.features(x, np.full(len(x), arm)).scores(self.coef) for arm in arms])
-        return scores if self.learner.link == "identity" else expit(scores)
+        learner = self.learner
+        scores = [learner.model_design(x, np.full(len(x), arm)).scores(self.coef) for arm in range(learner.outputs)]
+        return mean_of(learner.link, np.stack(scores).T)
 
 
-def _normal_sums(x: Design, rows: Examples) -> Array:
+def _normal_sums(x: Design, rows: NuisanceRows) -> Array:
     """XᵀWX, with XᵀWy as one more row."""
-    return np.vstack([x.gram(rows.weight), x.totals(rows.weight * rows.y)])
+    return np.vstack([x.gram(rows.sample_weight), x.totals(rows.sample_weight * rows.response)])
 
 
-def _least_squares(sums: Array, penalty: Array) -> Array:
-    """Minimizes mean squared error + Σ penalty·β². Collinear terms share their effect."""
-    gram = sums[:-1] + np.diag(sums[0, 0] * penalty)
-    unit = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    return pinvh(gram / np.outer(unit, unit), rtol=1e-12) @ (sums[-1] / unit) / unit
+def _least_squares(sums: Array, ridge: Array) -> Array:
+    """Minimizes mean squared error + Σ ridge·β². Collinear terms share their effect."""
+    mass = sums[0, 0]
+    gram = sums[:-1] + np.diag(mass * ridge)
+    scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    return pinvh(gram / np.outer(scales, scales), rtol=1e-12) @ (sums[-1] / scales) / scales
 
 
-def _logistic_rows(x: Design, rows: Examples) -> Rows:
+def _as_costs(x: Design, rows: NuisanceRows) -> CostRows:
     """Logistic regression is the logistic loss with costs y and 1 − y."""
-    return Rows(x, rows.weight * rows.y, rows.weight * (1 - rows.y), rows.weight, np.zeros(len(x), np.int8))
-
-
-def _problems(trains: Array, mass: Array, penalty: Array) -> Problems:
-    zeros = np.zeros(len(trains))
-    return Problems(
-        zeros.astype(int), trains, mass, zeros + 1, zeros, np.tile(penalty, (len(trains), 1)), zeros[:, None]
+    return CostRows(
+        x=x,
+        u=rows.sample_weight * rows.response,
+        v=rows.sample_weight * (1 - rows.response),
+        sample_weight=rows.sample_weight,
+        tuning_fold=np.zeros(len(x), np.int8),
     )
 
 
-def _warn_unless(converged: Array) -> None:
-    if not converged.all():
+def _objectives(trains: Array, mass: Array, ridge: Array) -> Objectives:
+    count = len(trains)
+    return Objectives(
+        fit_key=np.zeros(count, int),
+        trains=trains,
+        mass=mass,
+        scale=np.ones(count),
+        shift=np.zeros(count),
+        ridge=np.tile(ridge, (count, 1)),
+        lasso=np.zeros((count, 1)),
+    )
+
+
+def _warn_if_unconverged(solution: Solution) -> None:
+    if not solution.converged.all():
         warnings.warn("logistic regression stopped short of its optimum", ConvergenceWarning, stacklevel=2)

@@ -20,6 +20,7 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import block_diag
 
+from earl_spark.core.blocks import strides
 from earl_spark.core.design import Array, Design
 
 MAX_INPUTS = 60
@@ -27,6 +28,7 @@ MAX_MONOMIALS = 500
 DEFAULT_DEGREES = (2, 3)
 # Times 1/p: from nearly quadratic to bumps about as wide as the cloud of patients.
 DEFAULT_GAMMAS = (0.125, 0.5, 2.0)
+_LANDMARKS_PER_INPUT, _FEWEST_LANDMARKS, _MOST_LANDMARKS = 15, 60, 150
 # Directions of the landmarks' kernel matrix that are weaker than this would only magnify rounding.
 _WEAKEST = 1e-7
 _STRIDE = 4096
@@ -42,41 +44,47 @@ class Kernel:
     landmarks: tuple[tuple[float, ...], ...] = ()
 
     @property
-    def sizes(self) -> list[int]:
+    def block_sizes(self) -> list[int]:
         if self.kind == "radial":
-            return [len(self.landmarks)] * len(self.parameters)
+            return [len(self.landmarks) for _ in self.parameters]
         return [comb(self.inputs + int(degree) - 1, int(degree)) for degree in self.parameters]
 
     @property
-    def products(self) -> list[tuple[int, ...]]:
-        return [own for d in self.parameters for own in combinations_with_replacement(range(self.inputs), int(d))]
+    def monomials(self) -> list[tuple[int, ...]]:
+        """The inputs that each basis function of a polynomial kernel multiplies."""
+        inputs = range(self.inputs)
+        return [factors for degree in self.parameters for factors in combinations_with_replacement(inputs, int(degree))]
 
     def basis(self, z: Array) -> Array:
+        """(n, basis functions), from (n, inputs)."""
         if self.kind == "polynomial":
-            return np.stack([prod(z[:, j] for j in product) for product in self.products], axis=1)
-        points = np.array(self.landmarks)
-        distance = (z**2).sum(axis=1)[:, None] - 2 * z @ points.T + (points**2).sum(axis=1)
-        return np.hstack([np.exp(-gamma * distance) for gamma in self.parameters])
+            return np.stack([prod(z[:, index] for index in factors) for factors in self.monomials], axis=1)
+        landmarks = np.array(self.landmarks)
+        squared_distances = (z**2).sum(axis=1)[:, None] - 2 * z @ landmarks.T + (landmarks**2).sum(axis=1)
+        return np.hstack([np.exp(-gamma * squared_distances) for gamma in self.parameters])
 
     def scores(self, z: Array, coef: Array) -> Array:
-        """The curved part (m, n) of each of the rules `coef` (m, basis)."""
-        parts = [coef @ self.basis(z[start : start + _STRIDE]).T for start in range(0, len(z), _STRIDE)]
-        return np.hstack([np.zeros((len(coef), 0)), *parts])
+        """The curved part (m, n) of each of the rules `coef` (m, basis functions)."""
+        scores = np.empty((len(coef), len(z)))
+        for rows in strides(len(z), _STRIDE):
+            scores[:, rows] = coef @ self.basis(z[rows]).T
+        return scores
 
-    def only(self, blocks: Sequence[bool]) -> tuple[Kernel, Array]:
-        """The kernel with only these blocks, and a mark on the basis functions that it keeps."""
-        kept = tuple(own for own, keep in zip(self.parameters, blocks, strict=True) if keep)
-        return replace(self, parameters=kept), np.repeat(blocks, self.sizes)
+    def only(self, keep_blocks: Sequence[bool]) -> tuple[Kernel, Array]:
+        """The kernel with only the marked blocks, and a mark on each basis function that it keeps."""
+        parameters = tuple(parameter for parameter, keep in zip(self.parameters, keep_blocks, strict=True) if keep)
+        return replace(self, parameters=parameters), np.repeat(keep_blocks, self.block_sizes)
 
     def feature_map(self, parameter: float) -> FeatureMap:
+        """For one degree or γ."""
         if self.kind == "polynomial":
-            own, used = self.only([degree <= parameter for degree in self.parameters])
-            weights = [_monomial_weight(product, int(parameter), self.inputs) for product in own.products]
-            return FeatureMap(own, used, np.diag(np.sqrt(weights)))
-        own, used = self.only([gamma == parameter for gamma in self.parameters])
-        strength, directions = np.linalg.eigh(own.basis(np.array(self.landmarks)))
-        strong = strength > _WEAKEST * strength[-1]
-        return FeatureMap(own, used, directions[:, strong] * np.sqrt(self.inputs / strength[strong]))
+            kernel, used = self.only([degree <= parameter for degree in self.parameters])
+            weights = [_monomial_weight(factors, int(parameter), self.inputs) for factors in kernel.monomials]
+            return FeatureMap(kernel, used, mixing=np.diag(np.sqrt(weights)))
+        kernel, used = self.only([gamma == parameter for gamma in self.parameters])
+        strengths, directions = np.linalg.eigh(kernel.basis(np.array(self.landmarks)))
+        strong = strengths > _WEAKEST * strengths[-1]
+        return FeatureMap(kernel, used, mixing=directions[:, strong] * np.sqrt(self.inputs / strengths[strong]))
 
 
 @dataclass(frozen=True)
@@ -88,30 +96,35 @@ class FeatureMap:
     mixing: Array
 
     def expand(self, x: Design) -> Design:
+        """The design, and then the features."""
         linear = x.to_array()
         return Design(np.hstack([linear, self.kernel.basis(linear[:, 1:]) @ self.mixing]))
 
-    def on_basis(self, coef: Array) -> Array:
-        """Coefficients on `expand`'s columns, as coefficients on the linear terms and the whole basis."""
-        linear = self.kernel.inputs + 1
-        whole = np.zeros(linear + len(self.used))
-        whole[np.append(np.ones(linear, bool), self.used)] = block_diag(np.eye(linear), self.mixing) @ coef
-        return whole
+    def on_whole_basis(self, coef: Array) -> Array:
+        """Coefficients on `expand`'s columns, as coefficients on the design and the whole basis."""
+        linear_width = self.kernel.inputs + 1
+        is_used = np.append(np.ones(linear_width, bool), self.used)
+        on_whole = np.zeros(len(is_used))
+        on_whole[is_used] = block_diag(np.eye(linear_width), self.mixing) @ coef
+        return on_whole
 
 
 def monomial_count(inputs: int, degree: int) -> int:
+    """Of degrees 2 to `degree`."""
     return comb(inputs + degree, degree) - inputs - 1
 
 
 def polynomial(inputs: int, degree: int) -> Kernel:
-    return Kernel("polynomial", inputs, tuple(map(float, range(2, degree + 1))))
+    return Kernel("polynomial", inputs, parameters=tuple(float(power) for power in range(2, degree + 1)))
 
 
 def radial(inputs: int, gammas: Sequence[float], seed: int) -> Kernel:
-    points = np.random.default_rng(seed).normal(size=(int(np.clip(15 * inputs, 60, 150)), inputs)).round(4)
-    return Kernel("radial", inputs, tuple(gammas), tuple(map(tuple, points.tolist())))
+    count = int(np.clip(_LANDMARKS_PER_INPUT * inputs, _FEWEST_LANDMARKS, _MOST_LANDMARKS))
+    landmarks = np.random.default_rng(seed).normal(size=(count, inputs)).round(4)
+    return Kernel("radial", inputs, tuple(gammas), landmarks=tuple(tuple(point) for point in landmarks.tolist()))
 
 
-def _monomial_weight(product: tuple[int, ...], degree: int, inputs: int) -> float:
-    orderings = factorial(len(product)) / prod(map(factorial, Counter(product).values()))
-    return comb(degree, len(product)) * orderings / inputs ** (len(product) - 1) / degree
+def _monomial_weight(factors: tuple[int, ...], degree: int, inputs: int) -> float:
+    """Its coefficient when the kernel is multiplied out."""
+    orderings = factorial(len(factors)) / prod(factorial(power) for power in Counter(factors).values())
+    return comb(degree, len(factors)) * orderings / inputs ** (len(factors) - 1) / degree

@@ -2,42 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
+from math import ceil
 
 import numpy as np
 
 from earl_spark.core.blocks import Total
 from earl_spark.core.design import Array
 
-Ranked = dict[int, tuple[Array, Array]]
-"""By group: scores (m, n) and weights (n,). A score of +∞ is above every cut, and −∞ below."""
-
-# Bins are even in arcsinh(score), which resolves scores of any size to about ten digits.
+# Bins are even in arcsinh(score), from −_REACH to _REACH. 2^_BITS of them resolve any score to about ten digits.
 _REACH, _BITS = 40.0, 38
 _MAX_COUNTS = 4_000_000
+_FEWEST_BITS_IN_A_PASS, _MOST_BITS_IN_A_PASS = 5, 13
 
 
-def upper_cuts(total: Total[Ranked], groups: list[int], shares: Array) -> dict[int, Array]:
-    """For each group and each of its m scores, the lowest cut with at most `shares` (m,) of the weight above it."""
-    bits = int(np.clip(np.log2(_MAX_COUNTS / (len(groups) * len(shares))), 5, 13))
-    low, width = {group: np.full(len(shares), -_REACH) for group in groups}, 2 * _REACH
-    for _ in range(-(-_BITS // bits)):
-        width /= 2**bits
-        count: Callable[[Ranked], dict[int, Array]] = partial(_histograms, low=low, width=width, bins=2**bits)
-        found, low = total(count), dict(low)
-        for group, weights in found.items():
-            from_top = np.cumsum(weights[:, ::-1], axis=1)
-            fitting = (from_top <= shares[:, None] * from_top[:, -1:] * (1 + 1e-12)).sum(axis=1)
-            low[group] = low[group] + width * np.clip(2**bits - fitting, 0, 2**bits - 1)
+@dataclass(frozen=True)
+class WeightedScores:
+    """`scores` (m, n) of m rules. A score of +∞ is above every cut, and −∞ below."""
+
+    scores: Array
+    sample_weight: Array
+
+
+def upper_cuts(
+    total: Total[dict[int, WeightedScores]], keys: Sequence[int], rules: int, share: float
+) -> dict[int, Array]:
+    """For each key and each of its rules (m,), the lowest cut with at most `share` of the weight above it."""
+    affordable_bits = np.log2(_MAX_COUNTS / (len(keys) * rules))
+    bits = int(np.clip(affordable_bits, _FEWEST_BITS_IN_A_PASS, _MOST_BITS_IN_A_PASS))
+    bins = 2**bits
+    lower_edges = {key: np.full(rules, -_REACH) for key in keys}
+    bin_width = 2 * _REACH
+    for _ in range(ceil(_BITS / bits)):
+        bin_width /= bins
+        histograms = total(partial(_histograms, lower_edges=dict(lower_edges), bin_width=bin_width, bins=bins))
+        for key, histogram in histograms.items():
+            from_top = np.cumsum(histogram[:, ::-1], axis=1)
+            bins_that_fit = (from_top <= share * from_top[:, -1:] * (1 + 1e-12)).sum(axis=1)
+            lower_edges[key] = lower_edges[key] + bin_width * np.clip(bins - bins_that_fit, 0, bins - 1)
     # One more bin keeps rows that are tied at the cut clear of it, whatever the rounding.
-    return {group: np.sinh(edge + 2 * width) for group, edge in low.items()}
+    return {key: np.sinh(edges + 2 * bin_width) for key, edges in lower_edges.items()}
 
 
-def _histograms(block: Ranked, low: dict[int, Array], width: float, bins: int) -> dict[int, Array]:
-    """The first count is of what lies below the bins, and the last of what lies above."""
-    found = {}
-    for group, (scores, weight) in block.items():
-        place = np.clip(np.floor((np.arcsinh(scores) - low[group][:, None]) / width), -1, bins).astype(int) + 1
-        found[group] = np.stack([np.bincount(own, weight, bins + 2) for own in place])
-    return found
+def _histograms(
+    block: dict[int, WeightedScores], lower_edges: dict[int, Array], bin_width: float, bins: int
+) -> dict[int, Array]:
+    """(m, bins + 2) for each key. The first count is of what lies below the bins, and the last of what lies above."""
+    histograms = {}
+    for key, rows in block.items():
+        bin_indices = np.floor((np.arcsinh(rows.scores) - lower_edges[key][:, None]) / bin_width)
+        bin_indices = np.clip(bin_indices, -1, bins).astype(int) + 1
+        histograms[key] = np.stack([np.bincount(of_rule, rows.sample_weight, bins + 2) for of_rule in bin_indices])
+    return histograms

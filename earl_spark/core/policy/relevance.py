@@ -9,37 +9,43 @@ from __future__ import annotations
 import numpy as np
 
 from earl_spark.core.design import Array
-from earl_spark.core.solvers.risk import Rows
+from earl_spark.core.solvers.rows import CostRows
 
 MAX_TERMS = 256
-# Each loss's φ″(0). Times half the regression's penalty, it shrinks a rule as much as the regression is shrunk.
-CURVATURES = {"logistic": 0.25, "exponential": 1.0, "squared_hinge": 2.0, "huber_hinge": 0.5}
 _UPDATES = 8
 # A little of the terms' common variance in each, so that none is ruled out for good.
 _PULL = 0.05
+_LARGEST_PENALTY = 100
+_LEAST_NOISE = 1e-3
 
 
-def regression_sums(rows: Rows) -> Array:
-    """The weighted Gram matrix of the terms, with Δ as one more."""
-    weight = rows.weight if rows.emphasis is None else rows.weight * rows.emphasis
-    contrast = (rows.u - rows.v) / np.maximum(rows.weight, 1e-300)
-    cross = rows.x.totals(weight * contrast)
-    return np.block([[rows.x.gram(weight), cross[:, None]], [cross, weight @ contrast**2]])
+def regression_sums(rows: CostRows) -> Array:
+    """(p + 1, p + 1): the weighted Gram matrix of the design, with Δ as one more column."""
+    weights = rows.sample_weight if rows.emphasis is None else rows.sample_weight * rows.emphasis
+    delta = rows.benefit / np.maximum(rows.sample_weight, 1e-300)
+    with_delta = rows.x.totals(weights * delta)
+    return np.block([[rows.x.gram(weights), with_delta[:, None]], [with_delta, weights @ delta**2]])
 
 
-def learned_penalties(sums: Array, rows: Array, spread: Array) -> Array:
-    """For each of m `regression_sums` over `rows` (m,) rows: (m, p) penalties, beside a mean squared error."""
+def learned_penalties(sums: Array, rows: Array, variances: Array) -> Array:
+    """Penalties (m, p) to set beside a mean squared error, for m `regression_sums` over `rows` (m,) rows each."""
+    # The regression is of standardized Δ on standardized columns, and the intercept drops out.
     means = sums / np.maximum(sums[:, :1, :1], 1e-300)
-    unit = np.append(np.sqrt(spread[1:]), 1.0)
-    centered = (means[:, 1:, 1:] - means[:, 1:, :1] * means[:, :1, 1:]) / np.outer(unit, unit)
-    gram, cross, total = centered[:, :-1, :-1], centered[:, :-1, -1], np.maximum(centered[:, -1, -1:], 1e-300)
-    rows, cross = np.maximum(rows, 1)[:, None], cross / np.sqrt(total)
-    penalty = np.broadcast_to(cross.shape[1] / rows, cross.shape)
+    deviations = np.append(np.sqrt(variances[1:]), 1.0)
+    covariances = (means[:, 1:, 1:] - means[:, 1:, :1] * means[:, :1, 1:]) / np.outer(deviations, deviations)
+    among_terms = covariances[:, :-1, :-1]
+    with_delta = covariances[:, :-1, -1] / np.sqrt(np.maximum(covariances[:, -1, -1:], 1e-300))
+    rows = np.maximum(rows, 1)[:, None]
+    terms = with_delta.shape[1]
+
+    penalty = np.broadcast_to(terms / rows, with_delta.shape)
     for _ in range(_UPDATES):
-        inverse = np.linalg.inv(gram + penalty[:, None] * np.eye(cross.shape[1]))
-        coef = np.einsum("mij,mj->mi", inverse, cross)
+        inverse = np.linalg.inv(among_terms + penalty[:, None] * np.eye(terms))
+        coef = np.einsum("mij,mj->mi", inverse, with_delta)
+        # How far the data, and not the penalty, decide each coefficient.
         determined = np.clip(1 - penalty * np.einsum("mjj->mj", inverse), 1e-9, 1)
-        noise = np.maximum(1 - (coef * cross).sum(axis=1, keepdims=True), 1e-3)
-        common = (coef**2).sum(axis=1, keepdims=True) / determined.sum(axis=1, keepdims=True)
-        penalty = np.minimum(noise / rows * (determined + _PULL) / (coef**2 + _PULL * common + 1e-300), 100)
-    return np.pad(penalty * spread[1:], ((0, 0), (1, 0)))
+        noise = np.maximum(1 - (coef * with_delta).sum(axis=1, keepdims=True), _LEAST_NOISE)
+        common_variance = (coef**2).sum(axis=1, keepdims=True) / determined.sum(axis=1, keepdims=True)
+        penalty = noise / rows * (determined + _PULL) / (coef**2 + _PULL * common_variance + 1e-300)
+        penalty = np.minimum(penalty, _LARGEST_PENALTY)
+    return np.column_stack([np.zeros(len(penalty)), penalty * variances[1:]])

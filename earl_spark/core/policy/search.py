@@ -6,37 +6,51 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from earl_spark.core.design import Array
-from earl_spark.core.policy.tuning import Fit, Fits, Plan
-from earl_spark.core.solvers.risk import Cells, Rows, chunks
+from earl_spark.core.design import Array, Design
+from earl_spark.core.policy.fits import Fit, Fits
+from earl_spark.core.policy.folds import TuningFolds
+from earl_spark.core.solvers.rows import CostBlock, CostRows, chunks, rows_of
 
 # Each generation scores 15 rules for each term on every row, and the generations needed grow with the terms.
 MAX_ROWS, MAX_TERMS = 100_000, 30
 # The search ends when its rules' values have this standard deviation, as a share of mean|Δ|.
-_SPREAD = 1e-3
+_FINAL_SPREAD = 1e-3
 
 
-def value_search(cells: Cells, plan: Plan, targets: Sequence[int], seed: int) -> Fits:
-    fits: Fits = {}
-    for group in dict.fromkeys(group for group, _ in cells):
-        rows = Rows.stack([own for key, own in cells.items() if key[0] == group])
-        fits |= {(group, target): _search(rows[plan.trains(target)[rows.fold]], seed) for target in targets}
+def is_searchable(rows: int, terms: int) -> bool:
+    return rows <= MAX_ROWS and terms <= MAX_TERMS
+
+
+def value_search(block: CostBlock, folds: TuningFolds, held_out_folds: Sequence[int], seed: int) -> Fits[Array]:
+    """`block` must hold all the rows."""
+    fits = {}
+    for fit_key in dict.fromkeys(key for key, _ in block):
+        rows = rows_of(block, fit_key)
+        for held_out_fold in held_out_folds:
+            fits[fit_key, held_out_fold] = _search(rows[folds.trains(held_out_fold)[rows.tuning_fold]], seed)
     return fits
 
 
-def _search(rows: Rows, seed: int) -> Fit:
+def _search(rows: CostRows, seed: int) -> Fit[Array]:
     from scipy.optimize import differential_evolution
 
-    contrast = (rows.u - rows.v) / (np.abs(rows.u - rows.v).sum() or 1.0)
-
-    def lost(rules: Array) -> Array:
-        parts = chunks(len(rows), rules.shape[1], rows.x)
-        gains = sum((rows.x[part].scores(rules.T) >= 0) @ contrast[part] for part in parts)
-        # Rounded, so that the order of the rows cannot decide between two equally good rules.
-        return -np.round(gains, 10)
-
-    box = [(-1.0, 1.0)] * rows.x.width
-    found = differential_evolution(
-        lost, box, seed=seed, tol=0, atol=_SPREAD, polish=False, vectorized=True, updating="deferred"
+    benefit_shares = rows.benefit / (np.abs(rows.benefit).sum() or 1.0)
+    best = differential_evolution(
+        _negative_gains,
+        bounds=[(-1.0, 1.0) for _ in range(rows.x.width)],
+        args=(rows.x, benefit_shares),
+        seed=seed,
+        tol=0,
+        atol=_FINAL_SPREAD,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
     )
-    return Fit(found.x / np.linalg.norm(found.x), bool(found.success))
+    return Fit(best.x / np.linalg.norm(best.x), converged=bool(best.success))
+
+
+def _negative_gains(rules: Array, x: Design, benefit: Array) -> Array:
+    """(m,), for the rules in the columns of `rules` (p, m)."""
+    gains = sum((x[part].scores(rules.T) >= 0) @ benefit[part] for part in chunks(x, rules.shape[1]))
+    # Rounded, so that the order of the rows cannot decide between two equally good rules.
+    return -np.round(gains, 10)

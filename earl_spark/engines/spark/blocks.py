@@ -1,27 +1,30 @@
-"""Blocks on Spark. Between jobs a block is one pickled cell of a DataFrame, which Spark moves cheaply."""
+"""Blocks on Spark: which jobs a pass takes, and where kept blocks are stored. `tasks.py` has what the workers run."""
 
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import count
-from typing import Any, Generic, TypeVar
+from operator import itemgetter
+from typing import Any, TypeVar
 
 import pandas as pd
-import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StructType
 
-from earl_spark.core.blocks import add
-from earl_spark.engines.base import Blocks, Route
+from earl_spark.core.blocks import add_all
+from earl_spark.engines.base import Blocks
+from earl_spark.engines.spark import tasks
 from earl_spark.engines.spark.failures import explained
 from earl_spark.engines.spark.spill import spilled
 from earl_spark.errors import InputError
 from earl_spark.io import paths
 
-B = TypeVar("B")
+BlockT = TypeVar("BlockT")
+PieceT = TypeVar("PieceT")
 T = TypeVar("T")
-Batches = Iterator[pa.RecordBatch]
 
 # One block to a row group, and none of the work that pays only for small values.
 _SCRATCH_OPTIONS = {
@@ -33,23 +36,9 @@ _SCRATCH_OPTIONS = {
     "parquet.column.statistics.enabled": "false",
     "parquet.page.write-checksum.enabled": "false",
 }
-# With more files than this, partitions' sums are first added on the executors, into _FAN_IN.
+# With more files than this, the partitions' sums are first added on the executors, so that the driver gets _FAN_IN.
 _MANY_FILES, _FAN_IN = 128, 16
 _MAX_PARTITIONS = 4000
-
-
-def dump(value: Any) -> bytes:
-    return pickle.dumps(value, protocol=5)
-
-
-def unpickled(batches: Batches) -> Iterator[Any]:
-    for batch in batches:
-        for cell in batch.column(0):
-            yield pickle.loads(cell.as_buffer())
-
-
-def _batch(cells: dict[str, Any], store: Callable[[Any], bytes] = dump) -> pa.RecordBatch:
-    return pa.RecordBatch.from_pydict({name: pa.array([store(value)], pa.binary()) for name, value in cells.items()})
 
 
 @dataclass(frozen=True)
@@ -64,117 +53,112 @@ class Scratch:
         return paths.join(self.folder, str(next(self.serial)))
 
     @property
-    def store(self) -> Callable[[Any], bytes]:
-        return partial(spilled, folder=str(paths.local_path(self.folder))) if self.direct else dump
+    def store(self) -> tasks.Store:
+        return partial(spilled, folder=str(paths.local_path(self.folder))) if self.direct else tasks.dump
 
 
 def check_written(path: str) -> None:
     if not paths.exists(path):
         raise InputError(
             f"Spark wrote {path}, but the driver does not see it there. Give output and scratch as URIs or volume "
-            "paths that both can reach."
+            "paths that both can reach.",
+            code="bad_path",
         )
 
 
 @dataclass(frozen=True)
-class SparkBlocks(Generic[B]):
-    """`load` makes blocks of the batches of `frame`.
+class SparkBlocks(Blocks[BlockT]):
+    """`load` makes blocks of the batches of `frame`. `Blocks` says what each method does.
 
-    `origin` gives the same blocks without the scratch files, which end with the run. Without `scratch`
-    nothing is stored, and every pass starts from the source.
+    Without `scratch` nothing is stored, and every pass starts from the source. With it, `rebuild` gives the same
+    blocks that way, for use after the run has removed its scratch files.
     """
 
-    frame: Any
-    load: Callable[[Batches], Iterator[B]]
+    frame: DataFrame
+    load: tasks.Load[BlockT]
     scratch: Scratch | None
-    origin: Callable[[], SparkBlocks[B]] | None = None
-    many: bool = False
+    rebuild: Callable[[], SparkBlocks[BlockT]] | None = None
+    many_files: bool = False
 
-    def lasting(self) -> SparkBlocks[B]:
-        return replace(self, scratch=None) if self.origin is None else self.origin()
+    def without_scratch(self) -> SparkBlocks[BlockT]:
+        return replace(self, scratch=None) if self.rebuild is None else self.rebuild()
 
-    def map(self, function: Callable[[B], T]) -> Blocks[T]:
-        load = self.load
-        return self._derived(self.frame, lambda batches: map(function, load(batches)), lambda own: own.map(function))
+    def map(self, function: Callable[[BlockT], T]) -> SparkBlocks[T]:
+        load = partial(tasks.mapped, load=self.load, function=function)
+        return self._derived(self.frame, load, rebuild=lambda: self.without_scratch().map(function))
 
-    def sum(self, function: Callable[[B], T], /) -> T:
-        load, nothing = self.load, None
-
-        def add_up(batches: Batches) -> Batches:
-            yield _batch({"block": reduce(add, map(function, load(batches)), nothing)})
-
-        def add_sums(sums: pd.DataFrame) -> pd.DataFrame:
-            return pd.DataFrame({"block": [dump(reduce(add, map(pickle.loads, sums["block"])))]})
-
-        sums = self.frame.mapInArrow(add_up, "block binary")
-        if self.many:
+    def sum(self, function: Callable[[BlockT], T], /) -> T:
+        sums = map_batches(self.frame, partial(tasks.add_up, load=self.load, function=function), "block binary")
+        if self.many_files:
             keyed = sums.selectExpr("block", f"spark_partition_id() % {_FAN_IN} AS key")
-            sums = keyed.repartition(_FAN_IN, "key").groupBy("key").applyInPandas(add_sums, "block binary")
+            sums = _apply_by_key(keyed, tasks.add_sums, partitions=_FAN_IN)
         with explained():
-            total: Any = reduce(add, (pickle.loads(row[0]) for row in sums.collect()), nothing)
-        return total
+            return add_all(pickle.loads(row[0]) for row in sums.collect())
 
-    def keep(self, names: Sequence[str], split: Callable[[B], Sequence[Any]]) -> dict[str, Blocks[Any]]:
-        def part(blocks: SparkBlocks[B], place: int) -> Blocks[Any]:
-            return blocks.map(lambda block: split(block)[place])
-
+    def keep(self, split: Callable[[BlockT], tuple[object, ...]], parts: int) -> list[Blocks[Any]]:
         if self.scratch is None:
-            return {name: part(self, place) for place, name in enumerate(names)}
+            return [self.map(split).map(itemgetter(part)) for part in range(parts)]
         path = self.scratch.new_path()
+        packed = self._packed(split, parts, self.scratch.store)
         with explained():
-            self._cells(names, split, self.scratch.store).write.options(**_SCRATCH_OPTIONS).parquet(path)
+            packed.write.options(**_SCRATCH_OPTIONS).parquet(path)
         check_written(path)
-        stored = self.frame.sparkSession.read.schema(_schema(names)).parquet(path)
-        kept = replace(self, many=len(stored.inputFiles()) > _MANY_FILES)
-        return {
-            name: kept._derived(stored.select(name), unpickled, lambda own, place=place: part(own, place))  # type: ignore[misc]
-            for place, name in enumerate(names)
-        }
+        stored = self.frame.sparkSession.read.schema(_parts_schema(parts)).parquet(path)
+        kept = replace(self, many_files=len(stored.inputFiles()) > _MANY_FILES)
+        return [
+            kept._derived(stored.select(name), tasks.unpickled, rebuild=partial(self._rebuilt_part, split, part))
+            for part, name in enumerate(tasks.part_names(parts))
+        ]
 
-    def regroup(self, route: Route, gather: Callable[[int, list[Any]], T], keys: int) -> Blocks[T]:
-        load, store = self.load, dump if self.scratch is None else self.scratch.store
+    def regroup(
+        self,
+        route: Callable[[BlockT], Iterable[tuple[int, PieceT]]],
+        gather: Callable[[int, list[PieceT]], T],
+        keys: int,
+    ) -> SparkBlocks[T]:
+        store = tasks.dump if self.scratch is None else self.scratch.store
+        scatter = partial(tasks.scatter, load=self.load, route=route, store=store)
+        pieces = map_batches(self.frame, scatter, "key long, piece binary")
+        frame = _apply_by_key(pieces, partial(tasks.collect, gather=gather), partitions=min(keys, _MAX_PARTITIONS))
+        return self._derived(
+            frame, tasks.unpickled, rebuild=lambda: self.without_scratch().regroup(route, gather, keys)
+        )
 
-        def scatter(batches: Batches) -> Batches:
-            for key, piece in (pair for block in load(batches) for pair in route(block)):
-                yield pa.RecordBatch.from_pydict({"key": [int(key)], "piece": pa.array([store(piece)], pa.binary())})
+    def union(self, other: Blocks[Any]) -> SparkBlocks[Any]:
+        assert isinstance(other, SparkBlocks)
+        frame = self._packed(_whole, 1, tasks.dump).union(other._packed(_whole, 1, tasks.dump))
+        return self._derived(
+            frame, tasks.unpickled, rebuild=lambda: self.without_scratch().union(other.without_scratch())
+        )
 
-        def collect(pieces: pd.DataFrame) -> pd.DataFrame:
-            block = gather(int(pieces["key"].iloc[0]), [pickle.loads(piece) for piece in pieces["piece"]])
-            return pd.DataFrame({"block": [dump(block)]})
+    def _packed(self, split: Callable[[BlockT], tuple[object, ...]], parts: int, store: tasks.Store) -> DataFrame:
+        pack = partial(tasks.pack, load=self.load, split=split, store=store)
+        return map_batches(self.frame, pack, _parts_schema(parts))
 
-        # A stated number of partitions stops Spark from merging small but slow groups into one task.
-        pieces = self.frame.mapInArrow(scatter, "key long, piece binary").repartition(min(keys, _MAX_PARTITIONS), "key")
-        frame = pieces.groupBy("key").applyInPandas(collect, "block binary")
-        return self._derived(frame, unpickled, lambda own: own.regroup(route, gather, keys))
+    def _rebuilt_part(self, split: Callable[[BlockT], tuple[object, ...]], part: int) -> SparkBlocks[object]:
+        return self.without_scratch().map(split).map(itemgetter(part))
 
-    def union(self, other: Any) -> Blocks[Any]:
-        left, right = (own._cells(["block"], lambda block: [block]) for own in (self, other))
-        return self._derived(left.union(right), unpickled, lambda own: own.union(other.lasting()))
-
-    def rows(self, convert: Callable[[B], pa.Table], schema: Any) -> Any:
-        """An ordinary DataFrame of the rows that `convert` makes of each block."""
-        load = self.load
-
-        def unpack(batches: Batches) -> Batches:
-            for block in load(batches):
-                yield from convert(block).to_batches(10_000)
-
-        return self.frame.mapInArrow(unpack, schema)
-
-    def _cells(
-        self, names: Sequence[str], split: Callable[[B], Sequence[Any]], store: Callable[[Any], bytes] = dump
-    ) -> Any:
-        load = self.load
-
-        def pack(batches: Batches) -> Batches:
-            for block in load(batches):
-                yield _batch(dict(zip(names, split(block), strict=True)), store)
-
-        return self.frame.mapInArrow(pack, _schema(names))
-
-    def _derived(self, frame: Any, load: Any, again: Callable[[SparkBlocks[B]], Any]) -> SparkBlocks[Any]:
-        return SparkBlocks(frame, load, self.scratch, cache(lambda: again(self.lasting())), self.many)
+    def _derived(self, frame: DataFrame, load: tasks.Load[T], rebuild: Callable[[], SparkBlocks[T]]) -> SparkBlocks[T]:
+        return SparkBlocks(frame, load, self.scratch, cache(rebuild), self.many_files)
 
 
-def _schema(names: Sequence[str]) -> str:
-    return ", ".join(f"`{name}` binary" for name in names)
+def _whole(block: object) -> tuple[object]:
+    return (block,)
+
+
+def _parts_schema(parts: int) -> str:
+    return ", ".join(f"{name} binary" for name in tasks.part_names(parts))
+
+
+def map_batches(
+    frame: DataFrame, task: Callable[[tasks.Batches], tasks.Batches], schema: str | StructType
+) -> DataFrame:
+    """Spark decides how to call a function by its signature, so it gets one with just one argument."""
+    return frame.mapInArrow(lambda batches: task(iter(batches)), schema)
+
+
+def _apply_by_key(frame: DataFrame, task: Callable[[pd.DataFrame], pd.DataFrame], partitions: int) -> DataFrame:
+    """As `map_batches`, for a pandas UDF that gets all the rows of one key."""
+    # A stated number of partitions stops Spark from merging small but slow groups into one task.
+    grouped = frame.repartition(partitions, "key").groupBy("key")
+    return grouped.applyInPandas(lambda rows: task(rows), "block binary")

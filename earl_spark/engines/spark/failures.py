@@ -2,56 +2,97 @@
 
 from __future__ import annotations
 
+import base64
+import json
 import logging
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 
-from earl_spark.errors import InputError
+from earl_spark.errors import InputError, Problem
 
-_CAUSES = {
-    r"MALFORMED_RECORD|MALFORMED_CSV|Malformed records|CSV header does not conform": "has a row or a header that does "
-    "not fit the others. Check its separator and quotes",
-    r"CAST_INVALID_INPUT|CAST_OVERFLOW|CANNOT_PARSE_TIMESTAMP|DIVIDE_BY_ZERO": "has a value that the filter or query "
-    "cannot convert or divide by. Compare numbers with numbers and text with text",
-    r"CANNOT_READ_FILE_FOOTER|not a Parquet file|Could not read footer|Malformed ORC": "has a damaged file, or one of "
-    "another format. Check its files, or set source.format",
-    r"PARQUET_COLUMN_DATA_TYPE_MISMATCH|cannot be converted in file": "has files that give one column different types. "
-    "Write them with one schema",
-    r"DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source": "has a format that this Spark cannot read. "
-    "Check source.format, or add the format's package to Spark",
+# Only text survives the way from a task to the driver, so problems travel as this tag and their JSON in Base64.
+_TAG = "EARL_PROBLEMS="
+# What Spark's own errors hold, and what that says of the source.
+_SOURCE_FAULTS = {
+    r"MALFORMED_RECORD|MALFORMED_CSV|Malformed records|CSV header does not conform": (
+        "has a row or a header that does not fit the others. Check its separator and quotes"
+    ),
+    r"CAST_INVALID_INPUT|CAST_OVERFLOW|CANNOT_PARSE_TIMESTAMP|DIVIDE_BY_ZERO": (
+        "has a value that the filter or query cannot convert or divide by. "
+        "Compare numbers with numbers and text with text"
+    ),
+    r"CANNOT_READ_FILE_FOOTER|not a Parquet file|Could not read footer|Malformed ORC": (
+        "has a damaged file, or one of another format. Check its files, or set source.format"
+    ),
+    r"PARQUET_COLUMN_DATA_TYPE_MISMATCH|cannot be converted in file": (
+        "has files that give one column different types. Write them with one schema"
+    ),
+    r"DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source": (
+        "has a format that this Spark cannot read. Check source.format, or add the format's package to Spark"
+    ),
 }
+
+
+def tagged(problems: Sequence[Problem]) -> str:
+    """The text of an error that `explained` turns back into these problems. A person can read it too."""
+    payload = base64.b64encode(json.dumps([asdict(problem) for problem in problems]).encode()).decode()
+    return f"InputError: {InputError.of(problems)}\n{_TAG}{payload};"
+
+
+@contextmanager
+def tagging_problems() -> Iterator[None]:
+    """Goes around a task's work."""
+    try:
+        yield
+    except InputError as error:
+        raise RuntimeError(tagged(error.details)) from None
 
 
 @contextmanager
 def explained(what: str = "the source") -> Iterator[None]:
+    """Goes around a call that plans or runs a job."""
     from pyspark.errors import AnalysisException, ParseException
 
-    # PySpark 4 also logs a failed query, with the value that it failed on, through loggers of a class of its own.
-    maker = getattr(sys.modules.get("pyspark.logger"), "PySparkLogger", logging)
-    loggers = [maker.getLogger(name) for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger")]
-
-    def silent(_: logging.LogRecord) -> bool:
-        return False
-
-    for logger in loggers:
-        logger.addFilter(silent)
     try:
-        yield
+        with _queries_unlogged():
+            yield
     except InputError:
         raise
     except (AnalysisException, ParseException) as error:
         # These are about names and syntax, so their first line is safe to show.
-        raise InputError(f"Spark cannot use {what}: {str(error).strip().splitlines()[0]}") from None
+        first_line = str(error).strip().splitlines()[0]
+        raise InputError(f"Spark cannot use {what}: {first_line}", code="refused_by_spark") from None
     except Exception as error:  # Classic Spark, Connect and Py4J each wrap a task's error in their own way.
-        text = str(error)
-        if found := re.search(r"InputError: (.+(\n- .+)*)", text):
-            raise InputError(found[1]) from None
-        for pattern, cause in _CAUSES.items():
-            if re.search(pattern, text):
-                raise InputError(f"The source {cause}.") from None
+        if problems := _problems_in(str(error)):
+            raise InputError.of(problems) from None
         raise
+
+
+def _problems_in(text: str) -> list[Problem]:
+    if tag := re.search(f"{_TAG}([A-Za-z0-9+/=]+);", text):
+        return [Problem(**fields) for fields in json.loads(base64.b64decode(tag[1]))]
+    for pattern, fault in _SOURCE_FAULTS.items():
+        if re.search(pattern, text):
+            return [Problem("bad_source", None, f"The source {fault}.")]
+    return []
+
+
+@contextmanager
+def _queries_unlogged() -> Iterator[None]:
+    """PySpark 4 logs a failed query, with the value that it failed on, through loggers of a class of its own."""
+    logger_source = getattr(sys.modules.get("pyspark.logger"), "PySparkLogger", logging)
+    loggers = [logger_source.getLogger(name) for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger")]
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    for logger in loggers:
+        logger.addFilter(drop)
+    try:
+        yield
     finally:
         for logger in loggers:
-            logger.removeFilter(silent)
+            logger.removeFilter(drop)

@@ -1,4 +1,4 @@
-"""The script that MLflow stores and runs to load the model."""
+"""The script that MLflow stores with a model, and runs to load it. It uses the package as a user would."""
 
 import pandas as pd
 from mlflow.models import set_model

@@ -1,0 +1,89 @@
+"""The Python interface: `fit`, `compare`, `evaluate` and `retrain`, and what they return."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from inspect import Parameter, cleandoc, signature
+from typing import TypeVar
+
+from earl_spark.config.reference import settings_help, settings_reference
+from earl_spark.config.settings import parse_settings
+from earl_spark.engines.base import Frame
+from earl_spark.report.html import report_html
+from earl_spark.report.terminal import summary_text
+from earl_spark.results.record import JsonDict, to_dict
+from earl_spark.results.summary import summary_from_dict
+from earl_spark.rules.rule import Rule
+from earl_spark.workflows.compare import run_comparison
+from earl_spark.workflows.evaluate import SavedRule, run_evaluation
+from earl_spark.workflows.publish import Outcome
+from earl_spark.workflows.retrain import run_retraining
+from earl_spark.workflows.train import train
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., object])
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `fit`, `compare` and `evaluate` return. It prints as the command does, and a notebook shows the report.
+
+    `summary` has the values, gains and diagnostics. `weights` is a DataFrame of the engine that ran, pandas or Spark,
+    with each row's nuisance predictions and augmented weights.
+    """
+
+    summary: JsonDict = field(repr=False)
+    weights: Frame = field(repr=False)
+    rule: Rule = field(repr=False)
+
+    def __repr__(self) -> str:
+        return summary_text(summary_from_dict(self.summary))
+
+    def _repr_html_(self) -> str:
+        return report_html(summary_from_dict(self.summary), inline=True)
+
+
+def _takes_settings(function: FunctionT) -> FunctionT:
+    """Spells out `**settings` in the function's signature and docstring, which is what `help()` and notebooks show."""
+    written = signature(function)
+    parameters = [parameter for parameter in written.parameters.values() if parameter.kind != Parameter.VAR_KEYWORD]
+    settings = [setting for setting in settings_reference() if setting.name not in written.parameters]
+    for setting in settings:
+        default = Parameter.empty if setting.required else setting.default
+        parameters.append(Parameter(setting.name, Parameter.KEYWORD_ONLY, default=default, annotation=setting.type))
+    function.__signature__ = written.replace(parameters=parameters)  # type: ignore[attr-defined]
+    function.__doc__ = f"{cleandoc(function.__doc__ or '')}\n\nSettings\n--------\n{settings_help(settings)}"
+    return function
+
+
+@_takes_settings
+def fit(df: Frame = None, **settings: object) -> Result:
+    """Learns a treatment rule from a Spark or pandas DataFrame, or from `source`, and estimates its value."""
+    return _result(train(parse_settings(settings), df))
+
+
+@_takes_settings
+def compare(df: Frame = None, **settings: object) -> Result:
+    """As `fit`, and the summary's `comparison` sets the rule beside those of the methods in `compare`."""
+    return _result(run_comparison(parse_settings(settings), df))
+
+
+@_takes_settings
+def evaluate(
+    df: Frame = None, *, rule: SavedRule | None = None, guideline: str | None = None, **settings: object
+) -> Result:
+    """Estimates the value of `rule` (a Rule, a path or a model URI), or of treating where `guideline` is true."""
+    return _result(run_evaluation(parse_settings(settings), rule, guideline, df))
+
+
+@_takes_settings
+def retrain(df: Frame = None, **settings: object) -> JsonDict:
+    """Trains a challenger, and promotes it if it passes the gates. Returns the summary, with `retrain`."""
+    return to_dict(run_retraining(parse_settings(settings), df))
+
+
+def _result(outcome: Outcome) -> Result:
+    for warning in outcome.summary.warnings:
+        logging.getLogger("earl_spark").warning(warning.message)
+    return Result(to_dict(outcome.summary), outcome.weights, outcome.rule)

@@ -1,0 +1,45 @@
+"""What the sections of the settings are built from."""
+
+from __future__ import annotations
+
+import os
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+
+class Section(BaseModel):
+    """A group of settings. It cannot be changed, and a key that it does not know is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _as_list(value: object) -> object:
+    """One value stands for a list of one, and an array or a pandas Index for the list of its values."""
+    if isinstance(value, str | int | float):
+        return [value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value
+
+
+def _as_text(value: object) -> object:
+    """A path is taken for its text, and so is a whole number, which can be the name of a column."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return str(value)
+    return value
+
+
+def _as_python(value: object) -> object:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
+Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list), Field(max_length=20_000)]
+Label = Annotated[bool | int | float | str, BeforeValidator(_as_python)]
+Amounts = Annotated[
+    tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)
+]

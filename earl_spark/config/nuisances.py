@@ -1,0 +1,65 @@
+"""The settings of the two nuisance models: `propensity` and `outcome_model`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from earl_spark.config.base import Names, Section, Text
+from earl_spark.errors import listing
+
+_GLM_LEARNERS = ("linear", "logistic")
+_GLM_SETTINGS = ("terms", "treatment_terms", "penalty")
+
+
+class Nuisance(Section):
+    learner: Any = Field(
+        default="auto", description="A built-in name, a scikit-learn estimator, or the import path of its class."
+    )
+    params: dict[str, object] = Field(default={}, description="The arguments of a learner named by its import path.")
+    terms: Names | None = Field(
+        default=None, description="For linear and logistic: terms such as age, age:sex and age^2."
+    )
+    penalty: float = Field(default=0, ge=0, description="For linear and logistic: a ridge on standardized terms.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_learner(cls, value: object) -> object:
+        return value if isinstance(value, Mapping | Nuisance) else {"learner": value}
+
+    def check_learner(self, built_in: tuple[str, ...]) -> None:
+        is_import_path = isinstance(self.learner, str) and "." in self.learner
+        is_estimator = hasattr(self.learner, "get_params")
+        if not (is_import_path or is_estimator or self.learner in built_in):
+            raise ValueError(f"the learner must be {listing(built_in)} or a scikit-learn estimator")
+        if self.params and not is_import_path:
+            raise ValueError("params go with a learner that is named by its import path")
+        for name in _GLM_SETTINGS:
+            if getattr(self, name, None) not in (None, 0) and self.learner not in _GLM_LEARNERS:
+                raise ValueError(f"{name} needs a linear or logistic learner. Set learner, or remove {name}")
+
+
+class Propensity(Nuisance):
+    column: Text | None = Field(default=None, description="A column that holds the known chance of treatment.")
+    constant: float | None = Field(default=None, gt=0, lt=1, description="The known chance, as in a trial.")
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        self.check_learner(("auto", "logistic", "boosting"))
+        ways = [self.learner != "auto", self.column is not None, self.constant is not None]
+        if sum(ways) > 1:
+            raise ValueError("give only one of learner, column and constant")
+        return self
+
+
+class OutcomeModel(Nuisance):
+    treatment_terms: Names | None = Field(
+        default=None, description="For linear and logistic: the terms to multiply by the treatment. By default, terms."
+    )
+
+    @model_validator(mode="after")
+    def _known_learner(self) -> Self:
+        self.check_learner(("auto", "linear", "logistic", "boosting", "none"))
+        return self

@@ -1,0 +1,129 @@
+"""A generalized linear model whose ridge penalties are learned from the data.
+
+A term's prior variance is pulled toward its family's, and both follow MacKay's evidence updates. So a family
+that explains nothing is shrunk away, and a single strong term in it is not.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from earl_spark.core.blocks import renumbered
+from earl_spark.core.design import Array
+from earl_spark.core.nuisance.base import Link, NuisanceRows, deviance, mean_of, variance_of
+from earl_spark.core.nuisance.basis import Family
+
+# For a response of about unit variance. The intercept's and the treatment's own stay as they are.
+_FIRST_PRIORS = {
+    Family.INTERCEPT: 1e4,
+    Family.LINE: 0.1,
+    Family.SQUARE: 0.01,
+    Family.SPLINE: 0.003,
+    Family.PRODUCT: 0.003,
+    Family.TREATMENT: 1.0,
+    Family.TREATMENT + Family.LINE: 0.03,
+    Family.TREATMENT + Family.SQUARE: 0.003,
+    Family.TREATMENT + Family.SPLINE: 0.001,
+}
+_SMALLEST_PRIOR, _LARGEST_PRIOR = 1e-9, 25
+# How many observations' worth of pull a family's variance has on each of its terms.
+_FAMILY_PULL = 0.7
+_LARGEST_DESIGN_EFFECT = 20
+_MAX_HALVINGS = 20
+# Keeps an exponential from overflowing in a step that will be refused anyway.
+_LARGEST_SCORE = 500
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Each term's `family`, coefficient and `prior` variance."""
+
+    family: Array
+    coef: Array
+    prior: Array
+
+    @staticmethod
+    def first(families: Array, intercept: float = 0.0) -> Posterior:
+        coef = np.zeros(len(families))
+        coef[0] = intercept
+        return Posterior(families, coef, prior=np.array([_FIRST_PRIORS[family] for family in families]))
+
+
+def evidence_fit(
+    rows: NuisanceRows, link: Link, start: Posterior, schedule: tuple[int, ...], counts: bool = False
+) -> tuple[Posterior, Array]:
+    """Takes a Newton step for each entry of `schedule`, after that many updates of the priors. Also gives the scores.
+
+    `rows.x` holds the terms. With `counts`, the response is events for each unit of exposure, the sample weight is the
+    exposure, and the dispersion is 1.
+    """
+    weights = rows.sample_weight
+    if not counts:
+        # So that the weights add up to the effective sample size.
+        weights = weights * weights.sum() / (weights @ weights)
+        rows = replace(rows, sample_weight=weights)
+    cluster_indices = renumbered(rows.cluster)
+    coef, prior = start.coef, start.prior
+    scores = rows.x.scores(coef)
+    degrees_of_freedom = 0.0
+    for step, updates in enumerate(schedule):
+        fitted = mean_of(link, scores)
+        variance = variance_of(link, fitted)
+        residual = rows.response - fitted
+        # The Gram matrix is most of the cost, and changes little from one step to the next.
+        if step == 0 or (link != "identity" and step % 2):
+            gram = rows.x.gram(weights * variance)
+        noise = 1.0 if counts else _dispersion(link, weights, residual, variance, cluster_indices, degrees_of_freedom)
+        right_side = gram @ coef + rows.x.totals(weights * residual)
+        for _ in range(updates):
+            ridge = noise / prior
+            proposal, determined = _solve_ridge(gram, ridge, right_side)
+            prior = _updated_prior(prior, start.family, proposal, determined)
+            degrees_of_freedom = determined.sum()
+        coef, scores = _damped_step(rows, link, ridge, coef, scores, proposal)
+    return Posterior(start.family, coef, prior), scores
+
+
+def _solve_ridge(gram: Array, ridge: Array, right_side: Array) -> tuple[Array, Array]:
+    """The coefficients, and for each, from 0 to 1, how far the data and not the prior decide it."""
+    factor, _ = lapack.dpotrf(gram + np.diag(ridge + 1e-10 * gram.diagonal()))
+    coef, _ = lapack.dpotrs(factor, right_side)
+    inverse_factor, _ = lapack.dtrtri(factor, overwrite_c=True)
+    inverse_diagonal = np.einsum("ij,ij->i", inverse_factor, inverse_factor)
+    return coef, np.clip(1 - ridge * inverse_diagonal, 1e-9, 1)
+
+
+def _updated_prior(prior: Array, family: Array, coef: Array, determined: Array) -> Array:
+    family_variances = np.bincount(family, coef**2) / (np.bincount(family, determined) + 1e-12)
+    updated = (coef**2 + _FAMILY_PULL * family_variances[family]) / (determined + _FAMILY_PULL)
+    is_fixed = np.isin(family, [Family.INTERCEPT, Family.TREATMENT])
+    return np.where(is_fixed, prior, np.clip(updated, _SMALLEST_PRIOR, _LARGEST_PRIOR))
+
+
+def _dispersion(
+    link: Link, weights: Array, residual: Array, variance: Array, cluster_indices: Array, degrees_of_freedom: float
+) -> float:
+    """The noise variance, times the design effect of rows that share a cluster."""
+    weighted = weights * residual
+    design_effect = (np.bincount(cluster_indices, weighted) ** 2).sum() / (weighted @ weighted + 1e-300)
+    spare_share = max(1 - degrees_of_freedom / weights.sum(), 0.1)
+    noise = 1.0 if link == "logit" else weighted @ residual / (weights @ variance) / spare_share
+    return max(noise, 1e-8) * float(np.clip(design_effect, 1, _LARGEST_DESIGN_EFFECT))
+
+
+def _damped_step(
+    rows: NuisanceRows, link: Link, ridge: Array, coef: Array, scores: Array, proposal: Array
+) -> tuple[Array, Array]:
+    """Moves toward `proposal` by the longest of the steps 1, 1/2, 1/4, … that lowers the penalized deviance."""
+    before = rows.sample_weight @ deviance(link, rows.response, scores) + ridge @ coef**2
+    score_move = rows.x.scores(proposal - coef)
+    for length in 0.5 ** np.arange(_MAX_HALVINGS):
+        trial = coef + length * (proposal - coef)
+        trial_scores = np.minimum(scores + length * score_move, _LARGEST_SCORE)
+        after = rows.sample_weight @ deviance(link, rows.response, trial_scores) + ridge @ trial**2
+        if after <= before + 1e-9 * abs(before):
+            return trial, trial_scores
+    return coef, scores

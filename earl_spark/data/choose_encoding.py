@@ -1,0 +1,136 @@
+"""Chooses a cohort's Encoding from its profile, and says what that drops, fills in or pools."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from earl_spark.config.settings import Settings
+from earl_spark.data.checks import event_level, treated_level
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
+from earl_spark.data.encoding import MAX_TERMS, Encoding
+from earl_spark.data.features import Category, Feature, Number
+from earl_spark.data.labels import level_order
+from earl_spark.data.profile import Profile
+from earl_spark.data.roles import Roles, distinct
+from earl_spark.errors import InputError, Problem, listing, sole
+
+# In a design wider than this, terms that are nonzero in under _SPARSE_DENSITY of the rows are stored sparsely.
+_DENSE_WIDTH = 64
+_SPARSE_DENSITY = 0.1
+# A sparse entry is a double and a 32-bit index.
+_SPARSE_ENTRY_SIZE = 1.5
+
+
+@dataclass(frozen=True)
+class _TermMoments:
+    """`density` is the share of rows in which the term is not 0."""
+
+    mean: float
+    variance: float
+    density: float
+
+    @staticmethod
+    def of_indicator(share: float) -> _TermMoments:
+        return _TermMoments(mean=share, variance=share * (1 - share), density=share)
+
+
+def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encoding:
+    """The profile must have passed its checks."""
+    features = [
+        Category.of(name, profile.labels[name]) if name in roles.categories else Number.of(name, profile.numbers[name])
+        for name in distinct(*roles.covariates, *roles.by)
+    ]
+    intercept = _TermMoments(mean=0.0, variance=1.0, density=1.0)
+    terms = [intercept, *(term for feature in features for term in _term_moments(feature, profile))]
+    _check_width(len(terms), features)
+    variance = np.array([term.variance for term in terms])
+    density = np.array([term.density for term in terms])
+    is_sparse = (density < _SPARSE_DENSITY) & (len(terms) > _DENSE_WIDTH)
+    dense_first = np.argsort(is_sparse, kind="stable")
+    dense_width = int((~is_sparse).sum())
+
+    treated = str(treated_level(profile, roles, settings))
+    control = next(str(level) for level in profile.labels[roles.treatment].counts if level != treated)
+    keys = sorted(profile.subpopulations.counts, key=lambda key: [level_order(level) for level in key])
+    return Encoding(
+        features=tuple(features),
+        center=np.where(is_sparse, 0, [term.mean for term in terms]),
+        scale=np.where(variance > 0, np.sqrt(variance), 1.0),
+        design_column=np.argsort(dense_first),
+        dense_width=dense_width,
+        stored_width=float(dense_width + _SPARSE_ENTRY_SIZE * density[is_sparse].sum()),
+        roles=roles,
+        arm_levels=(control, treated),
+        event_level=event_level(profile, roles, settings),
+        sample_weight=settings.sample_weight,
+        mean_sample_weight=profile.numbers[settings.sample_weight].mean if settings.sample_weight else 1.0,
+        treatment_cost=settings.treatment_cost,
+        subpopulations={key: number for number, key in enumerate(keys, 1)},
+    )
+
+
+def _term_moments(feature: Feature, profile: Profile) -> list[_TermMoments]:
+    rows = profile.rows
+    if isinstance(feature, Category):
+        level_sizes = [profile.labels[feature.name].counts[level] for level in feature.levels]
+        term_sizes = level_sizes[1:]
+        if feature.other:
+            term_sizes.append(rows - sum(level_sizes))
+        return [_TermMoments.of_indicator(size / rows) for size in term_sizes]
+    spread = profile.numbers[feature.name]
+    variance = 0.0 if spread.constant else spread.squares / rows
+    terms = [_TermMoments(mean=feature.fill, variance=variance, density=(spread.nonzero + spread.missing) / rows)]
+    if feature.indicator:
+        terms.append(_TermMoments.of_indicator(spread.missing / rows))
+    return terms
+
+
+def _check_width(terms: int, features: list[Feature]) -> None:
+    if terms > MAX_TERMS:
+        widest_first = [feature.name for feature in sorted(features, key=lambda feature: -len(feature.terms))]
+        raise InputError(
+            f"The covariates make {terms:,} terms, and the limit is {MAX_TERMS:,}. "
+            f"Group the labels of the widest, or leave some out: {listing(widest_first, 3)}.",
+            code="too_many_terms",
+            column=widest_first[0],
+        )
+
+
+def encoding_warnings(profile: Profile, encoding: Encoding) -> list[Problem]:
+    covariates = set(encoding.roles.covariates) - set(encoding.roles.flags)
+    imputed, pooled, idle_numbers, idle_categories = [], [], [], []
+    for feature in encoding.features:
+        if feature.name not in covariates:
+            continue
+        if isinstance(feature, Number):
+            spread = profile.numbers[feature.name]
+            if spread.missing and spread.count:
+                imputed.append(feature.name)
+            elif spread.constant:
+                idle_numbers.append(feature.name)
+            continue
+        levels_seen = len(profile.labels[feature.name].counts)
+        if len(feature.levels) < levels_seen:
+            pooled.append(feature.name)
+        if levels_seen == 1 or not feature.levels:
+            idle_categories.append(feature.name)
+
+    warnings = [_dropped_rows(profile)] if profile.dropped else []
+    for code, names, what in (
+        ("imputed", imputed, "Missing values were set to the column's mean, with an indicator, in"),
+        ("rare_labels", pooled, f"Labels with under {MIN_REPORTABLE_COUNT} rows were pooled in"),
+        ("constant", idle_numbers + idle_categories, "These covariates are empty or never vary, and have no effect:"),
+    ):
+        if names:
+            warnings.append(Problem(code, sole(names), f"{what} {listing(names)}."))
+    return warnings
+
+
+def _dropped_rows(profile: Profile) -> Problem:
+    rows = counted(profile.dropped)
+    # Beside the rows that are left, the total would give a small count away.
+    if profile.dropped >= MIN_REPORTABLE_COUNT:
+        rows += f" of {profile.rows + profile.dropped:,}"
+    return Problem("rows_dropped", None, f"missing: drop left out {rows} rows, which lack a covariate.")

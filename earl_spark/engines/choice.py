@@ -1,0 +1,95 @@
+"""Chooses the engine for some data, and opens it with scratch space that is removed afterwards."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from earl_spark.config.locations import EngineChoice, Source
+from earl_spark.config.settings import Settings
+from earl_spark.engines.base import Engine, Frame
+from earl_spark.engines.local import LocalEngine
+from earl_spark.engines.spark.session import active_session, get_session, is_spark_frame, shares_disk, submitted
+from earl_spark.errors import InputError
+from earl_spark.io import paths
+from earl_spark.io.formats import is_small_file
+from earl_spark.io.tables import no_such_source
+
+_WILDCARDS = set("*?[{")
+
+
+def resolve_data(df: Frame, settings: Settings) -> Source | Frame:
+    """What to read: `df`, which may also be a path, or without it the `source`."""
+    if df is None:
+        if settings.source is None:
+            raise InputError(
+                "The setting 'source' is required: a path, {table: name} or {sql: query}.", code="missing_setting"
+            )
+        return settings.source
+    if isinstance(df, str | os.PathLike):
+        return Source.model_validate(df)
+    if not (isinstance(df, pd.DataFrame) or is_spark_frame(df)):
+        raise InputError(
+            f"The data must be a pandas or Spark DataFrame, not a {type(df).__name__}.", code="not_a_data_frame"
+        )
+    if is_spark_frame(df) and settings.engine == "local":
+        raise InputError(
+            "engine: local cannot read a Spark DataFrame. Pass df.toPandas(), or leave engine out.", code="needs_spark"
+        )
+    return df
+
+
+def uses_spark(data: Source | Frame, choice: EngineChoice) -> bool:
+    """Left to choose, it is local for pandas, and for a small file unless Spark is running anyway."""
+    if choice != "auto" or isinstance(data, pd.DataFrame):
+        return choice == "spark"
+    if not isinstance(data, Source) or submitted() or active_session() is not None:
+        return True
+    # A wrong path is refused here, so that the user need not wait for Spark to start.
+    local = paths.local_path(data.path) if data.path else None
+    if local is not None and not local.exists() and _WILDCARDS.isdisjoint(str(local)):
+        raise no_such_source(data)
+    return not is_small_file(data)
+
+
+@contextmanager
+def open_engine(data: Source | Frame, settings: Settings, run_folder: str | None) -> Iterator[Engine]:
+    # Only Spark can append to a catalog table.
+    choice: EngineChoice = "spark" if settings.weights_table and settings.engine == "auto" else settings.engine
+    # The matrices are small, so more threads only wait for each other.
+    with threadpool_limits(1, "blas"):
+        if uses_spark(data, choice):
+            with _spark_engine(data, scratch_parent=settings.scratch or run_folder) as engine:
+                yield engine
+        else:
+            yield LocalEngine(index=data.index if isinstance(data, pd.DataFrame) else None)
+
+
+@contextmanager
+def _spark_engine(data: Frame, scratch_parent: str | None) -> Iterator[Engine]:
+    # The session comes first, because it explains what to do where PySpark is not installed.
+    session = data.sparkSession if is_spark_frame(data) else get_session()
+    from earl_spark.engines.spark.blocks import Scratch
+    from earl_spark.engines.spark.engine import SparkEngine
+
+    workers_are_here = shares_disk(session)
+    if scratch_parent is None and workers_are_here:
+        scratch_parent = tempfile.gettempdir()
+    if scratch_parent is None:
+        yield SparkEngine(session, scratch=None)
+        return
+    folder = paths.join(paths.absolute(scratch_parent), f"scratch-{paths.new_name()}")
+    paths.make_folder(folder, "scratch")
+    try:
+        if scratch_parent == tempfile.gettempdir():
+            # Scratch holds patients' rows, and everyone can read the temporary folder.
+            Path(folder).chmod(0o700)
+        yield SparkEngine(session, Scratch(folder, direct=workers_are_here and paths.local_path(folder) is not None))
+    finally:
+        paths.remove(folder)

@@ -1,0 +1,89 @@
+"""The file formats, and how a source's format is told.
+
+To add a format that is read from one file, write a reader that gives its cells as text, as `statistical.py` does, and
+list it in CELL_READERS and its suffixes in SUFFIXES. Both engines and `score` then read it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+
+from earl_spark.config.locations import Source
+from earl_spark.io import paths
+from earl_spark.io.cells import Cells, SourceFile
+from earl_spark.io.delimited import read_delimited
+from earl_spark.io.statistical import read_sas, read_sas_transport, read_stata
+from earl_spark.io.workbooks import read_workbook
+
+CELL_READERS: dict[str, Callable[[SourceFile], Cells]] = {
+    "csv": read_delimited,
+    "xlsx": read_workbook,
+    "stata": read_stata,
+    "sas7bdat": read_sas,
+    "xport": read_sas_transport,
+}
+DATASET_FORMATS = ("parquet", "orc", "json")
+"""These carry their own types, and pyarrow reads them. Any other format is left to Spark."""
+
+SUFFIXES = {
+    "csv": "csv",
+    "tsv": "csv",
+    "txt": "csv",
+    "dat": "csv",
+    "json": "json",
+    "jsonl": "json",
+    "orc": "orc",
+    "parquet": "parquet",
+    "xlsx": "xlsx",
+    "xlsm": "xlsx",
+    "xls": "xlsx",
+    "dta": "stata",
+    "sas7bdat": "sas7bdat",
+    "xpt": "xport",
+}
+_FIRST_BYTES = {b"PAR": "parquet", b"ORC": "orc"}
+_SMALL_FILE_BYTES = 256_000_000
+_GZIP_RATIO = 5
+
+
+def format_of(source: Source) -> str:
+    """As given; or by the name of the file, or of the first in the folder; or by how the file starts."""
+    if source.format:
+        return SUFFIXES.get(source.format.lower(), source.format.lower())
+    first = first_file(source)
+    for path in (source.path, first):
+        name = str(path).rstrip("/").lower().removesuffix(".gz")
+        suffix = PurePosixPath(name).suffix.removeprefix(".")
+        if suffix in SUFFIXES:
+            return SUFFIXES[suffix]
+    if first is None:
+        return "parquet"
+    with first.open("rb") as stream:
+        return _FIRST_BYTES.get(stream.read(3), "csv")
+
+
+def first_file(source: Source) -> Path | None:
+    """The first data file of a local source. Spark's own files start with a dot or an underscore."""
+    path = None if source.path is None else paths.local_path(source.path)
+    while path is not None and path.is_dir():
+        path = min((entry for entry in path.iterdir() if not entry.name.startswith((".", "_"))), default=None)
+    return path if path is not None and path.is_file() else None
+
+
+def is_small_file(source: Source) -> bool:
+    path = None if source.path is None else paths.local_path(source.path)
+    if path is None or not path.is_file():
+        return False
+    limit = _SMALL_FILE_BYTES / _GZIP_RATIO if path.suffix == ".gz" else _SMALL_FILE_BYTES
+    return path.stat().st_size <= limit
+
+
+def is_unknown_to_spark(source: Source) -> bool:
+    """Of the formats that are read as cells, Spark knows only delimited text."""
+    return source.path is not None and format_of(source) in CELL_READERS and format_of(source) != "csv"
+
+
+def is_read_on_driver(source: Source) -> bool:
+    """A small text file is too: with one reader for both engines, it cannot mean two things."""
+    return is_unknown_to_spark(source) or (is_small_file(source) and format_of(source) == "csv")

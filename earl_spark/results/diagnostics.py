@@ -1,0 +1,90 @@
+"""How the cohort was read, and how well its arms can be compared. docs/interface.md says what each field holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from earl_spark.data.labels import LabelValue
+from earl_spark.errors import Problem
+from earl_spark.results.record import Omittable, Record, Shared, SharedCount
+
+ARM_NAMES = ("control", "treated")
+"""What the summary calls each of two arms."""
+
+# Past this share of rows with poor overlap, the report opens with a warning.
+MUCH_POOR_OVERLAP = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data(Record):
+    """Two cohorts with equal Data have the same rows, read the same way."""
+
+    n: Shared[int]
+    n_clusters: SharedCount
+    n_dropped: SharedCount
+    n_unseen_outcomes: SharedCount
+    treated: Shared[LabelValue]
+    control: Shared[LabelValue]
+    outcome_label: Shared[str | None]
+    fingerprint: Shared[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NuisanceFit(Record):
+    rows_sampled: SharedCount
+
+
+@dataclass(frozen=True, kw_only=True)
+class NuisanceFits(Record):
+    propensity: Shared[NuisanceFit]
+    outcome_model: Shared[NuisanceFit]
+    warnings: Shared[list[Problem]]
+    reused_from: Shared[Omittable[str | None]] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overlap(Record):
+    """`histogram` counts each arm's rows in even bins of the chance of treatment."""
+
+    share_poor: Shared[float | None]
+    histogram: Shared[dict[str, list[int | None]]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Balance(Record):
+    """A standardized mean difference, treated less control, before and after weighting."""
+
+    before: Shared[float]
+    after: Shared[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PropensityFit(Record):
+    auc: Shared[float]
+    log_loss: Shared[float]
+    log_loss_of_constant: Shared[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutcomeFit(Record):
+    rmse: Shared[float]
+    r_squared: Shared[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics(Record):
+    overlap: Shared[Overlap]
+    n_clipped: SharedCount
+    share_clipped: Shared[float | None]
+    effective_sample_size: Shared[dict[str, float]]
+    balance: Shared[dict[str, Balance]]
+    propensity_fit: Shared[PropensityFit]
+    outcome_fit: Shared[OutcomeFit]
+
+    @property
+    def largest_imbalance(self) -> Balance:
+        gaps = self.balance.values()
+        return Balance(
+            before=max((abs(gap.before) for gap in gaps), default=0),
+            after=max((abs(gap.after) for gap in gaps), default=0),
+        )

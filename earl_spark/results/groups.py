@@ -1,0 +1,120 @@
+"""A population's rule and its value. docs/interface.md says what each field holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from earl_spark.core.inference.intervals import Estimate
+from earl_spark.data.labels import LabelValue
+from earl_spark.results.record import Inline, Omittable, Record, Shared, SharedCount
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimates(Record):
+    """`value` and `gain` are keyed by policy: rule, treat_all, treat_none, observed and, under a cap, at_random."""
+
+    value: Shared[dict[str, Estimate | None]]
+    gain: Shared[dict[str, Estimate | None]]
+    ate: Shared[Estimate | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvePoint(Record):
+    """The gain over treating nobody, where this share of the patients, those with the highest scores, are treated."""
+
+    gain: Shared[Estimate]
+    share: Shared[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation(Record):
+    """`recommended_by_observed` counts rows by the arm that they got, and then by the one that they would get."""
+
+    share_treated: Shared[float | None]
+    recommended_by_observed: Shared[dict[str, dict[str, int]] | None]
+    aipw: Shared[Inline[Estimates]]
+    ipw: Shared[Estimates]
+    crude_difference: Shared[Estimate | None]
+    tailoring_helps: Shared[bool]
+    cost_of_brevity: Shared[Omittable[Estimate | None]] = None
+    gain_curve: Shared[Omittable[list[CurvePoint] | None]] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedRule(Record):
+    """A linear rule has `coefficients`, and another form is told `in_words`.
+
+    An average of `fold_rules` has their median λ and shift, and their mean objective.
+    """
+
+    lambda_: Shared[float | None] = None
+    shift: Shared[float | None] = None
+    objective: Shared[float | None] = None
+    kernel_parameter: Shared[Omittable[float | None]] = None
+    coefficients: Shared[dict[str, float] | None]
+    in_words: Shared[Omittable[list[str] | None]] = None
+    p_values: Shared[Omittable[dict[str, float | None] | None]] = None
+    fold_rules: Shared[Omittable[list[FittedRule] | None]] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training(Record):
+    fallback: Shared[bool]
+    fallback_reason: Shared[str | None]
+    converged: Shared[bool]
+    fitting: Shared[str]
+    rule: Shared[Inline[FittedRule]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidates(Record):
+    """Each list has an entry for each candidate that tuning tried."""
+
+    lambda_: Shared[list[float]]
+    shift: Shared[list[float]]
+    kernel_parameter: Shared[Omittable[list[float] | None]] = None
+    loss: Shared[list[float]]
+    value: Shared[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cap(Record):
+    """`price` is the benefit that a place must bring."""
+
+    price: Shared[float | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperFigures(Record):
+    value: Shared[float]
+    surrogate_risk: Shared[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group(Record):
+    """The whole population, whose `group` is empty, or a subpopulation. An evaluated rule has no `training`."""
+
+    group: Shared[dict[str, LabelValue | None]]
+    n: SharedCount
+    n_treated: SharedCount
+    training: Shared[Inline[Training | None]] = None
+    evaluation: Shared[Inline[Evaluation]]
+    tuning: Shared[Candidates | None] = None
+    cap: Shared[Inline[Cap | None]] = None
+    paper: Shared[Omittable[PaperFigures | None]] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TermScale(Record):
+    """A term's standard deviation, and whether it is a yes-or-no indicator."""
+
+    sd: float
+    indicator: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learned(Record):
+    """What only a run that learns a rule has. `terms` stays in the lake: an indicator's deviation gives its count."""
+
+    terms: Omittable[dict[str, TermScale] | None]
+    combined: Shared[Evaluation | None]

@@ -1,0 +1,124 @@
+"""The columns that scoring reads and adds, and what it tells the user of them. Both engines share this."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from earl_spark.core.blocks import Sums
+from earl_spark.data.columns import NUMERIC, Kind, Level
+from earl_spark.data.eligibility import unknown_eligibility
+from earl_spark.data.features import Category, Feature, Number
+from earl_spark.data.labels import index_by_spelling
+from earl_spark.data.names import column_indices
+from earl_spark.data.request import Request
+from earl_spark.errors import Problem, refuse
+from earl_spark.rules.definition import RuleDefinition
+
+NameT = TypeVar("NameT", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Surprises(Sums):
+    """Rows whose value of a feature has no term, whose subpopulation has no rule, or whose eligibility is unknown."""
+
+    by_feature: dict[Feature, int]
+    fallbacks: int
+    unknown_eligibility: int
+
+
+def added_columns(rule: RuleDefinition) -> list[str]:
+    names = ["score", "recommended"]
+    if rule.by:
+        names.append("fallback")
+    if rule.overrides:
+        names.append("reason")
+    return names
+
+
+def scoring_request(rule: RuleDefinition) -> Request:
+    numbers = {feature.name for feature in rule.all_features if isinstance(feature, Number)}
+    for condition in rule.conditions:
+        numbers.update(condition.numbers)
+    return Request({"the rule": rule.columns}, as_text=frozenset(rule.columns) - numbers, as_numbers=frozenset(numbers))
+
+
+def find_rule_columns(rule: RuleDefinition, present: Sequence[str]) -> dict[str, int]:
+    return column_indices({"the rule": rule.columns}, present)
+
+
+def renames(rule: RuleDefinition, present: Sequence[NameT]) -> dict[NameT, str]:
+    """New names for the input's columns that the output would shadow. Spark ignores letter case."""
+    taken = {str(name).casefold() for name in present}
+    added = added_columns(rule)
+    new_names = {}
+    for name in present:
+        if str(name).casefold() in added:
+            new_name = f"{name}_input"
+            while new_name.casefold() in taken:
+                new_name += "_"
+            new_names[name] = new_name
+    return new_names
+
+
+def rename_warnings(rule: RuleDefinition, present: Iterable[Hashable]) -> list[Problem]:
+    return [
+        Problem("renamed", str(name), f"The input's column {name!r} is kept as {new_name!r}.")
+        for name, new_name in renames(rule, list(present)).items()
+    ]
+
+
+def check_kinds(rule: RuleDefinition, kinds: Mapping[str, Kind]) -> None:
+    numbers = {feature.name for feature in rule.all_features if isinstance(feature, Number)}
+    problems = []
+    for name in rule.columns:
+        if kinds[name] == "other" or (name in numbers and kinds[name] not in NUMERIC):
+            read_as = "numbers" if name in numbers else "labels"
+            message = (
+                f"The rule reads column {name!r} as {read_as}, but here it holds {kinds[name]} values. Convert it."
+            )
+            problems.append(Problem("wrong_type", name, message))
+    for condition in rule.conditions:
+        problems += condition.misfits(kinds)
+    refuse(problems)
+
+
+def function_indices(rule: RuleDefinition, kinds: Mapping[str, Kind]) -> dict[tuple[Level, ...], int]:
+    """Each subpopulation's index in `rule.functions`, keyed by its folded spelling in columns of these kinds."""
+    keys = list(rule.functions)[1:]
+    spellings = []
+    for position, name in enumerate(rule.by):
+        levels = list(dict.fromkeys(key[position] for key in keys))
+        spellings.append({levels[index]: text for text, index in index_by_spelling(levels, kinds[name], name).items()})
+    indices = {}
+    for index, key in enumerate(keys, 1):
+        pairs = list(zip(key, spellings, strict=True))
+        if all(level in spelling for level, spelling in pairs):
+            indices[tuple(spelling[level] for level, spelling in pairs)] = index
+    return indices
+
+
+def infinite_values(name: str) -> Problem:
+    message = f"Column {name!r} holds infinite values, which cannot be scored. Correct them, or make them null."
+    return Problem("infinite_values", name, message)
+
+
+def surprise_warnings(surprises: Surprises, count: Callable[[int], str] = "{:,}".format) -> list[Problem]:
+    """`count` writes a number of rows."""
+    warnings = []
+    for feature, rows in surprises.by_feature.items():
+        name = feature.name
+        if rows and isinstance(feature, Number):
+            message = f"Column {name!r} is missing in {count(rows)} rows, and never was in training. They got its mean."
+            warnings.append(Problem("imputed", name, message))
+        elif rows and isinstance(feature, Category) and feature.levels:
+            stand_in = "the pooled rare labels" if feature.other else f"the commonest label, {feature.levels[0]!r}"
+            message = f"Column {name!r} has a rare or new label in {count(rows)} rows, scored as {stand_in}."
+            warnings.append(Problem("rare_labels", name, message))
+    if surprises.fallbacks:
+        cause = f"{count(surprises.fallbacks)} rows are in a subpopulation with no rule of its own."
+        warnings.append(Problem("fallback", None, f"{cause} They got the whole population's."))
+    if surprises.unknown_eligibility:
+        warnings.append(unknown_eligibility(count(surprises.unknown_eligibility)))
+    return warnings

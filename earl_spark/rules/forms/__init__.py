@@ -1,0 +1,1 @@
+"""The forms that a rule's score can take. `base.py` says what a new one needs."""

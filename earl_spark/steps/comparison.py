@@ -1,0 +1,101 @@
+"""Sets several methods' rules side by side, in one pass."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from earl_spark.config.rule import RuleSettings
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import TREATED
+from earl_spark.core.blocks import Sums
+from earl_spark.core.design import Array
+from earl_spark.core.inference.intervals import Choice
+from earl_spark.core.inference.paired import PairSums, differences, pair_sums
+from earl_spark.core.inference.value import ValueSums, value_sums
+from earl_spark.data.encoding import POOLED
+from earl_spark.results.commands import Agreement, Comparison, Method, MethodDifference
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.inference import permutation_tests
+from earl_spark.steps.rules import FittedRules, Scorer
+from earl_spark.steps.summary import RuleTerms
+from earl_spark.steps.valuing import Decided, describe_value, sum_over_clusters
+from earl_spark.steps.weighing import WeightedRows
+from earl_spark.steps.weights import Weights
+
+_METHOD_NAMES = {"earl": "EARL", "owl": "OWL", "q_learning": "Q-learning", "value_search": "value search"}
+
+
+@dataclass(frozen=True)
+class _ComparisonSums(Sums):
+    """`agreeing` is the weight of the rows on which two methods agree, with care as observed as the last method."""
+
+    values: dict[str, ValueSums]
+    pairs: dict[tuple[str, str], PairSums]
+    agreeing: Array
+
+
+@dataclass(frozen=True)
+class _Pass:
+    scorers: dict[str, Scorer]
+    origin: float
+    clustered: bool
+
+    def decide(self, block: WeightedRows) -> dict[str, Choice]:
+        return {name: scorer.choice(block) for name, scorer in self.scorers.items()}
+
+    def summarize(self, block: Decided) -> _ComparisonSums:
+        rows = block.rows
+        policies = {name: block.policy(name) for name in self.scorers}
+        arms = np.column_stack([*(policy.arm for policy in policies.values()), rows.arm])
+        return _ComparisonSums(
+            values={name: value_sums(rows, block.choices[name], self.origin, self.clustered) for name in policies},
+            pairs={
+                (first, second): pair_sums(rows, [(policies[first], policies[second])], self.clustered)
+                for first, second in combinations(policies, 2)
+            },
+            agreeing=np.stack([rows.sample_weight @ (arms == of_method[:, None]) for of_method in arms.T]),
+        )
+
+
+def method_name(rule: RuleSettings, among: Sequence[RuleSettings]) -> str:
+    """The method and loss, and whatever tells it from others that have both the same."""
+    words = [_METHOD_NAMES[rule.method]]
+    if rule.relaxed:
+        words.append(rule.loss)
+    alike = [other for other in among if (other.method, other.loss) == (rule.method, rule.loss)]
+    words += [f"{name}={value}" for name, value in rule if any(getattr(other, name) != value for other in alike)]
+    return " ".join(words)
+
+
+def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], settings: Settings) -> Comparison:
+    """The rules' settings must all differ."""
+    all_settings = [rules.settings for rules in fitted]
+    by_name = {method_name(rules.settings, all_settings): rules for rules in fitted}
+    job = _Pass({name: rules.scorer for name, rules in by_name.items()}, weights.origin, weights.clustered)
+    sums = sum_over_clusters(weights, job.decide, job.summarize)
+
+    terms = RuleTerms.of(cohort, settings)
+    methods = [
+        Method(
+            name=name,
+            file=f"rules/{index}-{rules.settings.method}.json",
+            rule=rules.settings.describe(),
+            converged=all(fit.converged for fit in rules.fits.values()),
+            n_recommended=int(sums.values[name].switches[:, TREATED].sum()),
+            fitted=terms.describe(rules.fit(POOLED), permutation_tests(weights, rules, settings.seed).get(POOLED)),
+            evaluation=describe_value(sums.values[name], weights, settings),
+        )
+        for index, (name, rules) in enumerate(by_name.items())
+    ]
+    pairs = []
+    for (first, second), of_pair in sums.pairs.items():
+        (difference,) = differences(of_pair, settings.sign, settings.rule.cv_folds)
+        pairs.append(MethodDifference(first=first, second=second, gain=difference.gain))
+    # A method agrees with itself on all the weight there is.
+    shares = sums.agreeing / sums.agreeing[0, 0]
+    agreement = Agreement(names=[*by_name, "observed"], matrix=shares.tolist())
+    return Comparison(methods=methods, differences=pairs, agreement=agreement)

@@ -1,0 +1,85 @@
+"""The warnings that a run's results call for. They leave the lake, so none gives a count from 1 to 10."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from earl_spark.config.settings import Settings
+from earl_spark.core.inference.diagnostics import POOR_OVERLAP
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
+from earl_spark.data.eligibility import unknown_eligibility
+from earl_spark.errors import Problem, listing
+from earl_spark.results.diagnostics import MUCH_POOR_OVERLAP, Diagnostics
+from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.inference import MAX_PERMUTED_ROWS
+from earl_spark.steps.weights import Weights
+
+# The usual mark for a standardized mean difference, and the standard errors that chance can explain.
+_IMBALANCE, _CHANCE_ERRORS = 0.1, 3.0
+_FEW_CLUSTERS = 40
+_CAP_SLACK = 1e-3
+
+
+def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Iterator[Problem]:
+    """Poor overlap comes first, which is how a stored summary tells it from the others."""
+    diagnostics = weights.diagnostics
+    share_poor = diagnostics.overlap.share_poor or 0
+    if share_poor > MUCH_POOR_OVERLAP:
+        yield _poor_overlap(share_poor, cohort.profile.rows)
+    if diagnostics.n_clipped:
+        bounds = f"[{settings.clip:g}, {1 - settings.clip:g}]"
+        yield Problem(
+            "clipped", None, f"Propensities were clipped to {bounds} in {counted(diagnostics.n_clipped)} rows."
+        )
+    if terms := _unbalanced_terms(diagnostics):
+        message = f"The arms still differ after weighting in {listing(terms)}. Check the propensity model."
+        yield Problem("imbalance", None, message)
+    if cohort.census.clusters < _FEW_CLUSTERS:
+        message = f"With under {_FEW_CLUSTERS} independent patients or clusters, the intervals are rough."
+        yield Problem("few_clusters", settings.id, message)
+    if unknown := weights.reasons["never_treat_unknown"]:
+        yield unknown_eligibility(counted(unknown))
+    if settings.splitting == "none":
+        message = "With splitting: none the nuisances saw every row, so flexible learners make intervals too narrow."
+        yield Problem("no_splitting", None, message)
+
+
+def _poor_overlap(share: float, rows: int) -> Problem:
+    how_many = f"{share:.0%} of rows" if share * rows >= MIN_REPORTABLE_COUNT else "Over a tenth of the rows"
+    message = (
+        f"POOR OVERLAP: {how_many} have a propensity outside {POOR_OVERLAP} to {1 - POOR_OVERLAP}. The "
+        "data say little about the other treatment for such patients, so the rule and its intervals may mislead. "
+        "Restrict the cohort to patients who could get either treatment, or set keep_usual_below."
+    )
+    return Problem(POOR_OVERLAP_CODE, None, message)
+
+
+def _unbalanced_terms(diagnostics: Diagnostics) -> list[str]:
+    standard_error = sum(1 / size for size in diagnostics.effective_sample_size.values()) ** 0.5
+    limit = max(_IMBALANCE, _CHANCE_ERRORS * standard_error)
+    return [term for term, gap in diagnostics.balance.items() if abs(gap.after) > limit]
+
+
+def rule_warnings(summary: Summary, settings: Settings) -> Iterator[Problem]:
+    rule = settings.rule
+    trainings = [group.training for group in summary.groups if group.training is not None]
+    if fallbacks := sum(training.fallback for training in trainings):
+        message = (
+            f"{fallbacks:,} of {len(summary.subpopulations):,} subpopulations are too thin for a rule of their own, "
+            "and get the whole population's."
+        )
+        yield Problem("fallback", None, message)
+    if unconverged := sum(not training.converged and not training.fallback for training in trainings):
+        remedy = "Raise the smallest of rule.lambdas" if rule.relaxed else "Use fewer rule_covariates"
+        message = f"The solver stopped short of the optimum for {unconverged:,} of the rules. {remedy}."
+        yield Problem("not_converged", None, message)
+    share_treated = (summary.combined or summary.whole.evaluation).share_treated or 0
+    if rule.max_share is not None and share_treated > rule.max_share + _CAP_SLACK:
+        message = (
+            f"The rule treats {share_treated:.0%} of the cohort, above max_share: patients who must be treated, or "
+            "subpopulations with no rule of their own, take more places than there are."
+        )
+        yield Problem("over_cap", None, message)
+    if rule.permutations and summary.data.n > MAX_PERMUTED_ROWS:
+        yield Problem("sampled", None, f"The p-values come from a sample of about {MAX_PERMUTED_ROWS:,} rows.")

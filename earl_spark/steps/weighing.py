@@ -1,0 +1,220 @@
+"""What the pass that makes the weights does with one block: predict, make the AIPW scores, and count."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from earl_spark.core.arms import FREE, TREATED, clipped, of_arm
+from earl_spark.core.blocks import Sums, count_by
+from earl_spark.core.design import Array, Design
+from earl_spark.core.hashing import Draw, assign_folds, uniform
+from earl_spark.core.inference.aipw import aipw_scores
+from earl_spark.core.inference.diagnostics import POOR_OVERLAP, DiagnosticRows, DiagnosticSums, diagnostic_sums
+from earl_spark.core.inference.intervals import Choice, EvaluationRows
+from earl_spark.core.policy.folds import TuningFolds
+from earl_spark.data.eligibility import Reason
+from earl_spark.data.encoding import Encoding, Patients
+from earl_spark.data.records import array
+from earl_spark.results.diagnostics import ARM_NAMES
+from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
+from earl_spark.steps.nuisances import Nuisances, Predictions
+
+
+@dataclass(frozen=True)
+class WeightedRows(EvaluationRows):
+    """`x` has only the rule's covariates. Outcomes and AIPW scores are net of the treatment's cost.
+
+    `fold` is the nuisances'. A sample takes the rows with a low `draw`. With the paper's splitting, the `split_` arrays
+    (n, folds, K) are by each fold's models. With an incumbent, the `incumbent_` arrays hold the arms that it gives.
+    """
+
+    x: Design
+    tuning_fold: Array
+    fold: Array
+    draw: Array
+    split_propensities: Array | None = None
+    split_aipw_scores: Array | None = None
+    incumbent_held_out: Array | None = None
+    incumbent_delivered: Array | None = None
+
+    @property
+    def is_free(self) -> Array:
+        return self.forced == FREE
+
+    def incumbent_choice(self) -> Choice:
+        assert self.incumbent_held_out is not None and self.incumbent_delivered is not None
+        return Choice(self.incumbent_held_out, self.incumbent_delivered)
+
+
+@dataclass(frozen=True)
+class PopulationCounts(Sums):
+    """Each array leads with the subpopulation.
+
+    `rows` (·, K) is by the arm received. `learnable` (·, tuning folds, K) counts the rows with a choice and a positive
+    weight. `free_mass` is the sample weight of those with a choice, and `forced_mass` (·, K) of the others, by arm.
+    """
+
+    rows: Array
+    learnable: Array
+    free_mass: Array
+    forced_mass: Array
+
+
+@dataclass(frozen=True)
+class BlockReport(Sums):
+    """`unusable` rows have no finite score, and a block with any has no `diagnostics`. `reasons` counts by Reason."""
+
+    unusable: int
+    counts: PopulationCounts
+    reasons: Array
+    sample: list[WeightedRows]
+    diagnostics: DiagnosticSums | None
+
+
+@dataclass(frozen=True)
+class _Augmented:
+    """Clipped `propensities`, and the AIPW `scores` before any cost. Both are (n, K)."""
+
+    propensities: Array
+    scores: Array
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """`origin` is about the mean outcome. `sample_rate` is the share of rows that go back to the driver."""
+
+    encoding: Encoding
+    nuisances: Nuisances
+    rule_columns: Array
+    tuning_folds: TuningFolds
+    folds: int
+    seed: int
+    clip: float
+    sign: float
+    origin: float
+    sampled_by: str
+    sample_rate: float
+
+    def weigh(self, records: pa.Table) -> tuple[pa.Table, WeightedRows, BlockReport]:
+        """The block's part of the weights table, its rows in the order of their tuning folds, and its sums."""
+        patients = self.encoding.encode(records)
+        fold = assign_folds(patients.cluster, self.folds, self.seed)
+        by_split = self.nuisances.predict(records, patients)
+        predictions = by_split[0] if len(by_split) == 1 else _mean_of_other_folds(by_split, fold)
+        augmented = self._augment(patients, predictions)
+        rows = self._weighted_rows(records, patients, fold, augmented)
+        is_usable = np.isfinite(augmented.scores).all(axis=1)
+        if len(by_split) > 1:
+            splits = [self._augment(patients, of_split) for of_split in by_split]
+            split_scores = np.stack([self._net_scores(patients, split.scores) for split in splits], axis=1)
+            split_propensities = np.stack([split.propensities for split in splits], axis=1)
+            rows = replace(rows, split_propensities=split_propensities, split_aipw_scores=split_scores)
+            is_usable &= np.isfinite(split_scores).all(axis=(1, 2))
+
+        report = BlockReport(
+            unusable=int(np.count_nonzero(~is_usable)),
+            counts=self._count(rows),
+            reasons=np.bincount(array(records, "reason"), minlength=len(Reason)),
+            sample=[rows[rows.draw < self.sample_rate]],
+            diagnostics=self._diagnose(patients, predictions, augmented) if is_usable.all() else None,
+        )
+        table = _weights_table(records, patients, fold, predictions, augmented)
+        return table, rows[np.argsort(rows.tuning_fold, kind="stable")], report
+
+    def _augment(self, patients: Patients, predictions: Predictions) -> _Augmented:
+        propensities = clipped(predictions.propensities, self.clip)
+        # A propensity of 0 gives no finite score. Such rows are counted, and refused after the pass.
+        with np.errstate(all="ignore"):
+            return _Augmented(
+                propensities, aipw_scores(patients.arm, patients.outcome, propensities, predictions.outcomes)
+            )
+
+    def _net_scores(self, patients: Patients, scores: Array) -> Array:
+        """Net of cost. A row with no choice has its one arm's score in every arm, so that it favours no rule."""
+        net = scores.copy(order="F")
+        net[:, TREATED] -= self.sign * patients.treatment_cost
+        is_forced = patients.forced != FREE
+        net[is_forced] = of_arm(net[is_forced], patients.forced[is_forced])[:, None]
+        return net
+
+    def _weighted_rows(self, records: pa.Table, patients: Patients, fold: Array, augmented: _Augmented) -> WeightedRows:
+        has_incumbent = DELIVERED_COLUMN in records.column_names
+        return WeightedRows(
+            cluster=patients.cluster,
+            subpopulation=patients.subpopulation,
+            sample_weight=patients.sample_weight,
+            arm=patients.arm,
+            forced=patients.forced,
+            outcome=net_outcome(patients, self.sign),
+            propensities=augmented.propensities,
+            aipw_scores=self._net_scores(patients, augmented.scores),
+            x=patients.x.select(self.rule_columns),
+            tuning_fold=self.tuning_folds.assign(patients.cluster).astype(np.int8),
+            fold=fold.astype(np.int8),
+            draw=uniform(array(records, self.sampled_by), self.seed, Draw.SAMPLE).astype(np.float32),
+            incumbent_held_out=array(records, HELD_OUT_COLUMN) if has_incumbent else None,
+            incumbent_delivered=array(records, DELIVERED_COLUMN) if has_incumbent else None,
+        )
+
+    def _count(self, rows: WeightedRows) -> PopulationCounts:
+        populations = len(self.encoding.populations)
+        arms = rows.arm_count
+        is_learnable = rows.is_free & (rows.sample_weight > 0)
+        learnable_keys = (rows.subpopulation, rows.tuning_fold, rows.arm)
+        # FREE is −1, so the rows with a choice come first here, and then those forced to each arm.
+        mass = count_by((rows.subpopulation, rows.forced - FREE), (populations, 1 + arms), rows.sample_weight)
+        return PopulationCounts(
+            rows=count_by((rows.subpopulation, rows.arm), (populations, arms)),
+            learnable=count_by(learnable_keys, (populations, self.tuning_folds.count, arms), is_learnable).astype(int),
+            free_mass=mass[:, 0],
+            forced_mass=mass[:, 1:],
+        )
+
+    def _diagnose(self, patients: Patients, predictions: Predictions, augmented: _Augmented) -> DiagnosticSums:
+        """A row with no choice needs overlap only on one side, so it counts only where that fails."""
+        rows = DiagnosticRows(
+            x=patients.x,
+            arm=patients.arm,
+            sample_weight=patients.sample_weight,
+            unclipped_propensities=predictions.propensities,
+            propensities=augmented.propensities,
+            outcome=patients.outcome - self.origin,
+            outcome_residual=patients.outcome - of_arm(predictions.outcomes, patients.arm),
+        )
+        rarely_gets_forced_arm = of_arm(predictions.propensities, patients.forced) < POOR_OVERLAP
+        return diagnostic_sums(rows.where((patients.forced == FREE) | rarely_gets_forced_arm))
+
+
+def net_outcome(patients: Patients, sign: float) -> Array:
+    return patients.outcome - sign * patients.treatment_cost * (patients.arm == TREATED)
+
+
+def _mean_of_other_folds(by_split: list[Predictions], fold: Array) -> Predictions:
+    """For each row, the mean prediction of the models that were not fitted on its fold."""
+    folds = len(by_split)
+    shares = (np.arange(folds)[:, None] != fold) / (folds - 1)
+    return Predictions(
+        propensities=np.einsum("snk,sn->nk", np.stack([split.propensities for split in by_split]), shares),
+        outcomes=np.einsum("snk,sn->nk", np.stack([split.outcomes for split in by_split]), shares),
+    )
+
+
+def _weights_table(
+    records: pa.Table, patients: Patients, fold: Array, predictions: Predictions, augmented: _Augmented
+) -> pa.Table:
+    columns = {
+        "fold": fold,
+        "propensity": augmented.propensities[:, TREATED],
+        "unclipped_propensity": predictions.propensities[:, TREATED],
+        "row_key": patients.key.view(np.int64),
+        "position": records["position"],
+    }
+    for arm, name in enumerate(ARM_NAMES):
+        columns[f"q_{name}"] = predictions.outcomes[:, arm]
+        columns[f"w_{name}"] = augmented.scores[:, arm]
+    if "id" in records.column_names:
+        columns["id"] = records["id"]
+    return pa.table(columns)
