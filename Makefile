@@ -26,6 +26,7 @@ lint: $(VENV)/.has-spark,dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.has-spark,bench java
 	$(BIN)/python -m benchmarks.speed
