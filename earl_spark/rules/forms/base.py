@@ -1,7 +1,7 @@
 """What a rule form is: a decision function, and a learner that makes one.
 
 A new form subclasses both in one file, and has an entry in `registry.FORMS`. It then works with `by`, costs, caps and
-eligibility, on both engines, and in rule.json, SQL and MLflow. tests/rules/stump.py is a whole small example.
+eligibility, on both engines, and in rule.json, SQL and MLflow. tests/rules/test_toy_form.py has a small one.
 """
 
 from __future__ import annotations
