@@ -38,7 +38,7 @@ def dialect_sql(rule: RuleDefinition, dialect: Dialect) -> str:
 
     warehouse = _WAREHOUSES[dialect]
     tree = sqlglot.parse_one(rule_sql(rule, warehouse(warehouse.identifier, rule.kinds)))
-    return tree.sql(dialect, pretty=True, unsupported_level=sqlglot.ErrorLevel.RAISE) + "\n"
+    return tree.sql(dialect, unsupported_level=sqlglot.ErrorLevel.RAISE) + "\n"
 
 
 @dataclass(frozen=True)
