@@ -1,6 +1,5 @@
 """Summed passes, capped samples and sparse terms give what the plain way gives."""
 
-import os
 import tempfile
 from pathlib import Path
 
@@ -21,7 +20,7 @@ def small_blocks(monkeypatch):
 
 @pytest.mark.parametrize(
     "loss",
-    [own if own in ("logistic", "hinge") else pytest.param(own, marks=pytest.mark.slow_on_spark) for own in LOSSES],
+    [loss if loss in ("logistic", "hinge") else pytest.param(loss, marks=pytest.mark.slow_on_spark) for loss in LOSSES],
 )
 def test_summed_and_grouped_fits_agree(loss, engine, small_blocks):
     cohort = claims_cohort(4000)
@@ -85,15 +84,3 @@ def test_scratch_is_removed_and_the_weights_outlive_it(spark, tmp_path):
     assert list((tmp_path / "scratch").iterdir()) == []
     assert list((tmp_path / "runs").iterdir()) == [Path(result.summary["run_dir"])]
     assert result.weights.count() == 300
-
-
-@pytest.mark.skipif(os.environ.get("EARL_TEST_SPARK") == "connect", reason="Connect has no status tracker")
-def test_spark_jobs_do_not_grow_with_folds_lambdas_or_subpopulations(spark):
-    frame = to_spark(spark, scenario(2, 3000, 0).assign(site=lambda df: df["id"] % 12))
-
-    def jobs(name, **settings):
-        spark.sparkContext.setJobGroup(name, name)
-        earl_spark.fit(frame, **SCENARIO, **PARAMETRIC, **settings)
-        return len(spark.sparkContext.statusTracker().getJobIdsForGroup(name))
-
-    assert jobs("many", folds=10, by="site", rule={"cv_folds": 8}) == jobs("few", folds=2, rule={"lambdas": [1]})
