@@ -40,12 +40,12 @@ def one_run(case, seed, observed):
     effect = np.array([level, slope, slope, *[0] * 8])
     data = cohort(effect, repeats, np.random.default_rng([list(CASES).index(case), seed]))
     result = earl_spark.fit(data, id="id", treatment="a", outcome="y", better="higher", covariates=COVARIATES)
-    found = result.summary["groups"][0]
-    over_none = treated_mean(np.array(list(found["coefficients"].values())), effect)
+    group = result.summary["groups"][0]
+    over_none = treated_mean(np.array(list(group["coefficients"].values())), effect)
     truth = {"treat_none": over_none, "treat_all": over_none - level, "observed": over_none - observed}
     # A rule that treats all but one in a billion has a gain of 0 with no spread, and a true gain of 1e-10.
-    covered = [found["gain"][name]["low"] - 1e-6 <= truth[name] <= found["gain"][name]["high"] + 1e-6 for name in truth]
-    return [*covered, found["ate"]["low"] <= level <= found["ate"]["high"], found["tailoring_helps"]]
+    covered = [group["gain"][name]["low"] - 1e-6 <= truth[name] <= group["gain"][name]["high"] + 1e-6 for name in truth]
+    return [*covered, group["ate"]["low"] <= level <= group["ate"]["high"], group["tailoring_helps"]]
 
 
 def main():

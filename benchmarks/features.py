@@ -40,33 +40,36 @@ def treats(result, x):
 
 
 def defaults(seed):
-    found = {number: whole(fit(scenario(number, 2500, seed), COVARIATES))["coefficients"] for number in (1, 2)}
-    return {f"regret in Scenario {number}, n = 2,500": regret(own) for number, own in found.items()}
+    rules = {number: whole(fit(scenario(number, 2500, seed), COVARIATES))["coefficients"] for number in (1, 2)}
+    return {f"regret in Scenario {number}, n = 2,500": regret(rule) for number, rule in rules.items()}
 
 
 def circle(seed):
     rng = np.random.default_rng(seed)
     x, new = rng.normal(size=(2500, 5)), rng.normal(size=(20_000, 5))
-    effect, truth = (2 * np.tanh(1.4 - own[:, 0] ** 2 - own[:, 1] ** 2) for own in (x, new))
+    effect, truth = (2 * np.tanh(1.4 - rows[:, 0] ** 2 - rows[:, 1] ** 2) for rows in (x, new))
     frame = cohort(rng, x, effect)
     given = {
         kind: treats(fit(frame, names(x), rule={"kernel": kind}), new) for kind in ("linear", "polynomial", "radial")
     }
-    return {f"regret of a {kind} rule": np.mean(truth * ((truth > 0) - own)) for kind, own in given.items()}
+    return {f"regret of a {kind} rule": np.mean(truth * ((truth > 0) - arms)) for kind, arms in given.items()}
 
 
 def permutations(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(1000, 4))
     x[:, 1] = 0.7 * x[:, 0] + np.sqrt(0.51) * x[:, 1]
-    found = whole(fit(cohort(rng, x, 0.8 * x[:, 0]), names(x), rule={"permutations": 500}))["p_values"]
-    return {"useful covariate found": found["x0"] <= 0.05, "useless one, correlated 0.7, rejected": found["x1"] <= 0.05}
+    p_values = whole(fit(cohort(rng, x, 0.8 * x[:, 0]), names(x), rule={"permutations": 500}))["p_values"]
+    return {
+        "useful covariate found": p_values["x0"] <= 0.05,
+        "useless one, correlated 0.7, rejected": p_values["x1"] <= 0.05,
+    }
 
 
 def cap(seed):
     rng = np.random.default_rng(seed)
     x, new = rng.normal(size=(20_000, 6)), rng.normal(size=(100_000, 6))
-    effect, truth = (0.5 + own[:, 0] * 0.6 + own[:, 1] * 0.4 for own in (x, new))
+    effect, truth = (0.5 + rows[:, 0] * 0.6 + rows[:, 1] * 0.4 for rows in (x, new))
     given = treats(fit(cohort(rng, x, effect), names(x), rule={"max_share": 0.2}), new)
     gain = truth @ given / np.sort(truth)[-20_000:].sum()
     return {
@@ -86,16 +89,16 @@ def short(seed):
 def censoring(seed):
     frame, new, covariates = survival_cohort(2000, seed), survival_cohort(100_000, 10**6), ["x1", "x2", "x3", "x4"]
     seen = frame[(frame["event"] == 1) | (frame["days"] >= HORIZON)].assign(y=lambda df: df["days"].clip(upper=HORIZON))
-    found = {"share censored": 1 - len(seen) / len(frame)}
+    figures = {"share censored": 1 - len(seen) / len(frame)}
     ours = fit(frame, covariates, time="days", event="event", horizon=HORIZON)
     for name, result in {"reweighted": ours, "complete cases": fit(seen, covariates)}.items():
         truth = np.where(result.rule.recommend(new)["recommended"], new["mean_1"], new["mean_0"]).mean()
         value = whole(result)["value"]["rule"]
-        found |= {
+        figures |= {
             f"bias in days, {name}": value["estimate"] - truth,
             f"coverage, {name}": value["low"] <= truth <= value["high"],
         }
-    return found
+    return figures
 
 
 RUNS = {defaults: 40, circle: 6, permutations: 300, cap: 20, short: 20, censoring: 150}

@@ -93,15 +93,16 @@ def peers(x, a, y, new):
         HistGradientBoostingClassifier(max_iter=40, **trees),
     )
     shared = {"min_propensity": 0.01, "random_state": 0}
-    own = shared | {"model_regression": boosting[0], "model_propensity": boosting[1], "cv": 5}
+    boosted = shared | {"model_regression": boosting[0], "model_propensity": boosting[1], "cv": 5}
     tree = DecisionTreeClassifier(max_depth=3, min_samples_leaf=30, random_state=0)
     policy = PolicyLearner(*boosting, policy_learner=tree, clip_bounds=(0.01, 0.99), random_state=0)
     policy.fit(x, a, y)
     return {
-        "LinearDRLearner": LinearDRLearner(**own).fit(y, a, X=x, inference=None).effect(new) > 0,
-        "LinearDRLearner, its own learners": LinearDRLearner(**shared).fit(y, a, X=x, inference=None).effect(new) > 0,
-        "DRPolicyForest": DRPolicyForest(n_jobs=1, **own).fit(y, a, X=x).predict(new),
-        "DRPolicyTree": DRPolicyTree(max_depth=3, **own).fit(y, a, X=x).predict(new),
+        "LinearDRLearner": LinearDRLearner(**boosted).fit(y, a, X=x, inference=None).effect(new) > 0,
+        "LinearDRLearner, its boosted learners": LinearDRLearner(**shared).fit(y, a, X=x, inference=None).effect(new)
+        > 0,
+        "DRPolicyForest": DRPolicyForest(n_jobs=1, **boosted).fit(y, a, X=x).predict(new),
+        "DRPolicyTree": DRPolicyTree(max_depth=3, **boosted).fit(y, a, X=x).predict(new),
         "PolicyLearner": policy.predict(new),
     }
 
@@ -115,7 +116,9 @@ def one_run(problem, seed, with_peers):
     a = (rng.random(size) < propensity(x)).astype(int)
     data, effect = (x.T, a, noise(rng, mean(x, a)), new.T), mean(new, 1) - mean(new, 0)
     treats = {"earl-spark": ours(*data)} | (peers(*data) if with_peers else {})
-    return {name: np.abs(effect) @ ((own > 0) != (effect > 0)) / np.abs(effect).sum() for name, own in treats.items()}
+    return {
+        name: np.abs(effect) @ ((given > 0) != (effect > 0)) / np.abs(effect).sum() for name, given in treats.items()
+    }
 
 
 def main():

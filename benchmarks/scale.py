@@ -94,9 +94,9 @@ def measure(job, folder):
     """Seconds, and the peak memory in MB of all processes and of the largest Python worker."""
     write_table(folder, FITS[job][0] if job in FITS else "10M")
     launch = f"import sys; sys.path.append({str(Path.cwd())!r}); from benchmarks.scale import *; "
-    with tempfile.TemporaryDirectory(dir=folder) as own:
+    with tempfile.TemporaryDirectory(dir=folder) as work_dir:
         command = [sys.executable, "-c", f"{launch}run_job({job!r}, Path({str(folder)!r}))"]
-        child, total, worker = psutil.Popen(command, cwd=own, stdout=subprocess.PIPE), 0, 0
+        child, total, worker = psutil.Popen(command, cwd=work_dir, stdout=subprocess.PIPE), 0, 0
         while child.poll() is None:
             try:
                 sizes = [(each.memory_info().rss, each.name()) for each in [child, *child.children(recursive=True)]]
@@ -113,18 +113,18 @@ def main():
     parser.add_argument("jobs", nargs="*", default=["MLlib", *FITS, "copy", "score"])
     parser.add_argument("--folder", type=Path, help="keeps the tables between runs")
     options = parser.parse_args()
-    found = {}
+    figures = {}
     with tempfile.TemporaryDirectory() as temporary:
         folder = (options.folder or Path(temporary)).absolute()
         folder.mkdir(exist_ok=True)
         print_header("Job", "Seconds", "Peak MB, all processes", "Peak MB, one worker")
         for job in options.jobs:
-            found[job] = measure(job, folder)
-            print_row(job, *(f"{figure:,.0f}" for figure in found[job]))
+            figures[job] = measure(job, folder)
+            print_row(job, *(f"{figure:,.0f}" for figure in figures[job]))
     print_header("Job", "Beside", "Time ratio", "Memory ratio")
     for job, peer in RATIOS:
-        if job in found and peer in found:
-            print_row(job, peer, *(f"{found[job][k] / found[peer][k]:.2f}" for k in (0, 1)))
+        if job in figures and peer in figures:
+            print_row(job, peer, *(f"{figures[job][k] / figures[peer][k]:.2f}" for k in (0, 1)))
 
 
 if __name__ == "__main__":

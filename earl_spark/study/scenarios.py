@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from scipy.stats import norm
 
 COVARIATES = [f"x{j}" for j in range(1, 11)]
-EFFECT = np.array([-0.1, 1, 1, *[0] * 8])
+EFFECT = np.array([-0.1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0])
 """Half the treatment effect, as coefficients on the intercept and the covariates."""
 RARE = 0.025
 BEST_VALUE = 11.1312

@@ -21,7 +21,7 @@ COHORT = REFERENCE.assign(site=pd.cut(REFERENCE["x3"], [-9, 0, 9], labels=["east
 def test_a_stored_rule_recommends_what_it_did(name):
     expected = json.loads((STORED / "recommended.json").read_text())[name]
     assert (
-        "".join("-+"[own > 0] for own in earl_spark.load_rule(STORED / name).recommend(COHORT)["recommended"])
+        "".join("-+"[label > 0] for label in earl_spark.load_rule(STORED / name).recommend(COHORT)["recommended"])
         == expected
     )
 

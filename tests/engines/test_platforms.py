@@ -31,7 +31,7 @@ def test_tables_in_and_out(spark, capsys, tmp_path):
     first = summary_of(capsys, "train", conf)
     second = summary_of(capsys, "weights", conf, "--set", "source={sql: SELECT * FROM lake.cohort WHERE age > 0}")
     assert first["data"] == second["data"]
-    runs = {own["run_dir"].rpartition("/")[2]: len(COHORT) for own in (first, second)}
+    runs = {summary["run_dir"].rpartition("/")[2]: len(COHORT) for summary in (first, second)}
     assert dict(spark.table("lake.weights").groupBy("run").count().collect()) == runs
     assert summary_of(capsys, "score", first["run_dir"], "table:lake.cohort", "table:lake.scores")["n"] == len(COHORT)
     treated = spark.table("lake.scores").where("recommended = 'high_intensity'").count()
@@ -42,12 +42,12 @@ def test_tables_in_and_out(spark, capsys, tmp_path):
 def test_orc_and_json(engine, capsys):
     orc.write_table(pa.Table.from_pandas(COHORT), "cohort.orc")
     COHORT.to_json("cohort.json", orient="records", lines=True)
-    found = [
+    checks = [
         summary_of(capsys, "check", write_conf(source=name, engine=engine, **SETTINGS))
         for name in ("cohort.orc", "cohort.json")
     ]
-    assert found[0] == found[1]
-    assert found[0]["steps"][0]["rows"] == len(COHORT)
+    assert checks[0] == checks[1]
+    assert checks[0]["steps"][0]["rows"] == len(COHORT)
 
 
 @pytest.mark.parametrize("scratch", [None, "scratch"])
@@ -73,14 +73,14 @@ def test_the_model_as_a_spark_udf(spark, monkeypatch):
         COHORT, **SETTINGS, never_treat="age > 80", mlflow={"registered_model": "main.rules.statin"}
     )
     new = COHORT.astype({"age": "Int64", "diabetes": "boolean"}).assign(
-        prior_cost=[Decimal(f"{own:.2f}") for own in COHORT["prior_cost"]]
+        prior_cost=[Decimal(f"{cost:.2f}") for cost in COHORT["prior_cost"]]
     )
     new.loc[3:5, ["age", "diabetes", "plan"]] = None
     udf = mlflow.pyfunc.spark_udf(spark, "models:/main.rules.statin/1")
     from pyspark.sql import functions as F
 
-    found = to_spark(spark, new.reset_index()).select("index", udf(F.struct(*result.rule.columns)).alias("own"))
-    found = found.orderBy("index").select("own.*").toPandas()
+    scored = to_spark(spark, new.reset_index()).select("index", udf(F.struct(*result.rule.columns)).alias("scores"))
+    scored = scored.orderBy("index").select("scores.*").toPandas()
     pd.testing.assert_frame_equal(
-        found, result.rule.recommend(new)[["score", "recommended", "reason"]], check_dtype=False
+        scored, result.rule.recommend(new)[["score", "recommended", "reason"]], check_dtype=False
     )

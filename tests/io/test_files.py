@@ -117,7 +117,9 @@ def test_spark_reads_untidy_parts_alike(spark, capsys):
         (text(COHORT.astype({"ldl": object}).replace({"ldl": {135.0: "pending"}})), "'ldl' holds numbers, but"),
         (
             text(
-                COHORT.assign(cost=[f"{own:,}" for own in range(1000, 1000 + len(COHORT))], ldl=COHORT["age"], share=1),
+                COHORT.assign(
+                    cost=[f"{amount:,}" for amount in range(1000, 1000 + len(COHORT))], ldl=COHORT["age"], share=1
+                ),
                 sep=";",
             ),
             "thousands or decimals",
@@ -182,14 +184,14 @@ def test_settings_past_a_limit(content, message):
 def test_check_shows_the_reading_and_lists_every_problem(engine, capsys):
     COHORT.to_csv("cohort.csv", index=False)
     conf = write_conf(source="cohort.csv", engine=engine, **SETTINGS, missing="drop")
-    found, kept = summary_of(capsys, "check", conf), COHORT[COHORT["plan"] != "PPO"].dropna()
-    assert [step["rows"] for step in found["steps"]] == [
+    check, kept = summary_of(capsys, "check", conf), COHORT[COHORT["plan"] != "PPO"].dropna()
+    assert [step["rows"] for step in check["steps"]] == [
         len(COHORT),
         (COHORT["plan"] != "PPO").sum(),
         len(kept),
         (kept["drug"] == "high_intensity").sum(),
     ]
-    assert {own["name"]: own["holds"] for own in found["columns"]}["zip"] == "text"
+    assert {column["name"]: column["holds"] for column in check["columns"]}["zip"] == "text"
     status, _, err = run_command(
         capsys,
         "check",

@@ -32,8 +32,8 @@ def trained():
 
 def by_hand(row, summary, training):
     """The score from the summary's coefficients, as a reader would work it out."""
-    own = [group for group in summary["groups"] if group["group"] == {"region": row["region"]}]
-    coef = (own or summary["groups"])[0]["coefficients"]
+    of_region = [group for group in summary["groups"] if group["group"] == {"region": row["region"]}]
+    coef = (of_region or summary["groups"])[0]["coefficients"]
     score = coef["(intercept)"]
     for name in SETTINGS["covariates"]:
         missing = pd.isna(row[name])

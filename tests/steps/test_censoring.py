@@ -43,8 +43,8 @@ def test_in_a_trial_the_values_are_kaplan_meiers(engine):
     settings = TIMED | {"covariates": ["x1"], "propensity": {"constant": 0.5}, "outcome_model": "linear"}
     value = whole(earl_spark.fit(cohort, **settings, measure="event_free", engine=engine))["value"]
     for arm, policy in enumerate(["treat_none", "treat_all"]):
-        own = cohort[cohort["a"] == arm]
-        curve = ecdf(CensoredData.right_censored(own["days"], own["event"] == 0)).sf
+        in_arm = cohort[cohort["a"] == arm]
+        curve = ecdf(CensoredData.right_censored(in_arm["days"], in_arm["event"] == 0)).sf
         assert value[policy]["estimate"] == pytest.approx(curve.evaluate(HORIZON), abs=0.25 * value[policy]["se"])
 
 

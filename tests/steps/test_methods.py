@@ -48,15 +48,15 @@ def test_the_papers_splitting_against_a_plain_reading_of_it(engine):
     result = earl_spark.fit(REFERENCE, **SCENARIO, **PARAMETRIC, splitting="paper", folds=3, rule=rule, engine=engine)
     fold = as_pandas(result.weights).set_index("id").loc[REFERENCE["id"], "fold"].to_numpy()
     parts, values, risks = [], [], []
-    for own in (fold == k for k in range(3)):
-        model = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12).fit(X[own, 1:], A[own])
-        chance, weights = model.predict_proba(X[~own, 1:])[:, 1].clip(0.01, 0.99), []
+    for in_fold in (fold == k for k in range(3)):
+        model = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12).fit(X[in_fold, 1:], A[in_fold])
+        chance, weights = model.predict_proba(X[~in_fold, 1:])[:, 1].clip(0.01, 0.99), []
         for arm, share in ((1, chance), (-1, 1 - chance)):
-            q = X[~own] @ np.linalg.lstsq(X[own & (arm == A)], Y[own & (arm == A)], rcond=None)[0]
-            weights.append(q + (A[~own] == arm) * (Y[~own] - q) / share)
-        parts.append(exact_optimum("logistic", X[~own], *paper_costs(*weights), RIDGE))
-        values.append(np.where(X[~own] @ parts[-1] >= 0, *weights).mean())
-        risks.append(risk("logistic", X[~own], *paper_costs(*weights), 0 * RIDGE, parts[-1]))
+            q = X[~in_fold] @ np.linalg.lstsq(X[in_fold & (arm == A)], Y[in_fold & (arm == A)], rcond=None)[0]
+            weights.append(q + (A[~in_fold] == arm) * (Y[~in_fold] - q) / share)
+        parts.append(exact_optimum("logistic", X[~in_fold], *paper_costs(*weights), RIDGE))
+        values.append(np.where(X[~in_fold] @ parts[-1] >= 0, *weights).mean())
+        risks.append(risk("logistic", X[~in_fold], *paper_costs(*weights), 0 * RIDGE, parts[-1]))
     np.testing.assert_allclose(coefficients(result), np.mean(parts, axis=0), atol=1e-4)
     assert whole(result)["paper"] == pytest.approx(
         {"value": np.mean(values), "surrogate_risk": np.mean(risks)}, rel=1e-4
@@ -66,7 +66,7 @@ def test_the_papers_splitting_against_a_plain_reading_of_it(engine):
 def test_each_fold_of_the_papers_splitting_has_its_own_lambda_summed_or_not():
     settings = RIGHT | {"splitting": "paper", "rule": {"objective": "paper"}}
     grouped, summed = (earl_spark.fit(scenario(1, 1500, 0), **settings, fitting=how) for how in ("grouped", "summed"))
-    assert len({own["lambda"] for own in whole(grouped)["fold_rules"]}) > 1
+    assert len({part["lambda"] for part in whole(grouped)["fold_rules"]}) > 1
     np.testing.assert_allclose(coefficients(summed), coefficients(grouped), atol=1e-5)
 
 
@@ -116,8 +116,8 @@ def test_a_kernel_finds_a_circle_and_scores_alike_everywhere(kernel, spark):
     curved.rule.save("rule.json")
     scored = earl_spark.load_rule("rule.json").recommend(new)
     regrets = [
-        (new["effect"] * ((new["effect"] > 0) - own["recommended"])).mean()
-        for own in (scored, straight.rule.recommend(new))
+        (new["effect"] * ((new["effect"] > 0) - rows["recommended"])).mean()
+        for rows in (scored, straight.rule.recommend(new))
     ]
     assert regrets[0] < regrets[1] / 5
     assert curved.summary["combined"]["share_treated"] == pytest.approx(
@@ -130,7 +130,7 @@ def test_a_kernel_finds_a_circle_and_scores_alike_everywhere(kernel, spark):
 def test_a_kernel_rule_is_the_same_summed_or_grouped():
     rule = {"kernel": "radial", "lambdas": [0.01], "shifts": [0], "kernel_parameters": [0.1, 0.5]}
     grouped, summed = (
-        earl_spark.fit(circle(1500, 0), **CIRCLE, rule=rule, fitting=own) for own in ("grouped", "summed")
+        earl_spark.fit(circle(1500, 0), **CIRCLE, rule=rule, fitting=how) for how in ("grouped", "summed")
     )
     assert whole(summed)["objective"] == pytest.approx(whole(grouped)["objective"], rel=1e-6)
     assert whole(grouped)["tuning"]["kernel_parameter"] == [0.1, 0.5]
@@ -138,11 +138,11 @@ def test_a_kernel_rule_is_the_same_summed_or_grouped():
 
 def test_feature_maps_give_their_kernels():
     z = np.random.default_rng(0).normal(size=(30, 2)) * 0.7
-    own = kernels.polynomial(2, 3).feature_map(3)
-    features = own.kernel.basis(z) @ own.mixing
+    feature_map = kernels.polynomial(2, 3).feature_map(3)
+    features = feature_map.kernel.basis(z) @ feature_map.mixing
     np.testing.assert_allclose(2 / 3 + z @ z.T + features @ features.T, 2 / 3 * (1 + z @ z.T / 2) ** 3)
-    own = kernels.radial(2, [0.25], 0).feature_map(0.25)
-    features = own.kernel.basis(z) @ own.mixing
+    feature_map = kernels.radial(2, [0.25], 0).feature_map(0.25)
+    features = feature_map.kernel.basis(z) @ feature_map.mixing
     np.testing.assert_allclose(
         features @ features.T, 2 * np.exp(-0.25 * ((z[:, None] - z) ** 2).sum(axis=2)), atol=1e-3
     )
@@ -161,19 +161,25 @@ def test_permutations_find_the_useful_terms_on_both_engines(spark):
 def test_compare_gives_paired_differences_and_agreement(engine):
     cohort, rivals = scenario(2, 1200, 0), [{"loss": "exponential"}, {"method": "owl"}, {"method": "q_learning"}]
     result = earl_spark.compare(cohort, **RIGHT, compare=rivals, engine=engine, output="runs")
-    found = result.summary["comparison"]
-    methods = {own["name"]: own for own in found["methods"]}
-    assert found["agreement"]["names"] == ["EARL logistic", "EARL exponential", "OWL hinge", "Q-learning", "observed"]
+    comparison = result.summary["comparison"]
+    methods = {method["name"]: method for method in comparison["methods"]}
+    assert comparison["agreement"]["names"] == [
+        "EARL logistic",
+        "EARL exponential",
+        "OWL hinge",
+        "Q-learning",
+        "observed",
+    ]
     alone = whole(earl_spark.fit(cohort, **RIGHT, rule={"method": "owl"}))
     assert methods["OWL hinge"]["value"]["rule"] == pytest.approx(alone["value"]["rule"])
     assert regret(methods["Q-learning"]["coefficients"]) < regret(methods["OWL hinge"]["coefficients"])
-    for pair in found["differences"]:
+    for pair in comparison["differences"]:
         first, second = (methods[pair[side]]["value"]["rule"] for side in ("first", "second"))
         assert pair["gain"]["estimate"] == pytest.approx(first["estimate"] - second["estimate"], abs=1e-9)
         assert pair["gain"]["se"] < first["se"]
-    saved = (earl_spark.load_rule(Path(result.summary["run_dir"], own["file"])) for own in methods.values())
+    saved = (earl_spark.load_rule(Path(result.summary["run_dir"], method["file"])) for method in methods.values())
     given = np.array([*(rule.recommend(cohort)["recommended"] for rule in saved), cohort["a"]])
-    np.testing.assert_allclose(found["agreement"]["matrix"], (given[:, None] == given).mean(axis=2))
+    np.testing.assert_allclose(comparison["agreement"]["matrix"], (given[:, None] == given).mean(axis=2))
 
 
 def test_the_nsw_case_study_is_one_command(capsys):
@@ -189,9 +195,9 @@ def test_the_nsw_case_study_is_one_command(capsys):
 def test_the_study_resumes(capsys):
     arguments = "simulate", "--scenario", "3b", "--size", 200, "--searches", 1, "--local", "--replicates"
     assert summary_of(capsys, *arguments, 1)["replicates_run"] == 2
-    found = summary_of(capsys, *arguments, 2)
-    assert found["replicates_run"] == 1
-    assert {(cell["method"] == "value search", cell["replicates"]) for cell in found["cells"]} == {
+    study = summary_of(capsys, *arguments, 2)
+    assert study["replicates_run"] == 1
+    assert {(cell["method"] == "value search", cell["replicates"]) for cell in study["cells"]} == {
         (True, 1),
         (False, 2),
     }

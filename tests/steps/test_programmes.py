@@ -60,7 +60,7 @@ def test_a_cap_goes_to_those_who_gain_most(rule):
 
 
 def test_a_cap_that_does_not_bind_changes_nothing():
-    free, capped = (earl_spark.fit(scenario(2, 1000, 0), **RIGHT, rule=own) for own in ({}, {"max_share": 0.9}))
+    free, capped = (earl_spark.fit(scenario(2, 1000, 0), **RIGHT, rule=rule) for rule in ({}, {"max_share": 0.9}))
     np.testing.assert_allclose(coefficients(capped), coefficients(free))
 
 
@@ -110,12 +110,12 @@ def test_no_ineligible_row_is_treated_anywhere(spark):
     table = pa.Table.from_pandas(new.drop(columns="ldl")).append_column("ldl", pa.array(new["ldl"].to_numpy()))
     on_spark = as_pandas(rule.recommend(to_spark(spark, table))).sort_values("row")
     assert on_spark["reason"].tolist() == scored["reason"].tolist()
-    for found in (
+    for recommended in (
         on_spark["recommended"].tolist(),
         sql_recommendations(rule, table),
         sql_recommendations(rule, table, spark),
     ):
-        assert found == scored["recommended"].tolist()
+        assert recommended == scored["recommended"].tolist()
 
 
 def test_the_ineligible_have_no_say_in_the_rule_and_count_untreated_in_its_value():
@@ -191,12 +191,12 @@ def test_evaluate_gives_the_aipw_value_of_a_rule_or_a_guideline(engine, capsys):
     result = earl_spark.evaluate(cohort, guideline="x1 + x2 > 0.1", **RIGHT)
     conf = write_conf(source="new.parquet", engine=engine, **RIGHT)
     saved = summary_of(capsys, "evaluate", conf, "--rule", "rule.json")["groups"][0]
-    for found, treats in (
+    for group, treats in (
         (whole(result), cohort["x1"] + cohort["x2"] > 0.1),
         (saved, earl_spark.load_rule("rule.json").recommend(cohort)["score"] >= 0),
     ):
         terms = pd.Series(np.where(treats, result.weights["w_treated"], result.weights["w_control"]))
-        assert (found["value"]["rule"]["estimate"], found["value"]["rule"]["se"]) == pytest.approx(
+        assert (group["value"]["rule"]["estimate"], group["value"]["rule"]["se"]) == pytest.approx(
             (terms.mean(), terms.sem())
         )
     assert "x1 + x2 > 0.1" in repr(result)

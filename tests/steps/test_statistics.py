@@ -52,10 +52,10 @@ def test_a_rows_outcome_never_reaches_its_own_predictions(learner, with_id):
     changed = cohort.copy()
     changed.loc[5, "cost_12m"] = -1e6
     before, after = (earl_spark.fit(frame, **settings).weights for frame in (cohort, changed))
-    own = before["fold"] == before.loc[5, "fold"]
+    same_fold = before["fold"] == before.loc[5, "fold"]
     columns = ["fold", "propensity", "q_treated", "q_control"]
-    pd.testing.assert_frame_equal(before.loc[own, columns], after.loc[own, columns], check_exact=True)
-    assert not np.allclose(before.loc[~own, columns], after.loc[~own, columns])
+    pd.testing.assert_frame_equal(before.loc[same_fold, columns], after.loc[same_fold, columns], check_exact=True)
+    assert not np.allclose(before.loc[~same_fold, columns], after.loc[~same_fold, columns])
 
 
 def test_rows_of_an_id_share_a_fold_and_the_seed_moves_folds():

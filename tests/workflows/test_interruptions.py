@@ -98,7 +98,7 @@ def test_two_runs_at_once_on_a_new_store():
         subprocess.Popen([sys.executable, "-m", "earl_spark", "train", conf, "--json"], stdout=subprocess.PIPE)
         for _ in range(2)
     ]
-    assert {json.loads(own.communicate()[0])["model_version"] for own in runs} == {"1", "2"}
+    assert {json.loads(run.communicate()[0])["model_version"] for run in runs} == {"1", "2"}
     assert len(list(Path("runs").iterdir())) == 2
     check_runs_are_whole()
 
@@ -175,7 +175,7 @@ spark = SparkSession.builder.master("local-cluster[2,1,1024]").config("spark.ui.
 real, passes, killed = SparkBlocks.sum, [], os.path.abspath("killed")
 
 def die_once(block):
-    executor = next(own for own in psutil.Process().parents() if own.name() == "java")
+    executor = next(parent for parent in psutil.Process().parents() if parent.name() == "java")
     try:
         open(killed, "x").close()
     except FileExistsError:
@@ -197,8 +197,8 @@ def test_an_executor_killed_midway_changes_nothing():
     cohort = scenario(2, 40_000, 0)
     cohort.assign(part=cohort["id"] % 4).to_parquet("cohort.parquet", partition_cols=["part"])
     settings = SETTINGS | {"fitting": "summed", "output": "runs"}
-    found = json.loads(run_python("-c", CLUSTER, json.dumps(settings)).stdout.splitlines()[-1])["groups"][0]
+    survived = json.loads(run_python("-c", CLUSTER, json.dumps(settings)).stdout.splitlines()[-1])["groups"][0]
     expected = earl_spark.fit(**settings, engine="local").summary["groups"][0]
     assert Path("killed").exists()
-    assert found["coefficients"] == pytest.approx(expected["coefficients"], abs=1e-7)
-    assert found["value"]["rule"] == pytest.approx(expected["value"]["rule"])
+    assert survived["coefficients"] == pytest.approx(expected["coefficients"], abs=1e-7)
+    assert survived["value"]["rule"] == pytest.approx(expected["value"]["rule"])

@@ -38,7 +38,7 @@ def test_a_year_of_monthly_retraining(capsys):
 
     def retrain(cohort, *overrides):
         cohort.to_parquet("cohort.parquet")
-        return summary_of(capsys, "retrain", conf, *(f"--set={own}" for own in overrides))
+        return summary_of(capsys, "retrain", conf, *(f"--set={override}" for override in overrides))
 
     def champion():
         return int(mlflow.MlflowClient(uri).get_model_version_by_alias("rule", "champion").version)
@@ -67,7 +67,9 @@ def test_a_year_of_monthly_retraining(capsys):
     later = [retrain(window(month).assign(x5=lambda df: df["x5"] + 0.5)) for month in range(7, 13)]
     assert later[0]["retrain"]["drift"]["x5"] == pytest.approx(0.5, abs=0.1)
     assert not later[-1]["retrain"]["promoted"]
-    held = next(own for own in later if int(own["model_version"]) == champion())["groups"][0]["coefficients"]
+    held = next(summary for summary in later if int(summary["model_version"]) == champion())["groups"][0][
+        "coefficients"
+    ]
     assert held["x3"] > 2 * abs(held["x2"])
     client = mlflow.MlflowClient(uri)
     assert len(client.search_model_versions("name = 'rule'")) == 11
