@@ -21,6 +21,7 @@ SCENARIOS = {
     "3b": "Scenario 3b: Scenario 2, with the working propensity fixed at 0.025",
 }
 SIZES = (200, 500, 1000, 2500, 5000, 10_000)
+# The paper's four, and the Huber hinge. A loss that is added to the package does not belong to the study.
 LOSSES = ("logistic", "exponential", "hinge", "squared_hinge", "huber_hinge")
 # A specification names the propensity model, then Q: Correct, Incorrect, or Flexible and cross-fitted.
 PARAMETRIC = ("CC", "CI", "IC", "II")
