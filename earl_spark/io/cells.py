@@ -86,6 +86,13 @@ def refusing_damage(file: SourceFile, file_format: str) -> Iterator[None]:
         ) from None
 
 
+def frame_cells(frame: pd.DataFrame, file: SourceFile) -> Cells:
+    """For a reader that gets a pandas DataFrame from another library."""
+    encoding = file.options.get("encoding")
+    columns = [[cell_text(value, encoding) for value in values.to_numpy()] for _, values in frame.items()]
+    return Cells.of([cell_text(name) for name in frame.columns], columns)
+
+
 def cell_text(value: object, encoding: object = None) -> str:
     """A value that another library has read, as a text file would hold it."""
     if isinstance(value, bytes):

@@ -1,7 +1,10 @@
 """The file formats, and how a source's format is told.
 
-To add a format that is read from one file, write a reader that gives its cells as text, as `statistical.py` does, and
-list it in CELL_READERS and its suffixes in SUFFIXES. Both engines and `score` then read it.
+A new format needs its suffixes in SUFFIXES, and one of two ways to be read. Both engines and `score` then take it.
+
+- If pyarrow.dataset reads it, list it in DATASET_FORMATS. Its columns keep their types.
+- Otherwise write a reader that gives its cells as text, and list it in CELL_READERS. Types are then told from the text,
+  as in a CSV file. `statistical.py` has examples.
 """
 
 from __future__ import annotations
@@ -24,7 +27,8 @@ CELL_READERS: dict[str, Callable[[SourceFile], Cells]] = {
     "xport": read_sas_transport,
 }
 DATASET_FORMATS = ("parquet", "orc", "json")
-"""These carry their own types, and pyarrow reads them. Any other format is left to Spark."""
+"""By pyarrow's names. A format that is neither here nor in CELL_READERS is left to Spark."""
+_ALSO_READ_BY_SPARK = ("csv", "parquet", "orc", "json")
 
 SUFFIXES = {
     "csv": "csv",
@@ -80,10 +84,10 @@ def is_small_file(source: Source) -> bool:
 
 
 def is_unknown_to_spark(source: Source) -> bool:
-    """Of the formats that are read as cells, Spark knows only delimited text."""
-    return source.path is not None and format_of(source) in CELL_READERS and format_of(source) != "csv"
+    only_ours = {*CELL_READERS, *DATASET_FORMATS} - set(_ALSO_READ_BY_SPARK)
+    return source.path is not None and format_of(source) in only_ours
 
 
 def is_read_on_driver(source: Source) -> bool:
-    """A small text file is too: with one reader for both engines, it cannot mean two things."""
+    """What Spark cannot read, and a small text file. With one reader for both engines, it cannot mean two things."""
     return is_unknown_to_spark(source) or (is_small_file(source) and format_of(source) == "csv")
