@@ -202,3 +202,20 @@ def test_evaluate_gives_the_aipw_value_of_a_rule_or_a_guideline(engine, capsys):
     assert "x1 + x2 > 0.1" in repr(result)
     with pytest.raises(InputError, match="The existing rule gives 1"):
         earl_spark.evaluate(cohort, rule="rule.json", **RIGHT, treated=-1)
+
+
+def test_under_a_cap_a_flat_rule_gives_way_to_the_pilots_ranking():
+    cohort = scenario(2, 3000, 0)
+    result = earl_spark.fit(cohort, **RIGHT, rule={"lambdas": [1e9], "max_share": 0.1})
+    treated = result.rule.recommend(cohort)["recommended"] == 1
+    assert treated.mean() == pytest.approx(0.1, abs=0.002)
+    # The top tenth of x1 + x2 has a mean of 2.48.
+    assert (cohort["x1"] + cohort["x2"])[treated].mean() > 2.3
+
+
+def test_a_short_rule_with_the_papers_penalty_is_the_full_rule_on_its_columns():
+    cohort = scenario(2, 1500, 0).assign(x1=lambda frame: 10 * frame["x1"])
+    rule = {"objective": "paper", "lambdas": [0.5]}
+    short = whole(earl_spark.fit(cohort, **RIGHT, rule=rule | {"max_terms": 2}))["coefficients"]
+    on_two = whole(earl_spark.fit(cohort, **RIGHT, rule=rule, rule_covariates=["x1", "x2"]))["coefficients"]
+    assert {term: size for term, size in short.items() if size} == pytest.approx(on_two, rel=1e-6)

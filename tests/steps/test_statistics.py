@@ -213,3 +213,15 @@ def test_outliers_in_a_small_trial_get_no_extreme_propensity(seed):
     assert result.weights["propensity"].between(0.1, 0.9).all()
     # The trial's own difference is 1,794, with a standard error of 671.
     assert whole(result)["ate"]["estimate"] == pytest.approx(1794, abs=671 / 2)
+
+
+def test_sample_weights_reach_the_last_step_of_a_pipeline():
+    from sklearn.linear_model import LinearRegression
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    cohort = scenario(2, 600, 0).assign(w=lambda frame: np.exp(frame["x3"]))
+    settings = SCENARIO | {"propensity": "logistic", "sample_weight": "w", "rule": {"lambdas": [1]}}
+    pipeline = make_pipeline(StandardScaler(), LinearRegression())
+    theirs, ours = (earl_spark.fit(cohort, **settings, outcome_model=model).weights for model in (pipeline, "linear"))
+    pd.testing.assert_frame_equal(theirs, ours, atol=1e-8)
