@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from inspect import Parameter, cleandoc, signature
 from typing import TypeVar
 
 from earl_spark.config.reference import settings_help, settings_reference
 from earl_spark.config.settings import parse_settings
 from earl_spark.engines.base import Frame
+from earl_spark.errors import Problem
 from earl_spark.report.html import report_html
 from earl_spark.report.terminal import summary_text
 from earl_spark.results.record import JsonDict, to_dict
-from earl_spark.results.summary import summary_from_dict
+from earl_spark.results.summary import Summary, summary_from_dict
 from earl_spark.rules.rule import Rule
 from earl_spark.workflows.compare import run_comparison
 from earl_spark.workflows.evaluate import SavedRule, run_evaluation
@@ -30,18 +31,24 @@ class Result:
     """What `fit`, `compare` and `evaluate` return. It prints as the command does, and a notebook shows the report.
 
     `summary` has the values, gains and diagnostics. `weights` is a DataFrame of the engine that ran, pandas or Spark,
-    with each row's nuisance predictions and augmented weights.
+    with each row's nuisance predictions and augmented weights. `warnings` are the summary's, each with its
+    `code` and `column`.
     """
 
     summary: JsonDict = field(repr=False)
     weights: Frame = field(repr=False)
     rule: Rule = field(repr=False)
+    warnings: Sequence[Problem] = field(default=(), repr=False)
 
     def __repr__(self) -> str:
-        return summary_text(summary_from_dict(self.summary))
+        return summary_text(self._typed_summary())
 
     def _repr_html_(self) -> str:
-        return report_html(summary_from_dict(self.summary), inline=True)
+        return report_html(self._typed_summary(), inline=True)
+
+    def _typed_summary(self) -> Summary:
+        summary = summary_from_dict(self.summary)
+        return replace(summary, warnings=list(self.warnings or summary.warnings))
 
 
 def _takes_settings(function: FunctionT) -> FunctionT:
@@ -86,4 +93,4 @@ def retrain(df: Frame = None, **settings: object) -> JsonDict:
 def _result(outcome: Outcome) -> Result:
     for warning in outcome.summary.warnings:
         logging.getLogger("earl_spark").warning(warning.message)
-    return Result(to_dict(outcome.summary), outcome.weights, outcome.rule)
+    return Result(to_dict(outcome.summary), outcome.weights, outcome.rule, outcome.summary.warnings)

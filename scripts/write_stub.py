@@ -1,4 +1,4 @@
-"""Writes earl_spark/__init__.pyi, from which editors show the settings. Run it after changing a setting."""
+"""Writes earl_spark/__init__.pyi, from which editors show the settings. Run: python -m scripts.write_stub"""
 
 import inspect
 import subprocess

@@ -48,7 +48,7 @@ def test_the_defaults_that_help_shows_are_the_real_ones():
 
 def test_the_stub_for_editors_is_current():
     script = runpy.run_path(str(ROOT / "scripts/write_stub.py"))
-    assert script["STUB"].read_text() == script["stub_text"](), "run: python scripts/write_stub.py"
+    assert script["STUB"].read_text() == script["stub_text"](), "run: python -m scripts.write_stub"
 
 
 def test_the_docs_name_every_setting():
@@ -71,6 +71,14 @@ def test_errors_and_warnings_carry_a_code_and_a_column():
     with pytest.warns(earl_spark.DataWarning) as caught:
         rule.recommend(cohort.assign(plan="new"))
     assert [(each.message.problem.code, each.message.problem.column) for each in caught] == [("rare_labels", "plan")]
+
+
+def test_a_results_warnings_have_codes_and_poor_overlap_heads_the_report():
+    cohort = claims_cohort(400).assign(chance=0.02)
+    result = earl_spark.fit(cohort, **CLAIMS, propensity={"column": "chance"}, outcome_model="linear")
+    assert [warning.message for warning in result.warnings] == result.summary["warnings"]
+    assert {("poor_overlap", None), ("imputed", "ldl")} <= {(each.code, each.column) for each in result.warnings}
+    assert '<div class="box alert">POOR OVERLAP' in result._repr_html_()
 
 
 def test_a_stored_model_needs_only_the_libraries_that_it_lists():

@@ -1,6 +1,9 @@
 """Refuses a cohort that cannot give a trustworthy rule, from its profile, before any model is fitted.
 
-To add a check, write a function that yields Problems, and list it in `_CHECKS`.
+To add a check, write a function that yields Problems, and list it in `_CHECKS`. `profile.numbers` has a Spread of each
+column that is read as numbers, and `profile.labels` a Tally of each that is read as labels. The outcome can be either,
+and with `roles.follow_up` it is the time. A refusal stays with the user, so it may give a small count, but never a
+label that so few rows have.
 """
 
 from __future__ import annotations

@@ -9,8 +9,8 @@ import numpy as np
 from earl_spark.config.settings import Settings
 from earl_spark.data.checks import event_level, treated_level
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
-from earl_spark.data.encoding import MAX_TERMS, Encoding
-from earl_spark.data.features import Category, Feature, Number
+from earl_spark.data.encoding import Encoding
+from earl_spark.data.features import MAX_TERMS, Category, Feature, Number
 from earl_spark.data.labels import level_order
 from earl_spark.data.profile import Profile
 from earl_spark.data.roles import Roles, distinct

@@ -14,13 +14,12 @@ from earl_spark.core.blocks import Columns
 from earl_spark.core.design import Array, Design, Scaling
 from earl_spark.data.columns import Level
 from earl_spark.data.eligibility import forced_arms
-from earl_spark.data.features import UNSEEN, Category, Feature, Number, term_spans
-from earl_spark.data.labels import LabelValue, folded, folded_key, typed
+from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, Number, term_spans
+from earl_spark.data.labels import LabelValue, all_caseless, caseless, typed
 from earl_spark.data.profile import numeric_outcome
 from earl_spark.data.records import array, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles, distinct
 
-MAX_TERMS = 20_000
 POOLED = 0
 """The number of the whole population. Subpopulations are numbered from 1."""
 
@@ -29,8 +28,8 @@ POOLED = 0
 class Patients(Columns):
     """A block of encoded rows. `x` is (n, p), and the others are (n,).
 
-    An unseen `outcome` is NaN. Without `by`, every `subpopulation` is POOLED. `forced` is the arm that eligibility
-    leaves a row, or FREE.
+    A missing or censored `outcome` is NaN. `cluster` and `key` are the hashes that `records.py` describes. Without
+    `by`, every `subpopulation` is POOLED. `forced` is the arm that eligibility leaves a row, or `arms.FREE`.
     """
 
     x: Design
@@ -49,8 +48,10 @@ class Encoding:
     """How the cohort's columns become a design, arms, outcomes and subpopulations.
 
     Term j of the `features` is column `design_column[j]` of the design, as (value − center[j]) / scale[j]. Term 0 is
-    the intercept. The first `dense_width` design columns are dense, and a row takes as much memory as `stored_width`
-    dense ones. `arm_levels` are the treatment's labels by arm, and `event_level` the outcome's label that is 1.
+    the intercept. The first `dense_width` design columns are dense. `stored_width` is the mean memory of a row, in
+    doubles, which is far below the width where most columns are sparse.
+
+    `arm_levels` are the treatment's labels by arm, and `event_level` the outcome's label that is 1.
     """
 
     features: tuple[Feature, ...]
@@ -105,13 +106,14 @@ class Encoding:
     def scaling(self, names: Sequence[str]) -> Scaling:
         """How the design columns of these columns were made from their terms."""
         terms = self.terms_of(names)
-        return Scaling(term=np.argsort(self.design_column[terms]), center=self.center[terms], scale=self.scale[terms])
+        in_design_order = np.argsort(self.design_column[terms])
+        return Scaling(term=in_design_order, center=self.center[terms], scale=self.scale[terms])
 
     def arms(self, records: pa.Table) -> Array:
         codes, levels = labels(records, self.roles.treatment)
-        arm_of = {folded(level): arm for arm, level in enumerate(self.arm_levels)}
+        arm_of = {caseless(level): arm for arm, level in enumerate(self.arm_levels)}
         # A block's list of levels may hold some that none of its rows has.
-        return np.array([arm_of.get(folded(level), 0) for level in levels], np.int8)[codes]
+        return np.array([arm_of.get(caseless(level), 0) for level in levels], np.int8)[codes]
 
     def sample_weights(self, records: pa.Table) -> Array:
         """Scaled to a mean of 1 in the whole cohort."""
@@ -120,13 +122,15 @@ class Encoding:
         return numbers(records, self.sample_weight) / self.mean_sample_weight
 
     def outcomes(self, records: pa.Table) -> Array:
-        """Once unseen outcomes have stand-ins, these are in the column `completed`."""
+        """With NaN where one is missing or censored, until `steps/censoring.py` has completed them."""
         if "completed" in records.column_names:
             return array(records, "completed")
         if self.event_level is None:
             return numeric_outcome(records, self.roles)
         codes, levels = labels(records, self.roles.outcome)
-        by_level = [np.nan if level is None else float(folded(level) == folded(self.event_level)) for level in levels]
+        by_level = [
+            np.nan if level is None else float(caseless(level) == caseless(self.event_level)) for level in levels
+        ]
         return np.array(by_level)[codes]
 
     def encode(self, records: pa.Table) -> Patients:
@@ -151,15 +155,15 @@ class Encoding:
             else:
                 codes, levels = labels(records, feature.name)
                 indices = feature.indices(levels)
-                builder.add_category(feature, np.where(indices == UNSEEN, feature.stand_in, indices)[codes])
+                builder.add_category(feature, np.where(indices == UNKNOWN_LEVEL, feature.default_index, indices)[codes])
         return builder.design()
 
     def _subpopulations(self, records: pa.Table) -> Array:
         if not self.roles.by:
             return np.full(len(records), POOLED, np.int32)
-        indices, keys = label_combinations([labels(records, name) for name in self.roles.by])
-        number_of = {folded_key(key): number for key, number in self.subpopulations.items()}
-        return np.array([number_of[folded_key(key)] for key in keys], np.int32)[indices]
+        indices, combinations = label_combinations([labels(records, name) for name in self.roles.by])
+        number_of = {all_caseless(levels): number for levels, number in self.subpopulations.items()}
+        return np.array([number_of[all_caseless(levels)] for levels in combinations], np.int32)[indices]
 
 
 class _DesignBuilder:
@@ -183,15 +187,16 @@ class _DesignBuilder:
         self._add_term(span[0], values)
 
     def add_category(self, feature: Category, level_indices: Array) -> None:
+        """`level_indices` (n,) are into the feature's levels. Level 0 is the reference, which has no term."""
         encoding = self.encoding
-        span = encoding.spans[feature.name]
-        row_terms = span.start - 1 + level_indices
-        is_dense = encoding.design_column < encoding.dense_width
-        for term in np.array(span, int)[is_dense[span]]:
-            self._add_term(term, row_terms == term)
-        rows = np.flatnonzero((level_indices > 0) & ~is_dense[row_terms])
-        terms = row_terms[rows]
-        self._add_entries(1 / encoding.scale[terms], rows, encoding.design_column[terms])
+        terms = np.array(encoding.spans[feature.name], int)
+        is_dense = encoding.design_column[terms] < encoding.dense_width
+        for position in np.flatnonzero(is_dense):
+            self._add_term(terms[position], level_indices == position + 1)
+        level_is_sparse = np.append(False, ~is_dense)
+        rows = np.flatnonzero(level_is_sparse[level_indices])
+        row_terms = terms[level_indices[rows] - 1]
+        self._add_entries(1 / encoding.scale[row_terms], rows, encoding.design_column[row_terms])
 
     def _add_term(self, term: int, values: Array) -> None:
         encoding = self.encoding

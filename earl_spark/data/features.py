@@ -10,11 +10,12 @@ import numpy as np
 from earl_spark.core.design import Array
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
-from earl_spark.data.labels import folded, index_by_spelling, level_order
+from earl_spark.data.labels import caseless, index_by_spelling, level_order
 from earl_spark.data.profile import Spread, Tally
 
 INTERCEPT = "(intercept)"
-UNSEEN = -1
+MAX_TERMS = 20_000
+UNKNOWN_LEVEL = -1
 """The index of a label that is not among a category's levels."""
 
 
@@ -69,14 +70,14 @@ class Category:
         return [f"{self.name}={label}" for label in labels]
 
     @property
-    def stand_in(self) -> int:
-        """The index that an UNSEEN label counts as."""
+    def default_index(self) -> int:
+        """The index that an UNKNOWN_LEVEL label counts as."""
         return len(self.levels) if self.other else 0
 
     def indices(self, levels: Sequence[Level], kind: Kind = "text") -> Array:
-        """Each level's index in `self.levels`, or UNSEEN. `kind` is that of the column which `levels` come from."""
+        """Each level's index in `self.levels`, or UNKNOWN_LEVEL. `kind` is that of the levels' column."""
         known = index_by_spelling(self.levels, kind, self.name)
-        return np.array([known.get(folded(level), UNSEEN) for level in levels], int)
+        return np.array([known.get(caseless(level), UNKNOWN_LEVEL) for level in levels], int)
 
 
 Feature = Number | Category

@@ -17,18 +17,18 @@ LabelValue = bool | int | float | str
 _LARGEST_NUMBER = 1e300
 
 
-def folded(level: Level) -> Level:
+def caseless(level: Level) -> Level:
     """Labels that differ only in letter case, or in the spaces around them, are one label."""
     return None if level is None else level.strip(" ").lower()
 
 
-def folded_key(levels: Sequence[Level]) -> tuple[Level, ...]:
-    return tuple(folded(level) for level in levels)
+def all_caseless(levels: Sequence[Level]) -> tuple[Level, ...]:
+    return tuple(caseless(level) for level in levels)
 
 
 def level_order(level: Level) -> tuple[bool, float, str]:
     """A key to sort by: numerals by value, then text, then missing."""
-    text = folded(level) or ""
+    text = caseless(level) or ""
     value = float(text) if text.isascii() and text.isdigit() else np.inf
     return level is None, value, text
 
@@ -58,13 +58,13 @@ def _as_number(text: str) -> Decimal | None:
 
 
 def index_by_spelling(levels: Sequence[Level], kind: Kind, column: str) -> dict[Level, int]:
-    """Each level's index in `levels`, keyed by its folded spelling in a column of this kind.
+    """Each level's index in `levels`, keyed by its caseless spelling in a column of this kind.
 
     A level that such a column cannot hold is left out.
     """
     indices: dict[Level, int] = {}
     for index, level in enumerate(levels):
-        spelled = None if level is None else folded(spell(level, kind))
+        spelled = None if level is None else caseless(spell(level, kind))
         if spelled is None and level is not None:
             continue
         if spelled in indices:

@@ -14,7 +14,7 @@ from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import outcome_at
 from earl_spark.data.columns import Level
-from earl_spark.data.labels import folded
+from earl_spark.data.labels import caseless
 from earl_spark.data.records import array, is_missing, joined, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles
 
@@ -187,7 +187,7 @@ def numeric_outcome(records: pa.Table, roles: Roles) -> Array:
 
 @dataclass(frozen=True)
 class _Spellings:
-    """A column's commonest spelling of each label, keyed by the folded label."""
+    """A column's commonest spelling of each label, keyed by the caseless label."""
 
     usual: dict[Level, Level]
 
@@ -195,10 +195,10 @@ class _Spellings:
     def of(tally: Tally[Level]) -> _Spellings:
         # The commonest comes last, and so stays. Of equally common ones, that is the one with capitals.
         rarest_first = sorted(tally.counts, key=lambda level: (tally.counts[level], str(level).swapcase()))
-        return _Spellings({folded(level): level for level in rarest_first})
+        return _Spellings({caseless(level): level for level in rarest_first})
 
     def respell(self, level: Level) -> Level:
-        return self.usual.get(folded(level), level)
+        return self.usual.get(caseless(level), level)
 
 
 def merge_spellings(profile: Profile, roles: Roles) -> tuple[Profile, list[str]]:

@@ -9,6 +9,8 @@ Records are an Arrow table with these columns:
     complete                  False where `missing: drop` leaves the row out
     position                  where the row stood in a table of the local engine
     id, id_missing            only if the rows have an id
+
+Later steps may add columns: `completed` outcomes, an incumbent's arms, or the predictions of an earlier run.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine, mix, number_bits
 from earl_spark.data.columns import ArrowColumn, Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
 from earl_spark.data.eligibility import condition_reasons, flag_name, reasons_of
-from earl_spark.data.labels import folded
+from earl_spark.data.labels import caseless
 from earl_spark.data.roles import Roles
 
 POSITION = "\0position"
@@ -76,7 +78,7 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     for name in sorted(roles.labels):
         columns[f"label:{name}"] = as_labels(table[name])
         codes, levels = codes_of(columns[f"label:{name}"])
-        level_hashes = hash_text(pa.array([folded(level) for level in levels], pa.string()))
+        level_hashes = hash_text(pa.array([caseless(level) for level in levels], pa.string()))
         hashes.add(name, level_hashes[codes])
         if name in required:
             complete &= ~is_missing((codes, levels))

@@ -88,7 +88,7 @@ class Spelling:
         return f"NULLIF(CAST({self.name(column)} AS DOUBLE), CAST('NaN' AS DOUBLE))"
 
     def label(self, column: str) -> str:
-        """A column as a folded label, with null for a blank one."""
+        """A column as a caseless label, with null for a blank one."""
         return f"NULLIF(LOWER({self.trimmed_text(column)}), '')"
 
     def trimmed_text(self, column: str) -> str:

@@ -10,8 +10,8 @@ from math import prod
 import numpy as np
 
 from earl_spark.core.nuisance.glm import Product
-from earl_spark.data.encoding import MAX_TERMS, Encoding
-from earl_spark.data.features import Number
+from earl_spark.data.encoding import Encoding
+from earl_spark.data.features import MAX_TERMS, Number
 from earl_spark.errors import InputError, suggest
 
 _POWER = re.compile(r"(?P<name>.+?)\s*\^\s*(?P<power>[1-9])")

@@ -45,7 +45,7 @@ class Comparison(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluated(Record):
+class EvaluatedRule(Record):
     """`guideline` is None for a saved rule."""
 
     guideline: Shared[str | None]

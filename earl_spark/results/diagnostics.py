@@ -11,9 +11,6 @@ from earl_spark.results.record import Omittable, Record, Shared, SharedCount
 ARM_NAMES = ("control", "treated")
 """What the summary calls each of two arms."""
 
-# Past this share of rows with poor overlap, the report opens with a warning.
-MUCH_POOR_OVERLAP = 0.1
-
 
 @dataclass(frozen=True, kw_only=True)
 class Data(Record):

@@ -113,7 +113,7 @@ class TermScale(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learned(Record):
+class TrainedOnly(Record):
     """What only a run that learns a rule has. `terms` stays in the lake: an indicator's deviation gives its count."""
 
     terms: Omittable[dict[str, TermScale] | None]

@@ -1,4 +1,4 @@
-"""A run's summary. docs/interface.md says what each field holds."""
+"""A run's summary. docs/interface.md says what each field holds, and `record.py` what Shared and the others mean."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from earl_spark.errors import Problem
-from earl_spark.results.commands import Comparison, Decision, Evaluated, Retraining
-from earl_spark.results.diagnostics import MUCH_POOR_OVERLAP, Data, Diagnostics, NuisanceFits
-from earl_spark.results.groups import Evaluation, Group, Learned, TermScale
+from earl_spark.results.commands import Comparison, Decision, EvaluatedRule, Retraining
+from earl_spark.results.diagnostics import Data, Diagnostics, NuisanceFits
+from earl_spark.results.groups import Evaluation, Group, TermScale, TrainedOnly
 from earl_spark.results.record import Inline, JsonDict, Omittable, Record, Shared, from_dict
 
 FORMAT = 1
@@ -53,8 +53,8 @@ class Summary(Record):
     nuisances: Shared[NuisanceFits]
     diagnostics: Shared[Diagnostics]
     groups: Shared[list[Group]] = field(default_factory=list)
-    learned: Shared[Inline[Learned | None]] = None
-    evaluated: Shared[Omittable[Evaluated | None]] = None
+    learned: Shared[Inline[TrainedOnly | None]] = None
+    evaluated: Shared[Omittable[EvaluatedRule | None]] = None
     comparison: Shared[Omittable[Comparison | None]] = None
     retrain: Shared[Omittable[Retraining | None]] = None
     model_version: Shared[Omittable[str | None]] = None
@@ -62,6 +62,7 @@ class Summary(Record):
 
     @property
     def whole(self) -> Group:
+        """The whole population, of a run that has `groups`."""
         return self.groups[0]
 
     @property
@@ -70,6 +71,7 @@ class Summary(Record):
 
     @property
     def combined(self) -> Evaluation | None:
+        """With `by`: the value where each row follows its own subpopulation's rule."""
         return None if self.learned is None else self.learned.combined
 
     @property
@@ -101,7 +103,10 @@ class Summary(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Unchanged(Record):
-    """The summary of a `retrain` that had nothing to do. It points to the run that did it."""
+    """The summary of a `retrain` that had nothing to do. It points to the run that did it.
+
+    It is only returned and printed, and never goes to MLflow or a report. So no field is marked Shared.
+    """
 
     format: int = FORMAT
     run_dir: str
@@ -114,12 +119,11 @@ class Unchanged(Record):
 
 
 def summary_from_dict(content: JsonDict) -> Summary:
-    """Format 1 stores no codes. Those that matter are known again from the figures that called for the warning."""
+    """A dict has only its warnings' messages. That of a failure of MLflow is known by the error which it quotes."""
     summary = from_dict(Summary, content)
-    warnings = list(summary.warnings)
-    if warnings and (summary.diagnostics.overlap.share_poor or 0) > MUCH_POOR_OVERLAP:
-        warnings[0] = replace(warnings[0], code=POOR_OVERLAP_CODE)
-    for index, warning in enumerate(warnings):
-        if summary.mlflow_error is not None and summary.mlflow_error in warning.message:
-            warnings[index] = replace(warning, code=MLFLOW_FAILED_CODE)
+    error = summary.mlflow_error
+    warnings = [
+        replace(warning, code=MLFLOW_FAILED_CODE) if error is not None and error in warning.message else warning
+        for warning in summary.warnings
+    ]
     return replace(summary, warnings=warnings)

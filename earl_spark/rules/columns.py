@@ -85,7 +85,7 @@ def check_kinds(rule: RuleDefinition, kinds: Mapping[str, Kind]) -> None:
 
 
 def function_indices(rule: RuleDefinition, kinds: Mapping[str, Kind]) -> dict[tuple[Level, ...], int]:
-    """Each subpopulation's index in `rule.functions`, keyed by its folded spelling in columns of these kinds."""
+    """Each subpopulation's index in `rule.functions`, keyed by its caseless spelling in columns of these kinds."""
     keys = list(rule.functions)[1:]
     spellings = []
     for position, name in enumerate(rule.by):
@@ -113,8 +113,8 @@ def surprise_warnings(surprises: Surprises, count: Callable[[int], str] = "{:,}"
             message = f"Column {name!r} is missing in {count(rows)} rows, and never was in training. They got its mean."
             warnings.append(Problem("imputed", name, message))
         elif rows and isinstance(feature, Category) and feature.levels:
-            stand_in = "the pooled rare labels" if feature.other else f"the commonest label, {feature.levels[0]!r}"
-            message = f"Column {name!r} has a rare or new label in {count(rows)} rows, scored as {stand_in}."
+            scored_as = "the pooled rare labels" if feature.other else f"the commonest label, {feature.levels[0]!r}"
+            message = f"Column {name!r} has a rare or new label in {count(rows)} rows, scored as {scored_as}."
             warnings.append(Problem("rare_labels", name, message))
     if surprises.fallbacks:
         cause = f"{count(surprises.fallbacks)} rows are in a subpopulation with no rule of its own."

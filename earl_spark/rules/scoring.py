@@ -1,6 +1,6 @@
 """Scores rows in this process.
 
-A feature's *values* (n,) are its numbers, with NaN where one is missing, or the indices of its labels, with UNSEEN.
+A feature's *values* (n,) are its numbers, with NaN for a missing one, or its labels' indices, with UNKNOWN_LEVEL.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from earl_spark.core.policy.costs import arm_by_score
 from earl_spark.data.columns import ArrowColumn, Kind, as_labels, as_numbers, codes_of, kind_of
 from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms, with_overrides
-from earl_spark.data.features import UNSEEN, Category, Feature, term_spans
-from earl_spark.data.labels import folded_key
+from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, term_spans
+from earl_spark.data.labels import all_caseless
 from earl_spark.data.records import label_combinations
 from earl_spark.errors import InputError, Problem
 from earl_spark.io.tables import pandas_columns
@@ -82,7 +82,7 @@ def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size
         "reason": np.array(REASON_NAMES, object)[reasons],
     }
     surprises = Surprises(
-        by_feature={feature: _count_unseen(feature, values[feature]) for feature in values},
+        by_feature={feature: _count_unknown(feature, values[feature]) for feature in values},
         fallbacks=int(np.count_nonzero(fallback)),
         unknown_eligibility=int(np.count_nonzero(reasons == Reason.NEVER_TREAT_UNKNOWN)),
     )
@@ -111,7 +111,7 @@ def _function_index(
         return np.zeros(size, int)
     key_indices, keys = label_combinations([codes_of(as_labels(columns[name])) for name in rule.by])
     known = function_indices(rule, kinds)
-    return np.array([known.get(folded_key(key), 0) for key in keys], int)[key_indices]
+    return np.array([known.get(all_caseless(key), 0) for key in keys], int)[key_indices]
 
 
 def _read(feature: Feature, column: ArrowColumn, kind: Kind) -> Array:
@@ -136,9 +136,9 @@ def _reasons(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], values: V
     return with_overrides(np.full(size, Reason.SCORE), truths)
 
 
-def _count_unseen(feature: Feature, values: Array) -> int:
+def _count_unknown(feature: Feature, values: Array) -> int:
     if isinstance(feature, Category):
-        return int(np.count_nonzero(values == UNSEEN))
+        return int(np.count_nonzero(values == UNKNOWN_LEVEL))
     return 0 if feature.indicator else int(np.count_nonzero(np.isnan(values)))
 
 
@@ -159,7 +159,7 @@ def _entries(features: Sequence[Feature], values: Values) -> Iterator[tuple[Arra
     """The terms' nonzero entries, in batches of their rows, their terms and their amounts."""
     for feature, span in term_spans(features):
         if isinstance(feature, Category):
-            indices = np.where(values[feature] == UNSEEN, feature.stand_in, values[feature])
+            indices = np.where(values[feature] == UNKNOWN_LEVEL, feature.default_index, values[feature])
             rows = np.flatnonzero(indices)
             yield rows, span.start - 1 + indices[rows], np.ones(len(rows))
             continue

@@ -49,12 +49,12 @@ class ScoredFrame:
         labels = self._labels(name)
         chain = F.when(F.lit(False), 0)
         for level, index in indices.items():
-            matches = labels.folded.isNull() if level is None else labels.folded == F.lit(labels.value(level))
+            matches = labels.caseless.isNull() if level is None else labels.caseless == F.lit(labels.value(level))
             chain = chain.when(matches, index)
         return chain
 
     def look_up(self, by: Sequence[str], entries: Mapping[tuple[Level, ...], object], dtype: T.DataType) -> Column:
-        """The entry for each row's folded labels in the columns `by`, or null."""
+        """The entry for each row's caseless labels in the columns `by`, or null."""
         self._lookups += 1
         name = f"lookup{self._lookups}"
         keys = {f"{name}_{position}": self._labels(column) for position, column in enumerate(by)}
@@ -64,7 +64,7 @@ class ScoredFrame:
             key_values = [labels.value(level) for labels, level in zip(keys.values(), levels, strict=True)]
             rows.append((*key_values, entry))
         table = self.frame.sparkSession.createDataFrame(rows, schema)
-        matches = reduce(and_, [labels.folded.eqNullSafe(F.col(key)) for key, labels in keys.items()])
+        matches = reduce(and_, [labels.caseless.eqNullSafe(F.col(key)) for key, labels in keys.items()])
         self.frame = self.frame.join(F.broadcast(table), matches, "left")
         return F.col(name)
 
@@ -86,7 +86,7 @@ class _Labels:
         return T.StringType() if self.is_decimal else _COMPARED_AS.get(self.kind, T.StringType())
 
     @property
-    def folded(self) -> Column:
+    def caseless(self) -> Column:
         cells = self.cells.cast(self.dtype)
         if self.is_decimal:
             return F.regexp_replace(cells, _DECIMAL_PADDING, "$1")

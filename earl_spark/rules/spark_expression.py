@@ -52,7 +52,7 @@ class ColumnWriter:
         return value.isNull().cast("double") if position else F.coalesce(value, F.lit(feature.fill))
 
     def _level_index(self, feature: Category) -> Column:
-        return F.coalesce(self._values[feature], F.lit(feature.stand_in))
+        return F.coalesce(self._values[feature], F.lit(feature.default_index))
 
     def _linear(self, coef: Sequence[float], first: int) -> Column:
         parts = [self._number(first, F.lit(coef[0]))]

@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 from earl_spark.core.arms import FREE
 from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms
-from earl_spark.data.features import UNSEEN, Category, Feature, Number
+from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, Number
 from earl_spark.data.sql import Spelling
 from earl_spark.engines.spark.failures import tagged
 from earl_spark.rules.columns import (
@@ -162,7 +162,7 @@ def _score_in_udf(
         return pd.Series(function_scores(functions, function_index.to_numpy(), features, arrays))
 
     arguments = [
-        F.coalesce(values[feature], F.lit(UNSEEN)) if isinstance(feature, Category) else values[feature]
+        F.coalesce(values[feature], F.lit(UNKNOWN_LEVEL)) if isinstance(feature, Category) else values[feature]
         for feature in features
     ]
     return F.pandas_udf(scores, "double")(F.coalesce(index, F.lit(0)), *arguments)  # type: ignore[call-overload]

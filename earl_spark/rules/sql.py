@@ -153,7 +153,7 @@ class _Writer:
     def _by_label(self, feature: Category, term_amounts: Sequence[float]) -> str:
         """The amount of whichever term is 1. At least one of them must not be 0."""
         by_index = [0.0, *term_amounts]
-        otherwise = by_index[feature.stand_in]
+        otherwise = by_index[feature.default_index]
         cases = [
             f"WHEN {self.has_label(feature.name, level)} THEN {self.spelling.double(amount)}"
             for level, amount in zip(feature.levels, by_index, strict=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
-from earl_spark.data.labels import folded
+from earl_spark.data.labels import caseless
 from earl_spark.steps.cohort import Cohort
 
 MeanAndVariance = tuple[float, float]
@@ -20,7 +20,7 @@ def covariate_moments(cohort: Cohort) -> dict[str, MeanAndVariance]:
     for name in roles.covariates:
         if name in roles.categories:
             for level, rows in profile.labels[name].counts.items():
-                indicator_counts[f"{name}={folded(level) or '(missing)'}"] = rows
+                indicator_counts[f"{name}={caseless(level) or '(missing)'}"] = rows
             continue
         spread = profile.numbers[name]
         indicator_counts[f"{name}=(missing)"] = spread.missing

@@ -12,7 +12,7 @@ from earl_spark.core.hashing import Draw
 from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.data.counts import counted
 from earl_spark.data.encoding import Encoding
-from earl_spark.data.labels import folded, spell
+from earl_spark.data.labels import caseless, spell
 from earl_spark.data.records import array, with_column
 from earl_spark.data.request import Request
 from earl_spark.errors import InputError, Problem
@@ -60,8 +60,8 @@ def _score(rule: RuleDefinition, table: pa.Table) -> Scores:
 def check_labels(rule: RuleDefinition, encoding: Encoding) -> None:
     """Refuses a rule that names the arms otherwise than the cohort does."""
     kind = encoding.roles.kinds[encoding.roles.treatment]
-    of_rule = [folded(spell(label, kind)) for label in rule.arm_labels]
-    of_cohort = [folded(spell(label, kind)) for label in encoding.arm_labels]
+    of_rule = [caseless(spell(label, kind)) for label in rule.arm_labels]
+    of_cohort = [caseless(spell(label, kind)) for label in encoding.arm_labels]
     if of_rule != of_cohort:
         raise InputError(
             f"The existing rule gives {rule.treated!r} or else {rule.control!r}, but here the treated have "

@@ -9,7 +9,7 @@ from earl_spark.core.inference.diagnostics import POOR_OVERLAP
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
 from earl_spark.data.eligibility import unknown_eligibility
 from earl_spark.errors import Problem, listing
-from earl_spark.results.diagnostics import MUCH_POOR_OVERLAP, Diagnostics
+from earl_spark.results.diagnostics import Diagnostics
 from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.inference import MAX_PERMUTED_ROWS
@@ -17,15 +17,16 @@ from earl_spark.steps.weights import Weights
 
 # The usual mark for a standardized mean difference, and the standard errors that chance can explain.
 _IMBALANCE, _CHANCE_ERRORS = 0.1, 3.0
+# Past this share of rows with poor overlap, the report opens with a warning.
+_MUCH_POOR_OVERLAP = 0.1
 _FEW_CLUSTERS = 40
 _CAP_SLACK = 1e-3
 
 
 def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Iterator[Problem]:
-    """Poor overlap comes first, which is how a stored summary tells it from the others."""
     diagnostics = weights.diagnostics
     share_poor = diagnostics.overlap.share_poor or 0
-    if share_poor > MUCH_POOR_OVERLAP:
+    if share_poor > _MUCH_POOR_OVERLAP:
         yield _poor_overlap(share_poor, cohort.profile.rows)
     if diagnostics.n_clipped:
         bounds = f"[{settings.clip:g}, {1 - settings.clip:g}]"

@@ -17,7 +17,7 @@ from earl_spark.data.conditions import parse_condition
 from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem
-from earl_spark.results.commands import Evaluated
+from earl_spark.results.commands import EvaluatedRule
 from earl_spark.results.groups import Group
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.rule import Rule
@@ -54,7 +54,7 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
         check_labels(rule, cohort.encoding)
         weighed = weigh(run, cohort)
         whole = _evaluate_incumbent(weighed.weights, settings)
-        summary = replace(weighed.summary, groups=[whole], evaluated=Evaluated(guideline=guideline))
+        summary = replace(weighed.summary, groups=[whole], evaluated=EvaluatedRule(guideline=guideline))
         summary, files = publish(run, store, summary.warned(_warnings(rule, settings, is_saved=saved is not None)))
     return Outcome(track(store, summary, files), weights_frame(run, weighed.weights), rule)
 

@@ -6,7 +6,7 @@ import logging
 from dataclasses import dataclass, replace
 
 from earl_spark.io import paths
-from earl_spark.results.groups import Learned
+from earl_spark.results.groups import TrainedOnly
 from earl_spark.results.summary import Summary
 from earl_spark.steps.censoring import complete_outcomes
 from earl_spark.steps.cohort import Cohort, read_cohort
@@ -86,6 +86,6 @@ def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
     summary = replace(
         weighed.summary,
         groups=describe_groups(cohort, weights, rules, evaluations, settings),
-        learned=Learned(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
+        learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
     )
     return rules, summary.warned(rule_warnings(summary, settings))

@@ -7,7 +7,7 @@ import pytest
 
 from earl_spark.results.record import Inline, Mark, Omittable, Record, Shared, SharedCount, record_fields, to_dict
 from earl_spark.results.sharing import only_shared
-from earl_spark.results.summary import POOR_OVERLAP_CODE, summary_from_dict
+from earl_spark.results.summary import summary_from_dict
 from tests.golden.cases import CASES
 from tests.golden.records import recorded
 
@@ -56,10 +56,3 @@ def test_every_shared_whole_number_is_treated_as_a_count():
 def test_a_summary_goes_to_types_and_back_whole(name):
     content = recorded(name, "local")["summary"] | LOCATIONS
     assert json.loads(json.dumps(to_dict(summary_from_dict(content)))) == content
-
-
-def test_a_stored_warning_of_poor_overlap_is_known_by_its_figure():
-    content = recorded("defaults", "local")["summary"] | LOCATIONS | {"warnings": ["reworded", "another"]}
-    assert POOR_OVERLAP_CODE not in [warning.code for warning in summary_from_dict(content).warnings]
-    content["diagnostics"]["overlap"]["share_poor"] = 0.3
-    assert [warning.code for warning in summary_from_dict(content).warnings] == [POOR_OVERLAP_CODE, "stored"]

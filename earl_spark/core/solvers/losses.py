@@ -8,8 +8,8 @@
 
 Scores f are (m, n), for m rules on n rows. The costs u, v ≥ 0 are (n,): u of not treating a row, and v of treating it.
 
-To add a loss that is convex and has a slope everywhere, write it here and list it in SMOOTH_LOSSES, and add its name to
-`LossName` in config/rule.py.
+A loss is written whole, with both costs. `squared_hinge` is the plainest to copy, and docs/development.md says where
+else a new one is named.
 """
 
 from __future__ import annotations

@@ -102,12 +102,12 @@ class KernelFunction(LinearFunction):
         )
         return replace(self, coef=np.append(scaling.in_own_units(self.coef[: self.width]), self.on_basis), curve=curve)
 
-    def used_blocks(self) -> list[bool]:
+    def used_sections(self) -> list[bool]:
         """For each of the kernel's parameters, whether any of its basis functions has a coefficient."""
-        blocks = np.split(self.on_basis, np.cumsum(self.curve.kernel.block_sizes)[:-1])
-        return [bool(block.any()) for block in blocks]
+        sections = np.split(self.on_basis, np.cumsum(self.curve.kernel.section_sizes)[:-1])
+        return [bool(section.any()) for section in sections]
 
-    def with_blocks(self, keep: Sequence[bool]) -> LinearFunction:
+    def with_sections(self, keep: Sequence[bool]) -> LinearFunction:
         if not any(keep):
             return LinearFunction(self.coef[: self.width])
         kernel, kept = self.curve.kernel.only(keep)
@@ -130,7 +130,7 @@ class KernelFunction(LinearFunction):
     @classmethod
     def on_curve(cls, curve: Curve, content: Mapping[str, object]) -> Self:
         """As `from_json`, where the curve is stored apart."""
-        return cls(stored_coefficients(content, 1 + curve.kernel.inputs + sum(curve.kernel.block_sizes)), curve)
+        return cls(stored_coefficients(content, 1 + curve.kernel.inputs + sum(curve.kernel.section_sizes)), curve)
 
 
 class StoredPart(BaseModel):

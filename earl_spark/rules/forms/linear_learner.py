@@ -72,8 +72,8 @@ class LinearLearner(RuleLearner):
         self, features: tuple[Feature, ...], functions: list[DecisionFunction]
     ) -> tuple[tuple[Feature, ...], list[DecisionFunction]]:
         if curved := [function for function in functions if isinstance(function, KernelFunction)]:
-            used = np.any([function.used_blocks() for function in curved], axis=0).tolist()
-            return features, [function.with_blocks(used) for function in curved]
+            used = np.any([function.used_sections() for function in curved], axis=0).tolist()
+            return features, [function.with_sections(used) for function in curved]
         if self.spec.grid.l1_ratio or self.spec.max_terms:
             coef = np.stack([function.coef for function in functions if isinstance(function, LinearFunction)])
             return _without_unused_features(features, coef)
