@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+INSTALL ?= $(BIN)/pip install --disable-pip-version-check
 
 .PHONY: demo test test-connect test-oldest test-slow test-install lint bench bench-quality java
 
@@ -46,5 +47,5 @@ $(BIN)/pip:
 # The stem names the extras to install.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing earl-spark[$*] into $(VENV). The first time takes a few minutes."
-	@$(BIN)/pip install --quiet --disable-pip-version-check $(PINS) --editable '.[$*]'
+	@$(INSTALL) --quiet $(PINS) --editable '.[$*]'
 	@touch '$@'
