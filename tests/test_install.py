@@ -51,8 +51,10 @@ def test_spark_submit():
 @pytest.mark.slow
 @pytest.mark.install
 @pytest.mark.parametrize("how", ["wheel", "git"])
-def test_the_demo_runs_when_installed_elsewhere(how):
+def test_the_demo_runs_when_installed_elsewhere(how, monkeypatch):
     """Installs the last commit."""
+    # With the checkout on its path, pip would take the package for installed, and the demo would import the checkout.
+    monkeypatch.delenv("PYTHONPATH")
     source = f"git+{ROOT.as_uri()}"
     if how == "wheel":
         run_python("-m", "pip", "wheel", "--no-deps", source)
