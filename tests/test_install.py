@@ -55,7 +55,8 @@ def test_the_demo_runs_when_installed_elsewhere(how, monkeypatch):
     """Installs the last commit."""
     # With the checkout on its path, pip would take the package for installed, and the demo would import the checkout.
     monkeypatch.delenv("PYTHONPATH")
-    source = f"git+{ROOT.as_uri()}"
+    # The pip that comes with Python 3.11 refuses a git URL that has no host.
+    source = "git+" + ROOT.as_uri().replace("file://", "file://localhost")
     if how == "wheel":
         run_python("-m", "pip", "wheel", "--no-deps", source)
         source = next(Path().glob("*.whl")).absolute().as_uri()
