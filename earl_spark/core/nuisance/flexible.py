@@ -1,7 +1,8 @@
 """The `auto` and `boosting` learners.
 
 `auto` fits a smooth model and boosts on what it leaves unexplained. A quarter of the training clusters is
-held out to decide how many trees to grow and how much of them to blend in, and then both are refitted.
+held out to decide how many trees to grow and how much of them to blend in, and then both are refitted. Both see the
+columns on the scale of `ranks.py`.
 """
 
 from __future__ import annotations
@@ -25,14 +26,14 @@ from earl_spark.core.nuisance.base import (
     mean_of,
     variance_of,
 )
+from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
+from earl_spark.core.nuisance.scales import ResponseScale
 from earl_spark.core.nuisance.smooth import Smooth, fit_smooth
 from earl_spark.core.nuisance.trees import Binning, Trees, choose_binning, grow
 
 _HELD_OUT_SHARE = 0.25
 _FEWEST_ROWS = 10
 _TREE_SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
-# Past this skewness an outcome is treated like costs, and also modelled on the log scale.
-_SKEWED = 2.0
 # To be worth their time, trees must cut the held-out loss by the first share, and more trees by the second.
 _LEAST_GAIN_OF_TREES, _LEAST_GAIN_OF_MORE = 5e-4, 1e-3
 # Keeps a row with a mean near 0 from getting a huge working residual.
@@ -64,6 +65,19 @@ class Average:
 
     def predict(self, x: Design) -> Array:
         return self.first_share * self.first.predict(x) + (1 - self.first_share) * self.second.predict(x)
+
+
+@dataclass(frozen=True)
+class OnRanks:
+    """A `model` of ranked columns. Its means stay within the `bounds` of the responses that it learned from."""
+
+    ranks: Ranks
+    model: Model
+    bounds: tuple[float, float]
+
+    def predict(self, x: Design) -> Array:
+        low, high = self.bounds
+        return np.clip(self.model.predict(self.ranks.apply(x)), low, high)
 
 
 @dataclass(frozen=True)
@@ -104,18 +118,19 @@ class Flexible:
     def fit(self, rows: NuisanceRows) -> Model:
         if np.ptp(rows.response) == 0:
             return Constant(tuple(float(rows.response[0]) for _ in range(self.outputs)))
-        split = self._split(replace(rows, response=self.sign * rows.response))
-        response = split.rows.response
-        low, high, mean = response.min(), response.max(), response.mean()
-        if np.all((response == low) | (response == high)):
-            binary, _ = self._fit_on_scale(split, "logit", origin=low, scale=high - low)
+        ranks = choose_ranks(rows.x)
+        split = self._split(replace(rows, x=ranks.apply(rows.x), response=self.sign * rows.response))
+        return OnRanks(ranks, self._fit_ranked(split), bounds=(rows.response.min(), rows.response.max()))
+
+    def _fit_ranked(self, split: _Split) -> Model:
+        natural = ResponseScale.of(split.rows.response)
+        if natural.link == "logit":
+            binary, _ = self._fit_on_scale(split, natural)
             return binary
-        additive, additive_means = self._fit_on_scale(split, "identity", origin=mean, scale=response.std())
-        skewness = np.mean(((response - mean) / response.std()) ** 3)
-        if not self.smooth or abs(skewness) < _SKEWED:
+        additive, additive_means = self._fit_on_scale(split, ResponseScale.additive(split.rows.response))
+        if not self.smooth or natural.link == "identity":
             return additive
-        floor = low if skewness > 0 else high
-        multiplicative, multiplicative_means = self._fit_on_scale(split, "log", origin=floor, scale=mean - floor)
+        multiplicative, multiplicative_means = self._fit_on_scale(split, natural)
         best_share = _best_share(additive_means, multiplicative_means, split.held_out)
         # A few large costs decide the held-out error, so it moves the share only halfway from even.
         return Average(additive, multiplicative, first_share=0.25 + 0.5 * best_share)
@@ -126,13 +141,13 @@ class Flexible:
             held_out[:] = False
         return _Split(rows[np.argsort(held_out, kind="stable")], training_rows=int((~held_out).sum()))
 
-    def _fit_on_scale(self, split: _Split, link: Link, origin: float, scale: float) -> tuple[Model, Array]:
+    def _fit_on_scale(self, split: _Split, scale: ResponseScale) -> tuple[Model, Array]:
         """A model of the user's response, and the turned means that its fit without the held-out rows gives them."""
-        # Adding 0 turns −0 into 0.
-        scaled = replace(split.rows, response=(split.rows.response - origin) / scale + 0.0)
+        scaled = replace(split.rows, response=scale.scaled(split.rows.response))
         fit = self._blend if self.smooth else self._boost
-        model, held_out_scores = fit(replace(split, rows=scaled), link)
-        return Rescaled(model, self.sign * origin, self.sign * scale), origin + scale * mean_of(link, held_out_scores)
+        model, held_out_scores = fit(replace(split, rows=scaled), scale.link)
+        held_out_means = scale.origin + scale.unit * mean_of(scale.link, held_out_scores)
+        return Rescaled(model, self.sign * scale.origin, self.sign * scale.unit), held_out_means
 
     def _blend(self, split: _Split, link: Link) -> tuple[Blend, Array]:
         first_smooth, smooth = fit_smooth(split.rows, link, self.outputs, split.training_rows)
@@ -184,15 +199,22 @@ def _early_stop(options_by_checkpoint: Iterable[Array], held_out: NuisanceRows, 
     least_loss = np.inf
     best = _Stop(checkpoint=0, option=0, scores=np.zeros(0))
     for checkpoint, scores in enumerate(options_by_checkpoint):
-        losses = deviance(link, held_out.response, scores) @ held_out.sample_weight
+        row_losses = deviance(link, held_out.response, scores) * held_out.sample_weight
+        losses = row_losses.sum(axis=1)
         option = int(np.argmin(losses))
         if losses[option] > least_loss * (1 - _LEAST_GAIN_OF_MORE):
             break
-        if len(losses) > 1 and losses[option] > losses[0] * (1 - _LEAST_GAIN_OF_TREES):
+        if len(losses) > 1 and not _is_clear_gain(row_losses[0], row_losses[option]):
             return _Stop(checkpoint, option=0, scores=scores[0])
         least_loss = losses[option]
         best = _Stop(checkpoint, option, scores[option])
     return best
+
+
+def _is_clear_gain(without_trees: Array, with_trees: Array) -> bool:
+    """From each row's loss. A gain within its standard error may be chance."""
+    gains = without_trees - with_trees
+    return bool(gains.sum() > max(_LEAST_GAIN_OF_TREES * without_trees.sum(), gains.std() * np.sqrt(len(gains))))
 
 
 def _at_checkpoint(growing: Iterator[Trees], checkpoint: int) -> Trees:

@@ -16,8 +16,6 @@ from earl_spark.core.design import Array
 _KNOT_QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _RAW_TERMS = 3 + len(_KNOT_QUANTILES)
 _CURVE_TERMS = 1 + len(_KNOT_QUANTILES)
-# A curve is followed this share of the column's range beyond it, and is flat from there on.
-_EXTRAPOLATION = 0.25
 
 
 @dataclass(frozen=True)
@@ -97,8 +95,7 @@ def choose_curve(column: int, values: Array) -> Curve | None:
     mixing[1:, :3] = -np.linalg.lstsq(gram[:3, :3], gram[:3, 3:], rcond=1e-12)[0].T
     variances = np.einsum("ij,jk,ik->i", mixing, gram, mixing)
     mixing /= np.sqrt(np.maximum(variances, 1e-8))[:, None]
-    margin = _EXTRAPOLATION * (high - low)
-    return Curve(column, np.array([low - margin, high + margin]), knots, mixing)
+    return Curve(column, np.array([low, high]), knots, mixing)
 
 
 def _raw_terms(z: Array, knots: Array) -> Array:
