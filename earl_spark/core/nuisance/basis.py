@@ -15,12 +15,27 @@ from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.screening import Screening, screen
 from earl_spark.core.nuisance.splines import Curves, choose_curve
 
-# Only the columns most related to the response get each kind of term. This bounds the cost on wide tables.
-_MAX_LINES, _MAX_CURVES, _MAX_PAIRED, _MAX_MODIFIERS = 1200, 20, 10, 60
+# A product of two flags that few rows have would single out a handful of rows, and fit their noise.
+_FEWEST_ROWS_TO_PAIR = 100
+# A column with no more kurtosis than this is paired in a cohort of any size.
+_NORMAL_ENOUGH = 4
 # A factor of a product is held within this many deviations.
 _LARGEST_FACTOR = 4
 # Rows at a time, so that their raw terms stay in the processor's cache.
 _STRIDE = 1024
+
+
+@dataclass(frozen=True)
+class BasisSize:
+    """How many columns, the most related to the response, get each kind of term. This bounds the cost."""
+
+    lines: int = 1200
+    curves: int = 20
+    paired: int = 10
+    modifiers: int = 60
+
+
+FULL_SIZE = BasisSize()
 
 
 class Family(IntEnum):
@@ -128,11 +143,11 @@ class Basis:
         return np.clip(standardized.T, -_LARGEST_FACTOR, _LARGEST_FACTOR, order="C")
 
 
-def choose_basis(x: Design, response: Array, outputs: int) -> Basis:
+def choose_basis(x: Design, response: Array, outputs: int, size: BasisSize = FULL_SIZE) -> Basis:
     screening = screen(x, response)
-    lines = screening.intercept_and_best(_MAX_LINES)
-    paired = screening.best(_MAX_PAIRED)
-    curves = _choose_curves(x, screening)
+    lines = screening.intercept_and_best(size.lines)
+    paired = screening.among(_is_common(x, screening)).best(size.paired)
+    curves = _choose_curves(x, screening, size.curves)
     dense_lines = np.count_nonzero(lines < x.dense_width)
     sparse_lines = len(lines) - dense_lines
     families = np.concatenate(
@@ -145,7 +160,7 @@ def choose_basis(x: Design, response: Array, outputs: int) -> Basis:
         ]
     )
     is_modifier = families != Family.PRODUCT
-    is_modifier[families == Family.LINE] = np.isin(lines[1:], screening.best(_MAX_MODIFIERS))
+    is_modifier[families == Family.LINE] = np.isin(lines[1:], screening.best(size.modifiers))
     return Basis(
         outputs=outputs,
         lines=lines,
@@ -159,11 +174,21 @@ def choose_basis(x: Design, response: Array, outputs: int) -> Basis:
     )
 
 
-def _choose_curves(x: Design, screening: Screening) -> Curves:
+def _is_common(x: Design, screening: Screening) -> Array:
+    """Marks the columns that vary in enough rows. A flag's kurtosis is about one over the share of rows that have it."""
+    dense = slice(x.dense_width)
+    squares = ((x.dense - screening.means[dense]) / screening.deviations[dense]) ** 2
+    kurtosis = np.einsum("np,np->p", squares, squares) / len(x)
+    is_common = np.zeros(x.width, bool)
+    is_common[dense] = kurtosis <= max(len(x) / _FEWEST_ROWS_TO_PAIR, _NORMAL_ENOUGH)
+    return is_common
+
+
+def _choose_curves(x: Design, screening: Screening, count: int) -> Curves:
     curves = []
     for column in screening.ranked[screening.ranked < x.dense_width]:
         if (curve := choose_curve(column, x.dense[:, column])) is not None:
             curves.append(curve)
-        if len(curves) == _MAX_CURVES:
+        if len(curves) == count:
             break
     return Curves.of(curves)

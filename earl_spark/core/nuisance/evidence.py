@@ -1,8 +1,4 @@
-"""A generalized linear model whose ridge penalties are learned from the data.
-
-A term's prior variance is pulled toward its family's, and both follow MacKay's evidence updates. So a family
-that explains nothing is shrunk away, and a single strong term in it is not.
-"""
+"""A generalized linear model whose ridge penalties are learned from the data, as `priors.py` describes."""
 
 from __future__ import annotations
 
@@ -14,23 +10,8 @@ from scipy.linalg import lapack
 from earl_spark.core.blocks import renumbered
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Link, NuisanceRows, deviance, mean_of, variance_of
-from earl_spark.core.nuisance.basis import Family
+from earl_spark.core.nuisance.priors import first_variances, updated_variances
 
-# For a response of about unit variance. The intercept's and the treatment's own stay as they are.
-_FIRST_PRIORS = {
-    Family.INTERCEPT: 1e4,
-    Family.LINE: 0.1,
-    Family.SQUARE: 0.01,
-    Family.SPLINE: 0.003,
-    Family.PRODUCT: 0.003,
-    Family.TREATMENT: 1.0,
-    Family.TREATMENT + Family.LINE: 0.03,
-    Family.TREATMENT + Family.SQUARE: 0.003,
-    Family.TREATMENT + Family.SPLINE: 0.001,
-}
-_SMALLEST_PRIOR, _LARGEST_PRIOR = 1e-9, 25
-# How many observations' worth of pull a family's variance has on each of its terms.
-_FAMILY_PULL = 0.7
 _LARGEST_DESIGN_EFFECT = 20
 _MAX_HALVINGS = 20
 # Keeps an exponential from overflowing in a step that will be refused anyway.
@@ -49,7 +30,7 @@ class Posterior:
     def first(families: Array, intercept: float = 0.0) -> Posterior:
         coef = np.zeros(len(families))
         coef[0] = intercept
-        return Posterior(families, coef, prior=np.array([_FIRST_PRIORS[family] for family in families]))
+        return Posterior(families, coef, prior=first_variances(families))
 
 
 def evidence_fit(
@@ -80,27 +61,20 @@ def evidence_fit(
         right_side = gram @ coef + rows.x.totals(weights * residual)
         for _ in range(updates):
             ridge = noise / prior
-            proposal, determined = _solve_ridge(gram, ridge, right_side)
-            prior = _updated_prior(prior, start.family, proposal, determined)
+            proposal, determined = solve_ridge(gram, ridge, right_side)
+            prior = updated_variances(prior, start.family, proposal, determined)
             degrees_of_freedom = determined.sum()
         coef, scores = _damped_step(rows, link, ridge, coef, scores, proposal)
     return Posterior(start.family, coef, prior), scores
 
 
-def _solve_ridge(gram: Array, ridge: Array, right_side: Array) -> tuple[Array, Array]:
+def solve_ridge(gram: Array, ridge: Array, right_side: Array) -> tuple[Array, Array]:
     """The coefficients, and for each, from 0 to 1, how far the data and not the prior decide it."""
     factor, _ = lapack.dpotrf(gram + np.diag(ridge + 1e-10 * gram.diagonal()))
     coef, _ = lapack.dpotrs(factor, right_side)
     inverse_factor, _ = lapack.dtrtri(factor, overwrite_c=True)
     inverse_diagonal = np.einsum("ij,ij->i", inverse_factor, inverse_factor)
     return coef, np.clip(1 - ridge * inverse_diagonal, 1e-9, 1)
-
-
-def _updated_prior(prior: Array, family: Array, coef: Array, determined: Array) -> Array:
-    family_variances = np.bincount(family, coef**2) / (np.bincount(family, determined) + 1e-12)
-    updated = (coef**2 + _FAMILY_PULL * family_variances[family]) / (determined + _FAMILY_PULL)
-    is_fixed = np.isin(family, [Family.INTERCEPT, Family.TREATMENT])
-    return np.where(is_fixed, prior, np.clip(updated, _SMALLEST_PRIOR, _LARGEST_PRIOR))
 
 
 def _dispersion(

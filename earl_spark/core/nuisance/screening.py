@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ class Screening:
     ranked: Array
     means: Array
     deviations: Array
+
+    def among(self, is_allowed: Array) -> Screening:
+        return replace(self, ranked=self.ranked[is_allowed[self.ranked]])
 
     def best(self, count: int) -> Array:
         """In increasing order."""

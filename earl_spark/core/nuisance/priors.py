@@ -1,0 +1,64 @@
+"""How large each term's coefficient is likely to be, learned from the terms of its family.
+
+Within a family, coefficients are taken to come from a mixture of normals around 0, whose shares are fitted by EM
+(empirical Bayes). So a family of noise is shrunk away, many weak terms are shrunk alike, and a few strong ones
+among hundreds are left as they are.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from earl_spark.core.design import Array
+from earl_spark.core.nuisance.basis import Family
+
+# For a response of about unit variance. The intercept's and the treatment's own stay as they are.
+_FIRST_VARIANCES = {
+    Family.INTERCEPT: 1e4,
+    Family.LINE: 0.1,
+    Family.SQUARE: 0.01,
+    Family.SPLINE: 0.003,
+    Family.PRODUCT: 0.003,
+    Family.TREATMENT: 1.0,
+    Family.TREATMENT + Family.LINE: 0.03,
+    Family.TREATMENT + Family.SQUARE: 0.003,
+    Family.TREATMENT + Family.SPLINE: 0.001,
+}
+# The variances of the mixture's parts. The last stands for no effect at all.
+_PARTS = 25 * 0.25 ** np.arange(17)
+_EM_ROUNDS = 20
+# All terms are updated at once, and two that are alike would take turns. So an update goes only this far.
+_STEP = 0.7
+
+
+def first_variances(families: Array) -> Array:
+    return np.array([_FIRST_VARIANCES[family] for family in families])
+
+
+def updated_variances(variances: Array, families: Array, coef: Array, determined: Array) -> Array:
+    """From a ridge fit with these prior `variances`, in which the data decide the share `determined` of each term."""
+    determined = np.clip(determined, 1e-9, 1 - 1e-9)
+    unshrunk = coef / determined
+    error = variances * (1 - determined) / determined
+    spread = _PARTS + error[:, None]
+    membership = _membership(families, log_likelihood=-(np.log(spread) + unshrunk[:, None] ** 2 / spread) / 2)
+    kept = (membership * _PARTS / spread).sum(axis=1)
+    lost = (membership * error[:, None] / spread).sum(axis=1)
+    # The one variance that shrinks a term as much as the mixture does.
+    matching = error * kept / lost
+    is_fixed = np.isin(families, [Family.INTERCEPT, Family.TREATMENT])
+    return np.where(is_fixed, variances, matching**_STEP * variances ** (1 - _STEP))
+
+
+def _membership(families: Array, log_likelihood: Array) -> Array:
+    """(terms, parts): the chance that each term comes from each part."""
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
+    in_family = (families == np.arange(len(_FIRST_VARIANCES))[:, None]).astype(float)
+    shares = np.ones((len(in_family), len(_PARTS)))
+    for _ in range(_EM_ROUNDS):
+        membership = likelihood * shares[families]
+        membership /= membership.sum(axis=1, keepdims=True)
+        shares = in_family @ membership + 1e-12
+        # One imagined term without an effect keeps a small family from fitting its noise.
+        shares[:, -1] += 1
+    return membership
