@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -29,6 +29,11 @@ class Nuisance(Section):
     def _from_learner(cls, value: object) -> object:
         return value if isinstance(value, Mapping | Nuisance) else {"learner": value}
 
+    @property
+    def is_flexible(self) -> bool:
+        """Whether the learner is one of the two that are made for claims, and adjust for every label."""
+        return self.learner in ("auto", "boosting")
+
     def check_learner(self, built_in: tuple[str, ...]) -> None:
         is_import_path = isinstance(self.learner, str) and "." in self.learner
         is_estimator = hasattr(self.learner, "get_params")
@@ -45,6 +50,14 @@ class Propensity(Nuisance):
     column: Text | None = Field(default=None, description="A column that holds the known chance of treatment.")
     constant: float | None = Field(default=None, gt=0, lt=1, description="The known chance, as in a trial.")
 
+    @property
+    def is_known(self) -> bool:
+        return self.column is not None or self.constant is not None
+
+    @property
+    def is_flexible(self) -> bool:
+        return super().is_flexible and not self.is_known
+
     @model_validator(mode="after")
     def _one_way(self) -> Self:
         self.check_learner(("auto", "logistic", "boosting"))
@@ -59,7 +72,13 @@ class OutcomeModel(Nuisance):
         default=None, description="For linear and logistic: the terms to multiply by the treatment. By default, terms."
     )
 
+    objective: Literal["fit", "min_variance"] = Field(
+        default="fit", description="Whether to predict the outcome best, or to make the weights vary least."
+    )
+
     @model_validator(mode="after")
     def _known_learner(self) -> Self:
         self.check_learner(("auto", "linear", "logistic", "boosting", "none"))
+        if self.objective != "fit" and self.learner == "none":
+            raise ValueError("objective needs a model to fit. Set learner, or remove objective")
         return self

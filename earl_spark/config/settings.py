@@ -157,6 +157,12 @@ class Settings(Section):
     def rule_columns(self) -> tuple[str, ...]:
         return self.covariates if self.rule_covariates is None else self.rule_covariates
 
+    @property
+    def has_chosen_learner(self) -> bool:
+        """Whether a nuisance is fitted by a learner that takes the terms as they are."""
+        chosen_propensity = not (self.propensity.is_flexible or self.propensity.is_known)
+        return chosen_propensity or not (self.outcome_model.is_flexible or self.outcome_model.learner == "none")
+
     def describe(self) -> dict[str, Any]:
         """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""
         described = self.model_dump(exclude={"source": {"options"}, "mlflow": True})
@@ -168,10 +174,12 @@ class Settings(Section):
             if not isinstance(nuisance["learner"], str):
                 nuisance["learner"] = " ".join(repr(nuisance["learner"]).split())
             nuisance["params"] = {key: repr(value) for key, value in nuisance["params"].items()}
+        # Newer settings are left out at their defaults, so that the fingerprints of earlier retrainings still match.
         for rule in (described["rule"], *described["compare"]):
-            # The default form is left out, so that the fingerprints which earlier retrainings stored still match.
             if rule["form"] == LINEAR:
                 del rule["form"]
+        if self.outcome_model.objective == "fit":
+            del described["outcome_model"]["objective"]
         return {name: _with_lists(value) for name, value in described.items()}
 
     def _without_ids(self, sql: str | None) -> str | None:

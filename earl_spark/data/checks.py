@@ -171,8 +171,8 @@ def _category(name: str, profile: Profile, declared: bool) -> Iterator[Problem]:
     elif tally.overflow:
         message = f"Column {name!r} has over {MAX_LEVELS:,} labels. Group them, make it numeric, or leave it out."
         yield Problem("too_many_labels", name, message)
-    elif max(tally.counts.values()) < MIN_REPORTABLE_COUNT <= profile.rows / 4:
-        cause = f"No label of {name!r} has {MIN_REPORTABLE_COUNT} rows, as with an id."
+    elif len(tally.counts) > profile.rows / 2 >= 2 * MIN_REPORTABLE_COUNT:
+        cause = f"Most labels of {name!r} have one row, as with an id."
         yield Problem("too_many_labels", name, f"{cause} Group its labels, or leave it out.")
 
 

@@ -21,6 +21,7 @@ _DENSE_WIDTH = 64
 _SPARSE_DENSITY = 0.1
 # A sparse entry is a double and a 32-bit index.
 _SPARSE_ENTRY_SIZE = 1.5
+_ABRIDGED_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encod
         Category.of(name, profile.labels[name]) if name in roles.categories else Number.of(name, profile.numbers[name])
         for name in distinct(*roles.covariates, *roles.by)
     ]
+    features = _abridged(features, profile, settings)
     intercept = _TermMoments(mean=0.0, variance=1.0, density=1.0)
     terms = [intercept, *(term for feature in features for term in _term_moments(feature, profile))]
     _check_width(len(terms), features)
@@ -71,6 +73,24 @@ def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encod
     )
 
 
+def _abridged(features: list[Feature], profile: Profile, settings: Settings) -> list[Feature]:
+    """Where there would be too many terms, the widest columns keep those of their commonest labels alone.
+
+    The default nuisances adjust for the other labels without a term for each. A model or rule for which the user
+    named the column could not, so then nothing is left out, and the width is refused.
+    """
+    if settings.has_chosen_learner:
+        return features
+    needs_all_terms = {*(settings.rule_covariates or ()), *settings.by, *settings.trusted}
+    by_name = {feature.name: feature for feature in features}
+    for feature in sorted(features, key=lambda feature: -len(feature.terms)):
+        if sum(len(each.terms) for each in by_name.values()) < MAX_TERMS:
+            break
+        if isinstance(feature, Category) and feature.name not in needs_all_terms:
+            by_name[feature.name] = Category.of(feature.name, profile.labels[feature.name], _ABRIDGED_LEVELS)
+    return list(by_name.values())
+
+
 def _term_moments(feature: Feature, profile: Profile) -> list[_TermMoments]:
     rows = profile.rows
     if isinstance(feature, Category):
@@ -98,9 +118,9 @@ def _check_width(terms: int, features: list[Feature]) -> None:
         )
 
 
-def encoding_warnings(profile: Profile, encoding: Encoding) -> list[Problem]:
+def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) -> list[Problem]:
     covariates = set(encoding.roles.covariates) - set(encoding.roles.flags)
-    imputed, pooled, idle_numbers, idle_categories = [], [], [], []
+    imputed, pooled, abridged, idle_numbers, idle_categories = [], [], [], [], []
     for feature in encoding.features:
         if feature.name not in covariates:
             continue
@@ -111,16 +131,24 @@ def encoding_warnings(profile: Profile, encoding: Encoding) -> list[Problem]:
             elif spread.constant:
                 idle_numbers.append(feature.name)
             continue
-        levels_seen = len(profile.labels[feature.name].counts)
-        if len(feature.levels) < levels_seen:
+        sizes = profile.labels[feature.name].counts.values()
+        if len(feature.levels) < sum(size >= MIN_REPORTABLE_COUNT for size in sizes):
+            abridged.append(feature.name)
+        elif len(feature.levels) < len(sizes):
             pooled.append(feature.name)
-        if levels_seen == 1 or not feature.levels:
+        if len(sizes) == 1:
             idle_categories.append(feature.name)
 
     warnings = [_dropped_rows(profile)] if profile.dropped else []
+    pooled_for = "the rule and the learners that you chose" if settings.has_chosen_learner else "the rule alone"
     for code, names, what in (
         ("imputed", imputed, "Missing values were set to the column's mean, with an indicator, in"),
-        ("rare_labels", pooled, f"Labels with under {MIN_REPORTABLE_COUNT} rows were pooled in"),
+        ("rare_labels", pooled, f"For {pooled_for}, labels with under {MIN_REPORTABLE_COUNT} rows were pooled in"),
+        (
+            "many_labels",
+            abridged,
+            f"For the rule alone, all but the {_ABRIDGED_LEVELS} commonest labels were pooled in",
+        ),
         ("constant", idle_numbers + idle_categories, "These covariates are empty or never vary, and have no effect:"),
     ):
         if names:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from earl_spark.core.design import Array, Design, Scaling
 from earl_spark.data.columns import Level
 from earl_spark.data.eligibility import forced_arms
 from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, Number, term_spans
+from earl_spark.data.label_book import LabelBook
 from earl_spark.data.labels import LabelValue, all_caseless, caseless, typed
 from earl_spark.data.profile import numeric_outcome
 from earl_spark.data.records import array, label_combinations, labels, numbers
@@ -26,13 +27,14 @@ POOLED = 0
 
 @dataclass(frozen=True)
 class Patients(Columns):
-    """A block of encoded rows. `x` is (n, p), and the others are (n,).
+    """A block of encoded rows. `x` is (n, p), `labels` is as `LabelBook.indices` gives it, and the others are (n,).
 
     A missing or censored `outcome` is NaN. `cluster` and `key` are the hashes that `records.py` describes. Without
     `by`, every `subpopulation` is POOLED. `forced` is the arm that eligibility leaves a row, or `arms.FREE`.
     """
 
     x: Design
+    labels: Array
     arm: Array
     outcome: Array
     sample_weight: Array
@@ -67,6 +69,7 @@ class Encoding:
     mean_sample_weight: float
     treatment_cost: float | str
     subpopulations: dict[tuple[Level, ...], int]
+    labels: LabelBook = field(default_factory=LabelBook)
 
     @property
     def width(self) -> int:
@@ -137,6 +140,7 @@ class Encoding:
         cost = self.treatment_cost
         return Patients(
             x=self.design(records),
+            labels=self.labels.indices(records),
             arm=self.arms(records),
             outcome=self.outcomes(records),
             sample_weight=self.sample_weights(records),

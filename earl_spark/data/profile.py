@@ -18,7 +18,7 @@ from earl_spark.data.labels import caseless
 from earl_spark.data.records import array, is_missing, joined, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles
 
-MAX_LEVELS = 20_000
+MAX_LEVELS = 1_000_000
 _SAMPLE_ROWS, _SAMPLE_CELLS = 5000, 2_000_000
 KeyT = TypeVar("KeyT", bound=Hashable)
 

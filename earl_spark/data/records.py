@@ -78,8 +78,7 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     for name in sorted(roles.labels):
         columns[f"label:{name}"] = as_labels(table[name])
         codes, levels = codes_of(columns[f"label:{name}"])
-        level_hashes = hash_text(pa.array([caseless(level) for level in levels], pa.string()))
-        hashes.add(name, level_hashes[codes])
+        hashes.add(name, level_hashes(levels)[codes])
         if name in required:
             complete &= ~is_missing((codes, levels))
 
@@ -120,6 +119,17 @@ def numbers(records: pa.Table, name: str) -> Array:
 
 def labels(records: pa.Table, name: str) -> Coded:
     return codes_of(records[f"label:{name}"])
+
+
+def level_hashes(levels: Sequence[Level]) -> Array:
+    """One for each level, whatever its letter case."""
+    return hash_text(pa.array([caseless(level) for level in levels], pa.string()))
+
+
+def label_hashes(records: pa.Table, name: str) -> tuple[Array, Array]:
+    """As `labels`, with a hash in place of each level."""
+    codes, levels = labels(records, name)
+    return codes, level_hashes(levels)
 
 
 def is_missing(column: Coded) -> Array:

@@ -33,8 +33,11 @@ class NuisanceFit(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class NuisanceFits(Record):
+    """The propensity is conditioned on how the patients of each label were treated in the `summarized_labels`."""
+
     propensity: Shared[NuisanceFit]
     outcome_model: Shared[NuisanceFit]
+    summarized_labels: Shared[Omittable[list[str] | None]] = None
     warnings: Shared[list[Problem]]
     reused_from: Shared[Omittable[str | None]] = None
 

@@ -15,13 +15,16 @@ from earl_spark.data.counts import counted
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import numbers, with_column
 from earl_spark.engines.base import itself
-from earl_spark.errors import Problem
+from earl_spark.errors import Problem, listing, sole
 from earl_spark.steps.cohort import Cohort
-from earl_spark.steps.crossfit import Regression, Splitting, cross_fit, outcome_response
-from earl_spark.steps.learners import nuisance_columns
+from earl_spark.steps.crossfit import cross_fit
+from earl_spark.steps.learners import flexible_inputs, screening_warnings
+from earl_spark.steps.regressions import Regression, Splitting, outcome_response
 
 # The least chance of being followed: no row stands for more than 50 like it that were lost.
 _FLOOR = 0.02
+# These models get no effect for every label, so more labels have an indicator than in the other nuisances.
+_MOST_LABELS = 300
 
 
 def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
@@ -29,9 +32,8 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
     if not unseen:
         return cohort
     encoding = cohort.encoding
-    regression = _regression(encoding, settings)
-    columns = encoding.design_columns(nuisance_columns(settings))
-    splitting = Splitting.of("none" if settings.splitting == "none" else "cross_fit", settings, columns)
+    regression = _regression(cohort, settings)
+    splitting = Splitting.of("none" if settings.splitting == "none" else "cross_fit", settings)
     fitted = cross_fit(cohort, splitting, [regression], settings)[regression.name]
     records, floored = cohort.records.keep(
         _Completion(encoding, splitting, regression, fitted.models).complete, parts=2
@@ -43,6 +45,13 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
         "They were reweighted, which assumes that the covariates and the treatment explain who is lost."
     )
     warnings = [*cohort.warnings, *fitted.warnings, Problem("outcomes_reweighted", settings.outcome, message)]
+    warnings += screening_warnings(regression)
+    if many := [column.name for column in encoding.labels.columns if len(column) > _MOST_LABELS]:
+        message = (
+            f"{regression.name} tells apart only the {_MOST_LABELS} commonest labels of {listing(many)}. If who is "
+            "lost depends on the others, add a covariate that groups them."
+        )
+        warnings.append(Problem("screened", sole(many), message))
     if floored_rows := floored.sum(itself):
         message = (
             f"The chance of being followed was raised to {_FLOOR} in {counted(floored_rows)} rows, so their outcomes "
@@ -54,15 +63,16 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
     return replace(cohort, records=records, profile=profile, warnings=warnings)
 
 
-def _regression(encoding: Encoding, settings: Settings) -> Regression[Completer]:
+def _regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
+    encoding = cohort.encoding
+    inputs = flexible_inputs(cohort, settings, most_labels=_MOST_LABELS)
     follow_up = encoding.roles.follow_up
     if follow_up is None:
         learner = MissingOutcomes(encoding.arm_count, settings.sign, settings.seed)
-        return Regression("The model of missing outcomes", learner, outcome_response)
+        return Regression("The model of missing outcomes", learner, outcome_response, inputs)
     response = partial(_time_and_event, time=settings.outcome, event=follow_up.event)
-    return Regression(
-        "The censoring model", Survival(encoding.arm_count, follow_up.horizon, follow_up.event_free), response
-    )
+    survival = Survival(encoding.arm_count, follow_up.horizon, follow_up.event_free)
+    return Regression("The censoring model", survival, response, inputs)
 
 
 def _time_and_event(records: pa.Table, _: Patients, time: str, event: str) -> Array:
@@ -78,7 +88,7 @@ class _Completion:
 
     def complete(self, records: pa.Table) -> tuple[pa.Table, int]:
         """The records with the column `completed`, and the number of rows whose chance was raised to the floor."""
-        rows = self.regression.rows(records, self.encoding.encode(records), self.splitting.columns)
+        rows = self.regression.rows(records, self.encoding.encode(records))
         outcome = np.empty(len(records))
         floored = 0
         for index, of_model in self.splitting.by_model(rows.cluster):

@@ -20,7 +20,7 @@ from earl_spark.errors import InputError
 from earl_spark.results.diagnostics import ARM_NAMES
 
 MIN_CLUSTERS = 10
-_MIN_TRAINING_ROWS_IN_ARM = 3
+MIN_TRAINING_ROWS_IN_ARM = 3
 # The clusters of about this many rows are counted in one task.
 _CENSUS_ROWS = 4_000_000
 
@@ -115,11 +115,11 @@ def check_census(census: Census, settings: Settings) -> None:
             column=settings.id,
         )
     training_rows = training_folds(settings.splitting, settings.folds) @ census.rows
-    if training_rows.min() < _MIN_TRAINING_ROWS_IN_ARM:
+    if training_rows.min() < MIN_TRAINING_ROWS_IN_ARM:
         _, arm = np.unravel_index(np.argmin(training_rows), training_rows.shape)
         raise InputError(
             f"Too few {ARM_NAMES[arm]} patients in {settings.treatment!r} for folds: {settings.folds}. Each fold's "
-            f"models need {_MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort, or a finer id.",
+            f"models need {MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort, or a finer id.",
             code="too_few_in_arm",
             column=settings.treatment,
         )

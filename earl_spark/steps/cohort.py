@@ -85,7 +85,8 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     profile, respelled = merge_spellings(require_rows(findings.profile, settings), roles)
     refuse(profile_problems(profile, roles, settings))
     encoding = choose_encoding(profile, roles, settings)
-    warnings = check_leaks(profile.sample.records, encoding, settings) + encoding_warnings(profile, encoding)
+    warnings = check_leaks(profile.sample.records, encoding, settings)
+    warnings += encoding_warnings(profile, encoding, settings)
     if respelled:
         message = f"Labels that differ only in letter case were read as one in {listing(respelled)}."
         warnings.append(Problem("labels_merged", sole(respelled), message))

@@ -55,7 +55,7 @@ class Costs:
         if split is not None and block.split_propensities is not None and block.split_aipw_scores is not None:
             propensities, scores = block.split_propensities[:, split], block.split_aipw_scores[:, split]
         if self.without_outcome_model:
-            scores = aipw_scores(block.arm, block.outcome, propensities, np.zeros_like(scores))
+            scores = aipw_scores(block.arm, block.outcome, propensities, np.zeros_like(scores), block.reach)
         return self.sign * scores
 
     def rows(self, block: WeightedRows, subpopulation: Array | int, split: int | None = None) -> CostRows:

@@ -1,9 +1,9 @@
-"""Fits a learner for each fold, in parallel tasks on a capped sample. Linear models then go on to all the rows."""
+"""Fits a learner for each fold, in parallel tasks on a capped sample. Most models then go on to all the rows."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,20 +12,24 @@ from typing import Generic, TypeVar, cast
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.config.settings import Settings, SplittingKind
+from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
-from earl_spark.core.hashing import Draw, assign_folds, uniform
-from earl_spark.core.nuisance.base import Learner, Model, NuisanceRows, Oversampled
+from earl_spark.core.hashing import Draw, uniform
+from earl_spark.core.nuisance.base import Model, NuisanceRows, Oversampled
+from earl_spark.core.nuisance.correction import Correction
 from earl_spark.core.nuisance.estimator import Estimator
+from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.glm import Glm, GlmModel
-from earl_spark.data.encoding import Encoding, Patients
+from earl_spark.core.nuisance.scales import ResponseScale
+from earl_spark.data.encoding import Encoding
 from earl_spark.data.records import array
 from earl_spark.engines.base import itself
 from earl_spark.errors import InputError, Problem
-from earl_spark.steps.census import training_folds
 from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.correcting import Rough, correct_on_all_rows
+from earl_spark.steps.regressions import Regression, Splitting
 
 ModelT = TypeVar("ModelT")
 
@@ -37,94 +41,64 @@ _FEWEST_SAMPLED = 500
 
 
 @dataclass(frozen=True)
-class Splitting:
-    """Deals rows into folds. `trains` (models, folds) marks each model's. It sees the design `columns`."""
-
-    folds: int
-    seed: int
-    trains: Array
-    columns: Array
-
-    @staticmethod
-    def of(kind: SplittingKind, settings: Settings, columns: Array) -> Splitting:
-        return Splitting(settings.folds, settings.seed, training_folds(kind, settings.folds), columns)
-
-    @property
-    def model_count(self) -> int:
-        return len(self.trains)
-
-    def fold(self, cluster: Array) -> Array:
-        return assign_folds(cluster, self.folds, self.seed)
-
-    def by_model(self, cluster: Array) -> Iterator[tuple[int, Array]]:
-        """Each model's index, and the rows that it predicts for: those of its fold, or all if it is the only one."""
-        return rows_by_value(self.fold(cluster) % self.model_count)
-
-
-def treatment_response(records: pa.Table, patients: Patients) -> Array:
-    return (patients.arm == TREATED).astype(float)
-
-
-def outcome_response(records: pa.Table, patients: Patients) -> Array:
-    return patients.outcome
-
-
-@dataclass(frozen=True)
-class Regression(Generic[ModelT]):
-    """A `learner`, and the `response` that it is to predict. Messages call it by its `name`."""
-
-    name: str
-    learner: Learner[ModelT]
-    response: Callable[[pa.Table, Patients], Array]
-
-    def rows(self, records: pa.Table, patients: Patients, columns: Array) -> NuisanceRows:
-        return NuisanceRows(
-            x=patients.x.select(columns),
-            arm=patients.arm,
-            response=self.response(records, patients),
-            sample_weight=patients.sample_weight,
-            cluster=patients.cluster,
-        )
-
-
-@dataclass(frozen=True)
 class CrossFitted(Generic[ModelT]):
-    """A model for each of a Splitting's. `rows_sampled` is None where they learned from all the rows."""
+    """A model for each of a Splitting's. `rows_sampled` is None where they learned from all the rows alike.
+
+    `scales` are those of the models' responses, where the learner is flexible and every response varied.
+    """
 
     models: list[ModelT]
     rows_sampled: int | None
     warnings: list[Problem]
+    scales: list[ResponseScale] | None = None
 
 
 @dataclass(frozen=True)
 class _Trained(Generic[ModelT]):
+    """Only the first of a regression's models has the `correction`, which they share."""
+
     model: ModelT
     converged: bool
+    rows: int
+    scale: ResponseScale | None = None
+    correction: Correction | None = None
 
 
 def cross_fit(
-    cohort: Cohort, splitting: Splitting, regressions: Sequence[Regression[ModelT]], settings: Settings
+    cohort: Cohort,
+    splitting: Splitting,
+    regressions: Sequence[Regression[ModelT]],
+    settings: Settings,
+    rough_from: int | None = None,
 ) -> dict[str, CrossFitted[ModelT]]:
-    """By name. All the regressions share one pass over the rows."""
+    """By name. All the regressions share their passes. With `rough_from`, a sample of that many rows will do."""
     if not regressions:
         return {}
-    rates = _sampling_rates(cohort, settings, [regression.learner for regression in regressions])
-    task = _FoldTask(regressions, splitting, cohort.encoding, cohort.sampled_by, rates)
+    rates = _sampling_rates(cohort, settings, [regression.learner for regression in regressions], rough_from)
+    corrects = rates.min() < 1 and rough_from is None
+    task = _FoldTask(regressions, splitting, cohort.encoding, cohort.sampled_by, rates, corrects)
     trained = cohort.records.regroup(task.route, task.train, len(regressions) * splitting.model_count).sum(itself)
     results = {}
+    roughs = []
     for regression in regressions:
         fits = [trained[regression.name, index] for index in range(splitting.model_count)]
         results[regression.name] = _finish(cohort, splitting, regression, fits, rates)
+        if (correction := fits[0].correction) is not None:
+            models = cast(list[Model], results[regression.name].models)
+            roughs.append(Rough(cast(Regression[Model], regression), models, correction, fits[0].rows))
+    for name, models in correct_on_all_rows(cohort, splitting, roughs).items():
+        results[name] = replace(results[name], models=cast(list[ModelT], models))
     return results
 
 
-def _sampling_rates(cohort: Cohort, settings: Settings, learners: Sequence[object]) -> Array:
+def _sampling_rates(cohort: Cohort, settings: Settings, learners: Sequence[object], most_rows: int | None) -> Array:
     """The share (K,) of each of two arms that a task can hold. A rare arm is kept whole, up to half the sample."""
     encoding = cohort.encoding
     arm_sizes = cohort.census.rows.sum(axis=0)
     needs_dense_rows = any(isinstance(learner, Estimator) for learner in learners)
     row_bytes = 8 * (_BASIS_WIDTH + _COPIES * (encoding.width if needs_dense_rows else encoding.stored_width))
     capacity = max(_MEMORY_SHARE * settings.task_memory_mb * 2**20 / row_bytes, _FEWEST_SAMPLED)
+    capacity = min(capacity, most_rows or capacity)
     if settings.fitting == "summed" and all(isinstance(learner, Glm) for learner in learners):
         # A sample that is short of the rows makes these go on to summed passes, as the setting asks.
         capacity = min(capacity, max(arm_sizes.sum() / 2, arm_sizes.min()))
@@ -141,15 +115,17 @@ class _FoldTask(Generic[ModelT]):
     encoding: Encoding
     sampled_by: str
     rates: Array
+    corrects: bool
 
     def route(self, records: pa.Table) -> Iterator[tuple[int, NuisanceRows]]:
         records = self._sample(records)
         patients = self.encoding.encode(records)
         fold = self.splitting.fold(patients.cluster)
         for regression_index, regression in enumerate(self.regressions):
-            rows = regression.rows(records, patients, self.splitting.columns)
+            rows = regression.rows(records, patients)
+            has_weight = rows.sample_weight > 0
             for model_index, trains in enumerate(self.splitting.trains):
-                yield regression_index * self.splitting.model_count + model_index, rows[trains[fold]]
+                yield regression_index * self.splitting.model_count + model_index, rows[trains[fold] & has_weight]
 
     def train(self, key: int, pieces: list[NuisanceRows]) -> dict[tuple[str, int], _Trained[ModelT]]:
         regression_index, model_index = divmod(key, self.splitting.model_count)
@@ -157,7 +133,13 @@ class _FoldTask(Generic[ModelT]):
         rows = NuisanceRows.stack(pieces)
         # Frees the pieces, which the caller still holds.
         pieces.clear()
-        return {(regression.name, model_index): _train(regression, _in_fixed_order(rows), self.rates)}
+        rows = _in_fixed_order(rows)
+        trained = _train(regression, rows, self.rates)
+        if isinstance(regression.learner, Flexible) and np.ptp(rows.response) > 0:
+            trained = replace(trained, scale=ResponseScale.of(rows.response))
+            if self.corrects and model_index == 0:
+                trained = replace(trained, correction=Correction.choose(rows, regression.learner.outputs))
+        return {(regression.name, model_index): trained}
 
     def _sample(self, records: pa.Table) -> pa.Table:
         draw = uniform(array(records, self.sampled_by), self.splitting.seed, Draw.SAMPLE)
@@ -194,9 +176,9 @@ def _train(regression: Regression[ModelT], rows: NuisanceRows, rates: Array) -> 
         raise InputError(
             f"The learner of {regression.name} failed with {cause}. Check its parameters.", code="learner_failed"
         ) from None
-    if regression.response is treatment_response and not is_glm and rates[TREATED] != rates[CONTROL]:
+    if regression.is_of_treatment and not is_glm and rates[TREATED] != rates[CONTROL]:
         model = cast(ModelT, Oversampled(cast(Model, model), odds=rates[TREATED] / rates[CONTROL]))
-    return _Trained(model, _converged(caught))
+    return _Trained(model, _converged(caught), len(rows))
 
 
 def _finish(
@@ -211,29 +193,38 @@ def _finish(
         by_fold = cohort.records.map(
             partial(_by_fold, regression=regression, encoding=cohort.encoding, splitting=splitting)
         )
+        fold_mass = cohort.census.mass.sum(axis=1)
+        if regression.emphases:
+            fold_mass = by_fold.sum(partial(_fold_mass, folds=splitting.folds))
         with _catching_warnings() as caught:
             rough = cast(list[GlmModel], models)
-            exact = regression.learner.refit(by_fold.sum, rough, splitting.trains, cohort.census.mass.sum(axis=1))
+            exact = regression.learner.refit(by_fold.sum, rough, splitting.trains, fold_mass)
         models = cast(list[ModelT], exact)
         converged = _converged(caught)
     elif rates.min() < 1:
         rows_sampled = round(float(rates @ cohort.census.rows.sum(axis=0)))
+        then = "predicts for all" if fits[0].correction is None else "then corrected on all"
         message = (
-            f"{name} was fitted on a sample of about {rows_sampled:,} of {cohort.profile.rows:,} rows, and predicts "
-            "for all. A larger task_memory_mb makes the sample larger."
+            f"{name} was fitted on a sample of about {rows_sampled:,} of {cohort.profile.rows:,} rows, and {then}. "
+            "A larger task_memory_mb makes the sample larger."
         )
         problems.append(Problem("sampled", None, message))
     if not converged:
         message = f"The learner of {name} did not converge in every fold. Give it a penalty or more iterations."
         problems.append(Problem("not_converged", None, message))
-    return CrossFitted(models, rows_sampled, problems)
+    scales = [fit.scale for fit in fits if fit.scale is not None]
+    return CrossFitted(models, rows_sampled, problems, scales if len(scales) == len(fits) else None)
 
 
 def _by_fold(
     records: pa.Table, regression: Regression[ModelT], encoding: Encoding, splitting: Splitting
 ) -> dict[int, NuisanceRows]:
-    rows = regression.rows(records, encoding.encode(records), splitting.columns)
+    rows = regression.rows(records, encoding.encode(records))
     return {fold: rows[of_fold] for fold, of_fold in rows_by_value(splitting.fold(rows.cluster))}
+
+
+def _fold_mass(by_fold: dict[int, NuisanceRows], folds: int) -> Array:
+    return np.array([by_fold[fold].sample_weight.sum() if fold in by_fold else 0.0 for fold in range(folds)])
 
 
 @contextmanager

@@ -5,27 +5,63 @@ from __future__ import annotations
 from collections.abc import Sequence
 from importlib import import_module
 from inspect import Parameter, signature
+from typing import Any
+
+import numpy as np
 
 from earl_spark.config.nuisances import Nuisance, OutcomeModel
 from earl_spark.config.settings import Settings
 from earl_spark.core.nuisance.base import Constant, Learner, Link, Model
+from earl_spark.core.nuisance.basis import FULL_SIZE
 from earl_spark.core.nuisance.estimator import Estimator, SklearnEstimator, gives_probabilities
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.glm import Glm
+from earl_spark.core.nuisance.trees import MAX_COLUMNS
 from earl_spark.data.eligibility import flag_name
 from earl_spark.data.encoding import Encoding
+from earl_spark.data.features import Category
 from earl_spark.data.roles import distinct
 from earl_spark.data.terms import parse_terms
-from earl_spark.errors import InputError
+from earl_spark.errors import InputError, Problem
 from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.regressions import Inputs, Regression
 
 _MAX_GLM_TERMS = 4000
+# Of a column with many labels, so many get an indicator too, by which their effects can differ in more than level.
+_MOST_LABELS = 30
 
 
 def nuisance_columns(settings: Settings) -> tuple[str, ...]:
     """Predictions must be right within each subpopulation, and among the eligible, so both are adjusted for."""
     flags = [flag_name(name) for name in ("must_treat", "never_treat") if getattr(settings, name) is not None]
     return distinct(*settings.covariates, *settings.by, *flags)
+
+
+def flexible_inputs(cohort: Cohort, settings: Settings, most_labels: int = _MOST_LABELS) -> Inputs:
+    """Of a column in the label book, only the commonest labels have indicators. Its summaries stand for the rest."""
+    encoding = cohort.encoding
+    terms = encoding.terms_of([name for name in nuisance_columns(settings) if name not in encoding.labels.names])
+    for feature in encoding.features_of(encoding.labels.names):
+        assert isinstance(feature, Category)
+        counts = cohort.profile.labels[feature.name].counts
+        sizes = np.array([counts[level] for level in feature.levels[1:]], int)
+        commonest = np.argsort(-sizes, kind="stable")[:most_labels]
+        terms = np.append(terms, encoding.spans[feature.name].start + commonest)
+    return Inputs(np.sort(encoding.design_column[terms]), encoding.labels)
+
+
+def screening_warnings(regression: Regression[Any]) -> list[Problem]:
+    """For a learner that takes only the terms most related to its response."""
+    only_boosts = isinstance(regression.learner, Flexible) and not regression.learner.smooth
+    most_terms = MAX_COLUMNS if only_boosts else FULL_SIZE.lines
+    terms = len(regression.inputs.columns) - 1
+    if terms <= most_terms:
+        return []
+    message = (
+        f"{regression.name} uses the {most_terms:,} of {terms:,} terms that are most related to what it predicts, and "
+        "leaves out the others. The balance check covers them all. To adjust for all, group the rare codes."
+    )
+    return [Problem("screened", None, message)]
 
 
 def choose_learners(cohort: Cohort, settings: Settings) -> dict[str, Learner[Model] | Constant]:
@@ -47,7 +83,7 @@ def choose_learners(cohort: Cohort, settings: Settings) -> dict[str, Learner[Mod
 def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding, is_binary: bool) -> Learner[Model]:
     is_of_outcome = isinstance(chosen, OutcomeModel)
     outputs = encoding.arm_count if is_of_outcome else 1
-    if chosen.learner in ("auto", "boosting"):
+    if chosen.is_flexible:
         sign = settings.sign if is_of_outcome else 1.0
         return Flexible(smooth=chosen.learner == "auto", outputs=outputs, sign=sign, seed=settings.seed)
     estimator = None if chosen.learner in ("linear", "logistic") else _estimator(name, chosen, settings)
@@ -108,6 +144,8 @@ def _estimator(name: str, chosen: Nuisance, settings: Settings) -> SklearnEstima
         fault = "gives labels, not probabilities. Wrap it in CalibratedClassifierCV"
     elif settings.sample_weight and not _takes_sample_weights(estimator):
         fault = "takes no sample weights. Choose one that does, or remove sample_weight"
+    elif isinstance(chosen, OutcomeModel) and chosen.objective != "fit" and not _takes_sample_weights(estimator):
+        fault = "takes no sample weights. Choose one that does, or remove objective"
     else:
         return estimator
     raise InputError(f"{name}.learner {fault}.", code="bad_learner")

@@ -52,7 +52,7 @@ def check_settings_match(earlier: Summary, run_dir: str, settings: Settings) -> 
         )
     # Through JSON, as the earlier settings have been.
     now = json.loads(json.dumps(settings.describe()))
-    if changed := [name for name in _SHAPING_SETTINGS.split() if not _same(earlier.settings.get(name), now[name])]:
+    if changed := [name for name in _SHAPING_SETTINGS.split() if not _same(earlier.settings.get(name), now.get(name))]:
         raise InputError(
             f"The weights in {run_dir} were made with other settings of {listing(changed)}. "
             "Restore those, or train without --weights.",
@@ -61,9 +61,9 @@ def check_settings_match(earlier: Summary, run_dir: str, settings: Settings) -> 
 
 
 def _same(before: object, now: object) -> bool:
-    """A key that the earlier release did not have is not a change."""
+    """A key that the earlier release did not have is not a change. An objective is there only where it was chosen."""
     if isinstance(before, dict) and isinstance(now, dict):
-        return all(now.get(key) == value for key, value in before.items())
+        return all(now.get(key) == before.get(key) for key in (*before, "objective"))
     return before == now
 
 

@@ -16,8 +16,9 @@ from earl_spark.data.records import array, with_column
 from earl_spark.rules.definition import UsualCare
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.steps.cohort import Cohort
-from earl_spark.steps.crossfit import Regression, Splitting, cross_fit, treatment_response
+from earl_spark.steps.crossfit import cross_fit
 from earl_spark.steps.learners import make_glm, nuisance_columns
+from earl_spark.steps.regressions import Inputs, Regression, Splitting, treatment_response
 
 _SETTING = "keep_usual_below"
 # Just enough to keep the coefficients finite where a group is always treated.
@@ -31,8 +32,8 @@ def keep_usual_care(cohort: Cohort, settings: Settings) -> Cohort:
     names = nuisance_columns(settings)
     columns = encoding.design_columns(names)
     learner = make_glm(_SETTING, "logit", encoding, names, terms=names, treatment_terms=None, penalty=_PENALTY)
-    regression = Regression(_SETTING, learner, treatment_response)
-    fitted = cross_fit(cohort, Splitting.of("none", settings, columns), [regression], settings)[_SETTING]
+    regression = Regression(_SETTING, learner, treatment_response, Inputs(columns))
+    fitted = cross_fit(cohort, Splitting.of("none", settings), [regression], settings)[_SETTING]
     (model,) = fitted.models
     bound = -float(logit(settings.keep_usual_below))
     mark = partial(_mark, encoding=encoding, columns=columns, coef=model.coef, bound=bound)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.arms import FREE, TREATED, clipped, of_arm
+from earl_spark.core.arms import FREE, TREATED, clipped, indicators, of_arm
 from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import Draw, assign_folds, uniform
@@ -80,6 +80,7 @@ class _Augmented:
 
     propensities: Array
     scores: Array
+    reach: Array | None
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class Weighing:
         """The block's part of the weights table, its rows in the order of their tuning folds, and its sums."""
         patients = self.encoding.encode(records)
         fold = assign_folds(patients.cluster, self.folds, self.seed)
-        by_split = self.nuisances.predict(records, patients)
+        by_split = [self._where_certain(each, patients) for each in self.nuisances.predict(records, patients)]
         predictions = by_split[0] if len(by_split) == 1 else _mean_of_other_folds(by_split, fold)
         augmented = self._augment(patients, predictions)
         rows = self._weighted_rows(records, patients, fold, augmented)
@@ -124,13 +125,21 @@ class Weighing:
         table = _weights_table(records, patients, fold, predictions, augmented)
         return table, rows[np.argsort(rows.tuning_fold, kind="stable")], report
 
+    def _where_certain(self, predictions: Predictions, patients: Patients) -> Predictions:
+        """Under a label with one treatment, a row was sure to get that one."""
+        comparable = self.encoding.labels.comparable(patients.labels)
+        if comparable.all():
+            return predictions
+        received = indicators(patients.arm, self.encoding.arm_count)
+        return replace(predictions, propensities=np.where(comparable[:, None], predictions.propensities, received))
+
     def _augment(self, patients: Patients, predictions: Predictions) -> _Augmented:
         propensities = clipped(predictions.propensities, self.clip)
+        reach = self.encoding.labels.reach(patients.labels, patients.subpopulation)
         # A propensity of 0 gives no finite score. Such rows are counted, and refused after the pass.
         with np.errstate(all="ignore"):
-            return _Augmented(
-                propensities, aipw_scores(patients.arm, patients.outcome, propensities, predictions.outcomes)
-            )
+            scores = aipw_scores(patients.arm, patients.outcome, propensities, predictions.outcomes, reach)
+        return _Augmented(propensities, scores, reach)
 
     def _net_scores(self, patients: Patients, scores: Array) -> Array:
         """Net of cost. A row with no choice has its one arm's score in every arm, so that it favours no rule."""
@@ -151,6 +160,7 @@ class Weighing:
             outcome=net_outcome(patients, self.sign),
             propensities=augmented.propensities,
             aipw_scores=self._net_scores(patients, augmented.scores),
+            reach=augmented.reach,
             x=patients.x.select(self.rule_columns),
             tuning_fold=self.tuning_folds.assign(patients.cluster).astype(np.int8),
             fold=fold.astype(np.int8),
@@ -185,7 +195,8 @@ class Weighing:
             outcome_residual=patients.outcome - of_arm(predictions.outcomes, patients.arm),
         )
         rarely_gets_forced_arm = of_arm(predictions.propensities, patients.forced) < POOR_OVERLAP
-        return diagnostic_sums(rows.where((patients.forced == FREE) | rarely_gets_forced_arm))
+        needs_overlap = (patients.forced == FREE) | rarely_gets_forced_arm
+        return diagnostic_sums(rows.where(needs_overlap & self.encoding.labels.comparable(patients.labels)))
 
 
 def net_outcome(patients: Patients, sign: float) -> Array:

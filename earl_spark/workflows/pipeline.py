@@ -12,6 +12,7 @@ from earl_spark.steps.censoring import complete_outcomes
 from earl_spark.steps.cohort import Cohort, read_cohort
 from earl_spark.steps.evaluation import COMBINED, evaluate_rules
 from earl_spark.steps.incumbent import Incumbent
+from earl_spark.steps.labels import list_labels, summarize_labels
 from earl_spark.steps.nuisances import Nuisances, fit_nuisances
 from earl_spark.steps.reuse import attach_weights
 from earl_spark.steps.rules import FittedRules, fit_rules, make_learner
@@ -47,6 +48,10 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
     """With the summary of an `earlier` run, that run's nuisance predictions are used again."""
     settings = run.settings
     log.info("%s the nuisances of %s rows", "Fitting" if earlier is None else "Reusing", f"{cohort.profile.rows:,}")
+    cohort = list_labels(cohort, settings)
+    # Stored predictions must be weighed as they were made, and an earlier release summarized no labels.
+    if earlier is None or earlier.nuisances.summarized_labels:
+        cohort = summarize_labels(cohort, settings)
     cohort = complete_outcomes(cohort, settings)
     cohort = keep_usual_care(cohort, settings)
     nuisances: Nuisances

@@ -6,13 +6,32 @@ from earl_spark.core.arms import indicators, of_arm
 from earl_spark.core.design import Array
 
 
-def aipw_scores(arm: Array, outcome: Array, propensities: Array, predictions: Array) -> Array:
+def aipw_scores(
+    arm: Array, outcome: Array, propensities: Array, predictions: Array, reach: Array | None = None
+) -> Array:
     """W_a = Q(x, a) + 1{A = a}·(Y − Q(x, a)) / π(a; x).
 
     `arm` and `outcome` are (n,). The propensities π, the outcome predictions Q and the scores are (n, K).
+
+    Where some rows could get only one arm, their `reach` (n,) is 0, and they add only the model's effect to their
+    own outcome. The other rows correct the model for them too, so their reach is above 1.
     """
     received = indicators(arm, propensities.shape[1])
-    return predictions + received * (outcome[:, None] - predictions) / propensities
+    if reach is None:
+        return predictions + received * (outcome[:, None] - predictions) / propensities
+    residual = outcome - of_arm(predictions, arm)
+    inverse = inverse_propensity(arm, propensities)
+    return predictions + residual[:, None] * (1 + reach[:, None] * (received * inverse[:, None] - 1))
+
+
+def min_variance_weights(arm: Array, propensities: Array) -> Array:
+    """(1 − π)/π² (n,), of the arm that each row got.
+
+    Least squares with these weights gives the Q whose scores vary least, even if its form is wrong (Cao, Tsiatis and
+    Davidian 2009).
+    """
+    chance = of_arm(propensities, arm)
+    return (1 - chance) / chance**2
 
 
 def inverse_propensity(arm: Array, propensities: Array) -> Array:

@@ -14,7 +14,10 @@ from earl_spark.core.design import Array
 
 @dataclass(frozen=True)
 class EvaluationRows(Columns):
-    """`propensities` and `aipw_scores` are (n, K), and the others (n,). `forced` is an arm, or FREE."""
+    """`propensities` and `aipw_scores` are (n, K), and the others (n,). `forced` is an arm, or FREE.
+
+    `aipw_scores` tells of `reach`, which is None where it is 1 for all.
+    """
 
     cluster: Array
     subpopulation: Array
@@ -24,6 +27,7 @@ class EvaluationRows(Columns):
     outcome: Array
     propensities: Array
     aipw_scores: Array
+    reach: Array | None
 
     @property
     def arm_count(self) -> int:

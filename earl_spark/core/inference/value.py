@@ -72,7 +72,7 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         terms[f"outcome in {arm}"] = (rows.arm == arm) * outcome
         terms[f"recommended {arm}"] = choice.delivered == arm
         policies[arm] = eligible(arm, rows.forced)
-    inverse = inverse_propensity(rows.arm, rows.propensities)
+    inverse = inverse_propensity(rows.arm, rows.propensities) * (1 if rows.reach is None else rows.reach)
     for policy, given in policies.items():
         followed = (rows.arm == given) * inverse
         terms[f"aipw of {policy}"] = of_arm(rows.aipw_scores, given) - origin

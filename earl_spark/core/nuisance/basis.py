@@ -175,7 +175,7 @@ def choose_basis(x: Design, response: Array, outputs: int, size: BasisSize = FUL
 
 
 def _is_common(x: Design, screening: Screening) -> Array:
-    """Marks the columns that vary in enough rows. A flag's kurtosis is about one over the share of rows that have it."""
+    """Marks the columns that vary in enough rows. A flag's kurtosis is about one over its share of the rows."""
     dense = slice(x.dense_width)
     squares = ((x.dense - screening.means[dense]) / screening.deviations[dense]) ** 2
     kurtosis = np.einsum("np,np->p", squares, squares) / len(x)

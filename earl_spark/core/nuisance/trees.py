@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
 # Trees see a dense copy of the columns, so on wide tables they get only those most related to the response.
-_MAX_COLUMNS = 100
+MAX_COLUMNS = 100
 _BINS = 64
 # The numbers of trees at which growing may stop.
 _CHECKPOINTS = (10, 30, 70, 150, 300)
@@ -60,7 +60,7 @@ class Trees:
 
 
 def choose_binning(rows: NuisanceRows) -> Binning:
-    columns = screen(rows.x, rows.response).intercept_and_best(_MAX_COLUMNS)
+    columns = screen(rows.x, rows.response).intercept_and_best(MAX_COLUMNS)
     edges = []
     for ordered in np.sort(rows.x.select(columns).to_array(), axis=0).T:
         distinct = np.unique(ordered)

@@ -1,0 +1,110 @@
+"""What a nuisance model is fitted to: its folds, its inputs, and its response."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from earl_spark.config.settings import Settings, SplittingKind
+from earl_spark.core.arms import TREATED
+from earl_spark.core.blocks import rows_by_value
+from earl_spark.core.design import Array, Design
+from earl_spark.core.hashing import assign_folds
+from earl_spark.core.nuisance.base import Learner, NuisanceRows
+from earl_spark.data.encoding import Patients
+from earl_spark.data.label_book import LabelBook
+from earl_spark.steps.census import training_folds
+
+ModelT = TypeVar("ModelT")
+ByRow = Callable[[pa.Table, Patients], Array]
+"""Gives something of each row, from a block's records and from the same rows encoded."""
+
+# A pass that goes beyond the sample makes at most about this many predictions, unless there are more rows.
+_MOST_PREDICTIONS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """Deals rows into folds. `trains` (models, folds) marks each model's."""
+
+    folds: int
+    seed: int
+    trains: Array
+
+    @staticmethod
+    def of(kind: SplittingKind, settings: Settings) -> Splitting:
+        return Splitting(settings.folds, settings.seed, training_folds(kind, settings.folds))
+
+    @property
+    def model_count(self) -> int:
+        return len(self.trains)
+
+    def fold(self, cluster: Array) -> Array:
+        return assign_folds(cluster, self.folds, self.seed)
+
+    def by_model(self, cluster: Array) -> Iterator[tuple[int, Array]]:
+        """Each model's index, and the rows that it predicts for: those of its fold, or all if it is the only one."""
+        return rows_by_value(self.fold(cluster) % self.model_count)
+
+    def thinned(self, rows: int) -> Array:
+        """As `trains`, but in a large table each fold is left to only a few of its models, and at least to one."""
+        models_of_a_fold = max(_MOST_PREDICTIONS // rows, 1)
+        if self.trains.sum(axis=0).max() <= models_of_a_fold:
+            return self.trains
+        folds_ahead = (np.arange(self.folds) - np.arange(self.model_count)[:, None]) % self.folds
+        return self.trains & (folds_ahead <= models_of_a_fold)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A model sees these design `columns`, and the summaries of the `labels`, which follow the dense ones."""
+
+    columns: Array
+    labels: LabelBook | None = None
+
+    def design(self, patients: Patients) -> Design:
+        x = patients.x.select(self.columns)
+        summaries = [] if self.labels is None else self.labels.summaries(patients.labels)
+        return Design(np.hstack([x.dense, *summaries]), x.sparse) if summaries else x
+
+
+def treatment_response(records: pa.Table, patients: Patients) -> Array:
+    return (patients.arm == TREATED).astype(float)
+
+
+def outcome_response(records: pa.Table, patients: Patients) -> Array:
+    return patients.outcome
+
+
+@dataclass(frozen=True)
+class Regression(Generic[ModelT]):
+    """A `learner`, and the `response` that it is to predict from its `inputs`. Messages call it by its `name`.
+
+    Each of the `emphases` multiplies the rows' weights. A row with a weight of 0 is not learned from.
+    """
+
+    name: str
+    learner: Learner[ModelT]
+    response: ByRow
+    inputs: Inputs
+    emphases: tuple[ByRow, ...] = ()
+
+    @property
+    def is_of_treatment(self) -> bool:
+        return self.response is treatment_response
+
+    def rows(self, records: pa.Table, patients: Patients) -> NuisanceRows:
+        weight = patients.sample_weight
+        for emphasis in self.emphases:
+            weight = weight * emphasis(records, patients)
+        return NuisanceRows(
+            x=self.inputs.design(patients),
+            arm=patients.arm,
+            response=self.response(records, patients),
+            sample_weight=weight,
+            cluster=patients.cluster,
+        )
