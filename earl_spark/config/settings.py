@@ -15,6 +15,16 @@ from earl_spark.config.rule import LINEAR, RuleSettings, rival_settings
 from earl_spark.config.validation import validated
 
 SplittingKind = Literal["cross_fit", "paper", "none"]
+CHECK_CODES = (
+    "long_table",
+    "overlap",
+    "balance",
+    "nuisance_fit",
+    "within_label",
+    "negative_controls",
+    "events",
+    "power",
+)
 _SQL_LITERAL = re.compile(r"""'(\\.|[^'])*'|"(\\.|[^"])*"|\b\d+\b""")
 
 
@@ -46,6 +56,9 @@ class Settings(Section):
     id: Text | None = Field(
         default=None, description="A column. Rows with one id share a fold, and standard errors cluster on it."
     )
+    cluster: Text | None = Field(
+        default=None, description="A column for standard errors to cluster on instead. Folds still follow id."
+    )
     treatment: Text = Field(description="The column of the treatment given. It has two labels.")
     treated: Label | None = Field(
         default=None, description="The label that a score of 0 or more recommends. By default 1 or true."
@@ -68,6 +81,8 @@ class Settings(Section):
     trusted: Names = Field(
         default=(), description="Covariates to let through although they give away the treatment or the outcome."
     )
+    negative_controls: Names = Field(default=(), description="Outcomes that the treatment cannot cause.")
+    waive: Names = Field(default=(), description="Codes of checks that should only warn if they fail.")
     by: Names = Field(default=(), description="Each combination of these columns gets a rule of its own.")
     treatment_cost: Annotated[float | str, Field(union_mode="left_to_right")] = Field(
         default=0.0, description="What the treatment costs, in the outcome's units: a number or a column."
@@ -144,6 +159,8 @@ class Settings(Section):
             raise ValueError("the methods in compare share their folds. Set cv_folds in rule alone")
         if self.weights_table and (not self.output or self.engine == "local"):
             raise ValueError("the setting weights_table needs output, and an engine other than local")
+        if unknown := [code for code in self.waive if code not in CHECK_CODES]:
+            raise ValueError(f"waive has no check {unknown[0]!r}. The codes are {', '.join(CHECK_CODES)}")
         if self.splitting == "paper" and any(rule.form != LINEAR for rule in (self.rule, *self.compare)):
             raise ValueError("splitting: paper averages coefficients, so it needs rule.form: linear")
         return self
@@ -178,6 +195,9 @@ class Settings(Section):
         for rule in (described["rule"], *described["compare"]):
             if rule["form"] == LINEAR:
                 del rule["form"]
+        for name in ("cluster", "negative_controls", "waive"):
+            if not described[name]:
+                del described[name]
         if self.outcome_model.objective == "fit":
             del described["outcome_model"]["objective"]
         return {name: _with_lists(value) for name, value in described.items()}

@@ -48,7 +48,7 @@ class Columns:
         for name, first in vars(parts[0]).items():
             if first is not None:
                 pieces = [getattr(part, name) for part in parts]
-                stacked[name] = Design.stack(pieces) if isinstance(first, Design) else np.concatenate(pieces)
+                stacked[name] = first.stack(pieces) if isinstance(first, Design | Columns) else np.concatenate(pieces)
         return replace(parts[0], **stacked)
 
 

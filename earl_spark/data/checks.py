@@ -191,6 +191,20 @@ def _ids(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem
     if roles.id is not None and profile.no_id:
         message = f"The id {roles.id!r} is missing in {profile.no_id:,} rows. {_keep_known(roles.id)}"
         yield Problem("missing_values", roles.id, message)
+    if roles.cluster is not None and profile.no_cluster:
+        cause = f"The cluster {roles.cluster!r} is missing in {profile.no_cluster:,} rows."
+        yield Problem("missing_values", roles.cluster, f"{cause} {_keep_known(roles.cluster)}")
+
+
+def _negative_controls(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
+    for name in roles.negative_controls:
+        spread = profile.numbers[name]
+        if spread.missing:
+            cause = f"The negative control {name!r} is missing in {spread.missing:,} rows."
+            yield Problem("missing_values", name, f"{cause} {_keep_known(name)}")
+        elif spread.constant:
+            message = f"The negative control {name!r} is the same in every row, so it can show nothing. Remove it."
+            yield Problem("constant_outcome", name, message)
 
 
 def _subpopulations(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
@@ -247,6 +261,7 @@ _CHECKS = (
     _events,
     _covariates,
     _ids,
+    _negative_controls,
     _subpopulations,
     _huge_numbers,
     _sample_weights,

@@ -128,6 +128,16 @@ class Encoding:
         """With NaN where one is missing or censored, until `steps/censoring.py` has completed them."""
         if "completed" in records.column_names:
             return array(records, "completed")
+        return self.seen_outcomes(records)
+
+    def had_event(self, records: pa.Table) -> Array:
+        """Marks the rows with an event by the horizon, or with an outcome of 1."""
+        follow_up = self.roles.follow_up
+        if follow_up is None:
+            return self.seen_outcomes(records) == 1
+        return (numbers(records, follow_up.event) > 0) & (numbers(records, self.roles.outcome) <= follow_up.horizon)
+
+    def seen_outcomes(self, records: pa.Table) -> Array:
         if self.event_level is None:
             return numeric_outcome(records, self.roles)
         codes, levels = labels(records, self.roles.outcome)

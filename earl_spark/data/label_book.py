@@ -43,11 +43,12 @@ class LabelBook:
     """The `columns` with the fewest labels come first.
 
     A row is *comparable* if all its labels are mixed. `comparable_shares` is their share of the weight in each
-    subpopulation, or None where the labels have not been summarized.
+    subpopulation, or None where the labels have not been summarized, and `comparable_share` in the whole cohort.
     """
 
     columns: tuple[LabelColumn, ...] = ()
     comparable_shares: Array | None = None
+    comparable_share: float = 1.0
 
     @property
     def names(self) -> list[str]:

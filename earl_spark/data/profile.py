@@ -77,6 +77,11 @@ class Spread:
     def constant(self) -> bool:
         return not self.low < self.high
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether the values are 0 and 1. From 0 to 1, only those have a mean that is the share of nonzero values."""
+        return (self.low, self.high) == (0, 1) and abs(self.mean * self.count - self.nonzero) < 1e-6 * self.nonzero
+
 
 @dataclass(frozen=True)
 class Tally(Generic[KeyT]):
@@ -134,6 +139,7 @@ class Profile(Sums):
     rows: int
     dropped: int
     no_id: int
+    no_cluster: int
     numbers: dict[str, Spread]
     labels: dict[str, Tally[Level]]
     subpopulations: Tally[tuple[Level, ...]]
@@ -142,6 +148,11 @@ class Profile(Sums):
     event_not_binary: int
     fingerprint: int
     sample: Sample
+
+    @property
+    def outcome_is_binary(self) -> bool:
+        """Whether it is 0 or 1 wherever it was seen."""
+        return self.outcome_not_binary == self.unseen_outcomes.counts.total()
 
 
 def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
@@ -159,13 +170,14 @@ def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
         rows=len(records),
         dropped=dropped,
         no_id=0 if roles.id is None else int(array(records, "id_missing").sum()),
+        no_cluster=0 if roles.cluster is None else int(array(records, "unit_missing").sum()),
         numbers={name: Spread.of(numbers(records, name)) for name in roles.numbers},
         labels={name: Tally.of(codes, levels) for name, (codes, levels) in coded.items()},
         subpopulations=subpopulations,
         unseen_outcomes=Tally.of(treatment_codes[np.isnan(outcome)], treatment_levels),
         outcome_not_binary=_count_not_binary(outcome),
         event_not_binary=_count_not_binary(numbers(records, roles.follow_up.event)) if roles.follow_up else 0,
-        fingerprint=int(array(records, "key").sum()),
+        fingerprint=int(array(records, "content" if "content" in records.column_names else "key").sum()),
         sample=Sample.of(records.select([name for name in records.column_names if name != "id"])),
     )
 

@@ -4,11 +4,13 @@ Records are an Arrow table with these columns:
 
     number:NAME, label:NAME   each of the user's columns, as its roles need it
     cluster                   a hash that decides the fold: of the id, or without one, of the covariates
-    key                       a hash of all that the row holds
+    key                       a hash of all that the row holds, but for what only the checks and errors use
+    content                   a hash of that too, if there is any
     reason                    the Reason by which eligibility decides the row, if it does
     complete                  False where `missing: drop` leaves the row out
     position                  where the row stood in a table of the local engine
     id, id_missing            only if the rows have an id
+    unit, unit_missing        a hash of the column that standard errors cluster on, if that is not the id
 
 Later steps may add columns: `completed` outcomes, an incumbent's arms, or the predictions of an earlier run.
 """
@@ -67,12 +69,17 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     required = set(roles.covariates) if roles.drop_incomplete else set()
     columns: dict[str, Array | ArrowColumn] = {"reason": reasons}
     hashes = _RowHashes(roles, size)
+    # These stay out of the key, so that adding them changes no sample, and so no estimate.
+    extras = []
     complete = np.ones(size, bool)
 
     for name in sorted(roles.numbers):
         values = flags[name].astype(float) if name in flags else as_numbers(table[name])
         columns[f"number:{name}"] = _in_fewest_bytes(values)
-        hashes.add(name, number_bits(values))
+        if name in roles.negative_controls:
+            extras.append(number_bits(values))
+        else:
+            hashes.add(name, number_bits(values))
         if name in required:
             complete &= ~np.isnan(values)
     for name in sorted(roles.labels):
@@ -92,6 +99,13 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
         cluster = hash_text(id_text)
     columns["cluster"] = cluster
     columns["key"] = combine([cluster, hashes.of_covariates, hashes.of_others], size)
+    if roles.cluster is not None:
+        codes, levels = codes_of(as_labels(table[roles.cluster]))
+        columns["unit"] = level_hashes(levels)[codes]
+        columns["unit_missing"] = is_missing((codes, levels))
+        extras.append(columns["unit"])
+    if extras:
+        columns["content"] = combine([columns["key"], *extras], size)
     columns["complete"] = complete
     columns["position"] = table[POSITION] if POSITION in table.column_names else np.zeros(size, np.int8)
     return pa.table(columns)
@@ -111,6 +125,11 @@ def complete_rows(records: pa.Table) -> pa.Table:
 
 def array(records: pa.Table, column: str) -> Array:
     return records[column].to_numpy()
+
+
+def units(records: pa.Table) -> Array:
+    """The hash (n,) of what standard errors cluster on."""
+    return array(records, "unit" if "unit" in records.column_names else "cluster")
 
 
 def numbers(records: pa.Table, name: str) -> Array:

@@ -13,7 +13,7 @@ from earl_spark.data.request import Request
 from earl_spark.errors import Problem, refuse, suggest
 
 # A column with one of these roles can have no other.
-_EXCLUSIVE_ROLES = ("treatment", "outcome", "event", "id")
+_EXCLUSIVE_ROLES = ("treatment", "outcome", "event", "negative_controls", "id")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Roles:
 
     kinds: dict[str, Kind]
     id: str | None
+    cluster: str | None
+    negative_controls: tuple[str, ...]
     covariates: tuple[str, ...]
     categories: tuple[str, ...]
     by: tuple[str, ...]
@@ -65,9 +67,13 @@ def request_for(settings: Settings) -> Request:
     columns["covariates"] = settings.covariates
     columns["rule_covariates"] = settings.rule_covariates or ()
     columns["by"] = settings.by
+    columns["negative_controls"] = settings.negative_controls
 
     as_text = {*columns.get("id", ()), *settings.categorical, *settings.by}
-    as_numbers = set(amounts.values())
+    if settings.cluster is not None and settings.cluster != settings.id:
+        columns["cluster"] = (settings.cluster,)
+        as_text |= {settings.cluster} - set(_covariates(settings))
+    as_numbers = {*amounts.values(), *settings.negative_controls}
     for condition in _conditions(settings):
         columns[condition.setting] = condition.columns
         as_text.update(condition.labels)
@@ -102,12 +108,14 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind]) -> Roles:
     return Roles(
         kinds=kinds | dict.fromkeys(flags, "boolean"),
         id=settings.id,
+        cluster=None if settings.cluster == settings.id else settings.cluster,
+        negative_controls=distinct(*settings.negative_controls),
         covariates=(*covariates, *flags),
         categories=distinct(*categories),
         by=distinct(*settings.by),
         treatment=settings.treatment,
         outcome=settings.outcome,
-        numbers=distinct(*numbers, *_amounts(settings).values(), *flags),
+        numbers=distinct(*numbers, *_amounts(settings).values(), *flags, *settings.negative_controls),
         labels=distinct(*labels),
         drop_incomplete=settings.missing == "drop",
         conditions=conditions,
@@ -141,13 +149,17 @@ def _double_roles(settings: Settings) -> Iterator[Problem]:
         for name in unchecked.pop(role, ()):
             for setting, names in unchecked.items():
                 if name in names:
-                    cause = f"Column {name!r} is the {role}, so it cannot be in {setting} too."
+                    cause = f"Column {name!r} is {_as_role(role)}, so it cannot be in {setting} too."
                     yield Problem("double_role", name, f"{cause} Remove it from {setting}.")
+
+
+def _as_role(setting: str) -> str:
+    return "a negative control" if setting == "negative_controls" else f"the {setting}"
 
 
 def _unused_names(settings: Settings) -> Iterator[Problem]:
     covariates = _covariates(settings)
-    used = {*covariates, *settings.by, settings.treatment, settings.id}
+    used = {*covariates, *settings.by, settings.treatment, settings.id, settings.cluster}
     for setting, names in {"categorical": settings.categorical, "trusted": settings.trusted}.items():
         for name in names:
             if name not in used:
@@ -159,7 +171,7 @@ def _unused_names(settings: Settings) -> Iterator[Problem]:
 
 def _unreadable(settings: Settings, kinds: Mapping[str, Kind]) -> Iterator[Problem]:
     measured = {*_covariates(settings), settings.outcome} - set(settings.categorical)
-    amounts = {*_amounts(settings).values(), settings.time}
+    amounts = {*_amounts(settings).values(), settings.time, *settings.negative_controls}
     for name, kind in kinds.items():
         if kind == "other":
             fault = "holds neither numbers, text nor booleans. Convert it, or leave it out"

@@ -10,7 +10,7 @@ from jinja2 import Environment, StrictUndefined
 
 from earl_spark.report import numbers, tables, words
 from earl_spark.results.sharing import shareable
-from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
+from earl_spark.results.summary import Summary
 
 _TEMPLATE = Path(__file__).with_name("report.html.j2")
 
@@ -25,7 +25,6 @@ def report_html(summary: Summary, inline: bool = False) -> str:
     return environment.from_string(_TEMPLATE.read_text(encoding="utf-8")).render(
         summary=shown,
         terms=summary.terms,
-        alerts=[warning for warning in shown.warnings if warning.code == POOR_OVERLAP_CODE],
         inline=inline,
         numbers=numbers,
         words=words,

@@ -9,6 +9,7 @@ from earl_spark.core.inference.diagnostics import POOR_OVERLAP
 from earl_spark.data.features import INTERCEPT
 from earl_spark.report.numbers import count, interval, p_value, percent
 from earl_spark.report.words import alternatives, best_alike, finding, group_name, outcome_name, pulls, treatments
+from earl_spark.results.checks import CheckResult, NegativeControl, Sensitivity
 from earl_spark.results.commands import AgainstChampion, Comparison
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
 from earl_spark.results.summary import Summary
@@ -79,7 +80,7 @@ def subpopulations(summary: Summary) -> Table:
     return Table(["subpopulation", "rows", f"would get {treated}", "gain over treating alike", "finding"], rows)
 
 
-def checks(summary: Summary) -> Table:
+def diagnostics(summary: Summary) -> Table:
     diagnostics = summary.diagnostics
     sizes = diagnostics.effective_sample_size
     imbalance = diagnostics.largest_imbalance
@@ -91,7 +92,32 @@ def checks(summary: Summary) -> Table:
         "largest imbalance: before weighting; after": f"{imbalance.before:.2f}; {imbalance.after:.2f}",
         "propensity AUC; outcome R²": f"{diagnostics.propensity_fit.auc:.2f}; {diagnostics.outcome_fit.r_squared:.2f}",
     }
-    return Table(["check", f"{summary.data.n:,} rows"], [[name, figure] for name, figure in figures.items()])
+    return Table(["diagnostic", f"{summary.data.n:,} rows"], [[name, figure] for name, figure in figures.items()])
+
+
+def checks(results: list[CheckResult]) -> Table:
+    rows = [[f"{check.code}: {check.message}", "waived" if check.waived else check.status] for check in results]
+    return Table(["check", "result"], rows)
+
+
+def negative_controls(controls: list[NegativeControl]) -> Table:
+    rows = [[control.outcome, interval(control.ate)] for control in controls]
+    return Table(["negative control", "average effect (95% interval)"], rows)
+
+
+def sensitivity(of_rule: Sensitivity, evaluation: Evaluation, summary: Summary) -> Table:
+    names = alternatives(evaluation, summary)
+    estimates = {"average effect": of_rule.ate}
+    estimates |= {f"gain over {names[policy]}": robustness for policy, robustness in of_rule.gain.items()}
+    rows = [
+        [name, f"{robustness.robustness_value:.1%}", "" if robustness.e_value is None else f"{robustness.e_value:.2f}"]
+        for name, robustness in estimates.items()
+    ]
+    for measured in summary.diagnostics.strongest_covariates or []:
+        rows.append([f"for comparison, the strength of {measured.covariate}", f"{measured.strength:.1%}", ""])
+    if of_rule.ate.e_value is None:
+        return Table(["", "robustness value"], [row[:2] for row in rows])
+    return Table(["", "robustness value", "E-value"], rows)
 
 
 def drift(against: AgainstChampion) -> Table:

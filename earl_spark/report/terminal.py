@@ -15,7 +15,7 @@ from earl_spark.errors import Problem
 from earl_spark.report import tables
 from earl_spark.report.numbers import interval
 from earl_spark.report.tables import Table
-from earl_spark.report.words import DECISIONS, rule_in_words, treatments, verdict
+from earl_spark.report.words import DECISIONS, alerts, rule_in_words, sensitivity_in_words, treatments, verdict
 from earl_spark.results.commands import Check, Decision, ScoringRun
 from earl_spark.results.groups import TermScale
 from earl_spark.results.sharing import shareable
@@ -37,10 +37,15 @@ class Page:
         if shown.comparison is not None:
             for table in tables.comparison(shown.comparison, shown.whole):
                 self._table(table.first(_MAX_ROWS))
-        self._table(tables.checks(shown))
+        self._table(tables.diagnostics(shown))
+        if shown.negative_controls:
+            self._table(tables.negative_controls(shown.negative_controls))
+        if passed := [check.code for check in shown.checks or [] if check.status == "pass"]:
+            self._say(f"Checks passed: {', '.join(passed)}.")
         if shown.retrain is not None:
             self._decision(shown.retrain)
-        self._warnings(shown.warnings)
+        at_the_top = alerts(shown) if shown.groups else []
+        self._warnings([warning for warning in shown.warnings if warning.message not in at_the_top])
         has_report = shown.run_dir and shown.groups
         self._locations(
             {
@@ -94,11 +99,15 @@ class Page:
         training = summary.whole.training
         treated, _ = treatments(summary)
         self._say(f"\n{verdict(evaluation, summary)}", "bold")
+        for alert in alerts(summary):
+            self._say(f"Warning: {alert}", "bold red")
         self._table(tables.values(evaluation, summary))
         self._say(
             f"Average effect of {treated}: {interval(evaluation.aipw.ate)}.\nBy normalized IPW it is "
             f"{interval(evaluation.ipw.ate)}, and the rule's value is {interval(evaluation.ipw.value['rule'])}.\n"
         )
+        if sentences := sensitivity_in_words(evaluation, summary):
+            self._say(" ".join(sentences) + "\n")
         self._say("\n".join(rule_in_words(summary, terms)), "bold")
         if training is not None and training.rule.coefficients is not None:
             self._table(tables.coefficients(training.rule, terms).first(_MAX_ROWS))

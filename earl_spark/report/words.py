@@ -5,7 +5,7 @@ from __future__ import annotations
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.report.numbers import interval, percent
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
-from earl_spark.results.summary import Question, Summary
+from earl_spark.results.summary import POOR_OVERLAP_CODE, Question, Summary
 
 DECISIONS = {
     "promote": "The challenger passed every gate.",
@@ -72,6 +72,11 @@ def verdict(evaluation: Evaluation, summary: Summary) -> str:
     best = best_alike(evaluation)
     if ate is None or best is None:
         return "Too few patients in an arm to tell."
+    if evaluation.withheld_by:
+        return (
+            f"The verdict is withheld, because a check failed: {', '.join(evaluation.withheld_by)}. "
+            "Do not act on the numbers or the rule until that is put right."
+        )
     policy, gain = best
     alternative = alternatives(evaluation, summary)[policy]
     if evaluation.tailoring_helps:
@@ -83,6 +88,36 @@ def verdict(evaluation: Evaluation, summary: Summary) -> str:
     if gain.high < 0:
         sentences.append(f"The rule does worse than {alternative}.")
     return " ".join(sentences)
+
+
+def alerts(summary: Summary) -> list[str]:
+    """What must be read before any number: failed and waived checks, and poor overlap."""
+    messages = [check.message for check in summary.checks or [] if check.status == "fail" or check.waived]
+    messages += [warning.message for warning in summary.warnings if warning.code == POOR_OVERLAP_CODE]
+    return list(dict.fromkeys(messages))
+
+
+def sensitivity_in_words(evaluation: Evaluation, summary: Summary) -> list[str]:
+    """About the estimate that the verdict rests on."""
+    sensitivity = evaluation.sensitivity
+    if sensitivity is None:
+        return []
+    subject, robustness = "the average effect", sensitivity.ate
+    if evaluation.tailoring_helps:
+        subject = "the gain from tailoring"
+        robustness = min(sensitivity.gain.values(), key=lambda each: each.robustness_value)
+    sentences = [
+        f"To explain {subject} away, a hidden confounder would have to account for {robustness.robustness_value:.1%} "
+        "of what the covariates leave unexplained, in both the treatment and the outcome."
+    ]
+    for strongest in (summary.diagnostics.strongest_covariates or [])[:1]:
+        would_do = "would be enough" if strongest.strength >= robustness.robustness_value else "would not be enough"
+        sentences.append(
+            f"One like {strongest.covariate}, the strongest measured ({strongest.strength:.1%}), {would_do}."
+        )
+    if robustness.e_value is not None:
+        sentences.append(f"As a risk ratio with both (the E-value), it would need {robustness.e_value:.2f}.")
+    return sentences
 
 
 def _on_average(ate: Estimate, summary: Summary) -> str:
@@ -98,6 +133,8 @@ def finding(group: Group) -> str:
     """A subpopulation's verdict, in a few words."""
     if group.training is not None and group.training.fallback:
         return f"whole population's rule ({group.training.fallback_reason})"
+    if group.evaluation.withheld_by:
+        return f"withheld ({', '.join(group.evaluation.withheld_by)})"
     return "tailoring helps" if group.evaluation.tailoring_helps else "no evidence for tailoring"
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from earl_spark.data.labels import LabelValue
 from earl_spark.errors import Problem
+from earl_spark.results.checks import CovariateStrength
 from earl_spark.results.record import Omittable, Record, Shared, SharedCount
 
 ARM_NAMES = ("control", "treated")
@@ -80,6 +81,7 @@ class Diagnostics(Record):
     balance: Shared[dict[str, Balance]]
     propensity_fit: Shared[PropensityFit]
     outcome_fit: Shared[OutcomeFit]
+    strongest_covariates: Shared[Omittable[list[CovariateStrength] | None]] = None
 
     @property
     def largest_imbalance(self) -> Balance:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.data.labels import LabelValue
+from earl_spark.results.checks import Sensitivity, Verdict
 from earl_spark.results.record import Inline, Omittable, Record, Shared, SharedCount
 
 
@@ -28,7 +29,10 @@ class CurvePoint(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation(Record):
-    """`recommended_by_observed` counts rows by the arm that they got, and then by the one that they would get."""
+    """`recommended_by_observed` counts rows by the arm that they got, and then by the one that they would get.
+
+    `withheld_by` holds the codes of failed checks. A summary stored by an earlier release has no `verdict`.
+    """
 
     share_treated: Shared[float | None]
     recommended_by_observed: Shared[dict[str, dict[str, int]] | None]
@@ -36,6 +40,9 @@ class Evaluation(Record):
     ipw: Shared[Estimates]
     crude_difference: Shared[Estimate | None]
     tailoring_helps: Shared[bool]
+    verdict: Shared[Omittable[Verdict | None]] = None
+    withheld_by: Shared[Omittable[list[str] | None]] = None
+    sensitivity: Shared[Omittable[Sensitivity | None]] = None
     cost_of_brevity: Shared[Omittable[Estimate | None]] = None
     gain_curve: Shared[Omittable[list[CurvePoint] | None]] = None
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from earl_spark.errors import Problem
+from earl_spark.results.checks import CheckResult, NegativeControl
 from earl_spark.results.commands import Comparison, Decision, EvaluatedRule, Retraining
 from earl_spark.results.diagnostics import Data, Diagnostics, NuisanceFits
 from earl_spark.results.groups import Evaluation, Group, TermScale, TrainedOnly
@@ -52,6 +53,8 @@ class Summary(Record):
     eligibility: Shared[dict[str, int | None] | None]
     nuisances: Shared[NuisanceFits]
     diagnostics: Shared[Diagnostics]
+    checks: Shared[Omittable[list[CheckResult] | None]] = None
+    negative_controls: Shared[Omittable[list[NegativeControl] | None]] = None
     groups: Shared[list[Group]] = field(default_factory=list)
     learned: Shared[Inline[TrainedOnly | None]] = None
     evaluated: Shared[Omittable[EvaluatedRule | None]] = None
@@ -73,6 +76,14 @@ class Summary(Record):
     def combined(self) -> Evaluation | None:
         """With `by`: the value where each row follows its own subpopulation's rule."""
         return None if self.learned is None else self.learned.combined
+
+    @property
+    def failed_checks(self) -> list[str]:
+        return [check.code for check in self.checks or [] if check.status == "fail"]
+
+    @property
+    def waived_checks(self) -> list[str]:
+        return [check.code for check in self.checks or [] if check.waived]
 
     @property
     def terms(self) -> dict[str, TermScale]:

@@ -33,7 +33,7 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
         return cohort
     encoding = cohort.encoding
     regression = _regression(cohort, settings)
-    splitting = Splitting.of("none" if settings.splitting == "none" else "cross_fit", settings)
+    splitting = Splitting.held_out(settings)
     fitted = cross_fit(cohort, splitting, [regression], settings)[regression.name]
     records, floored = cohort.records.keep(
         _Completion(encoding, splitting, regression, fitted.models).complete, parts=2
@@ -58,9 +58,7 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
             "lean on the model. Choose a shorter horizon, or leave out patients who are rarely followed."
         )
         warnings.append(Problem("rarely_followed", settings.outcome, message))
-    # The stand-ins are not 0 or 1, even where the outcome is.
-    profile = replace(cohort.profile, outcome_not_binary=unseen)
-    return replace(cohort, records=records, profile=profile, warnings=warnings)
+    return replace(cohort, records=records, warnings=warnings)
 
 
 def _regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:

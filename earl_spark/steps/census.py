@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,12 +14,13 @@ from earl_spark.core.blocks import Sums, add_all, count_by, renumbered, rows_by_
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import assign_folds
 from earl_spark.data.encoding import Encoding
-from earl_spark.data.records import array, block_rows, by_hash, joined, number_copies
+from earl_spark.data.records import array, block_rows, by_hash, joined, number_copies, with_column
 from earl_spark.engines.base import Blocks, itself
 from earl_spark.errors import InputError
 from earl_spark.results.diagnostics import ARM_NAMES
 
 MIN_CLUSTERS = 10
+_MIN_UNITS = 4
 MIN_TRAINING_ROWS_IN_ARM = 3
 # The clusters of about this many rows are counted in one task.
 _CENSUS_ROWS = 4_000_000
@@ -30,6 +31,7 @@ class Census(Sums):
     """`rows` and `mass` are (folds, K), and count rows of positive weight. A `crowded` cluster fills a block."""
 
     clusters: int
+    squared_sizes: float
     crowded: int
     rows: Array
     mass: Array
@@ -57,6 +59,7 @@ class _CensusTask:
         fold_and_arm = assign_folds(cluster, self.folds, self.seed), self.encoding.arms(records)
         counts: Census | None = Census(
             clusters=0,
+            squared_sizes=0.0,
             crowded=0,
             rows=count_by(fold_and_arm, self._shape, sample_weight > 0).astype(int),
             mass=count_by(fold_and_arm, self._shape, sample_weight),
@@ -71,7 +74,9 @@ class _CensusTask:
         clusters = np.concatenate([piece.clusters for piece in pieces])
         sizes = np.bincount(renumbered(clusters), np.concatenate([piece.sizes for piece in pieces]))
         crowded = int((sizes > block_rows(len(self.encoding.roles.kinds))).sum())
-        of_clusters = Census(len(sizes), crowded, rows=np.zeros(self._shape, int), mass=np.zeros(self._shape))
+        of_clusters = Census(
+            len(sizes), float(sizes @ sizes), crowded, rows=np.zeros(self._shape, int), mass=np.zeros(self._shape)
+        )
         return add_all([of_clusters, *(piece.counts for piece in pieces if piece.counts is not None)])
 
     @property
@@ -82,12 +87,22 @@ class _CensusTask:
 def census_columns(settings: Settings) -> list[str]:
     """The few columns of the records that a census reads."""
     columns = ["cluster", f"label:{settings.treatment}"]
+    if settings.cluster not in (None, settings.id):
+        columns.append("unit")
     return [*columns, f"number:{settings.sample_weight}"] if settings.sample_weight else columns
 
 
 def take_census(records: Blocks[pa.Table], encoding: Encoding, rows: int, settings: Settings) -> Census:
     task = _CensusTask(encoding, settings.folds, settings.seed, buckets=rows // _CENSUS_ROWS + 1)
     return records.regroup(task.route, task.count, task.buckets).sum(itself)
+
+
+def count_distinct(
+    records: Blocks[pa.Table], hashes: Callable[[pa.Table], Array], encoding: Encoding, rows: int, settings: Settings
+) -> int:
+    """How many different `hashes` the rows have."""
+    relabelled = records.map(lambda block: with_column(block, "cluster", hashes(block)))
+    return take_census(relabelled, encoding, rows, settings).clusters
 
 
 def spread_copies(records: Blocks[pa.Table], buckets: int, census: Census) -> Blocks[pa.Table]:
@@ -122,6 +137,16 @@ def check_census(census: Census, settings: Settings) -> None:
             f"models need {MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort, or a finer id.",
             code="too_few_in_arm",
             column=settings.treatment,
+        )
+
+
+def check_units(units: int, settings: Settings) -> None:
+    if units < _MIN_UNITS:
+        raise InputError(
+            f"The cluster {settings.cluster!r} has only {units} distinct values, and intervals need {_MIN_UNITS} or "
+            "more. Choose a finer column, or list this one in covariates instead.",
+            code="too_few_clusters",
+            column=settings.cluster,
         )
 
 

@@ -16,14 +16,22 @@ from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.leaks import check_leaks
 from earl_spark.data.profile import Profile, merge_spellings, profile_block
-from earl_spark.data.records import block_rows, complete_rows, to_records
+from earl_spark.data.records import block_rows, complete_rows, to_records, units
 from earl_spark.data.roles import Roles, assign_roles, request_for
 from earl_spark.engines.base import Blocks, Engine, Frame, itself
 from earl_spark.errors import Problem, listing, refuse, sole
 from earl_spark.results.diagnostics import Data
 from earl_spark.rules.columns import Surprises
 from earl_spark.rules.definition import UsualCare
-from earl_spark.steps.census import Census, census_columns, check_census, spread_copies, take_census
+from earl_spark.steps.census import (
+    Census,
+    census_columns,
+    check_census,
+    check_units,
+    count_distinct,
+    spread_copies,
+    take_census,
+)
 from earl_spark.steps.incumbent import Incumbent, incumbent_warnings
 
 # Clusters with more rows than this, on average, are too few to draw a sample of.
@@ -32,10 +40,13 @@ _SMALL_CLUSTER = 50
 
 @dataclass(frozen=True)
 class Cohort:
+    """`units` is the number of clusters for standard errors. The census counts those that decide the folds."""
+
     records: Blocks[pa.Table]
     profile: Profile
     encoding: Encoding
     census: Census
+    units: int
     warnings: list[Problem]
     usual_care: UsualCare | None = None
 
@@ -53,7 +64,7 @@ class Cohort:
     def describe(self) -> Data:
         return Data(
             n=self.profile.rows,
-            n_clusters=self.census.clusters,
+            n_clusters=self.units,
             n_dropped=self.profile.dropped,
             n_unseen_outcomes=self.profile.unseen_outcomes.counts.total(),
             treated=self.encoding.arm_labels[TREATED],
@@ -99,7 +110,11 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
         records, census_records = spread.keep(lambda block: (block, block.select(for_census)), parts=2)
         census = take_census(census_records, encoding, profile.rows, settings)
     check_census(census, settings)
-    return Cohort(records, profile, encoding, census, warnings)
+    unit_count = census.clusters
+    if roles.cluster is not None:
+        unit_count = count_distinct(census_records, units, encoding, profile.rows, settings)
+        check_units(unit_count, settings)
+    return Cohort(records, profile, encoding, census, unit_count, warnings)
 
 
 def _read_block(

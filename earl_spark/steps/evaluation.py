@@ -18,7 +18,14 @@ from earl_spark.data.encoding import POOLED
 from earl_spark.results.groups import CurvePoint, Evaluation
 from earl_spark.rules.forms.base import scores_of_all
 from earl_spark.steps.rules import FittedRules, Scorer
-from earl_spark.steps.valuing import Decided, beats_all, describe_value, describe_without_estimates, sum_over_clusters
+from earl_spark.steps.valuing import (
+    Decided,
+    beats_all,
+    describe_value,
+    describe_without_estimates,
+    sum_over_clusters,
+    verdict_of,
+)
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
 
@@ -151,7 +158,10 @@ def _describe(sums: _PopulationSums, population: int, weights: Weights, settings
         (difference,) = differences(sums.against_lottery, sign, folds)
         gains = evaluation.aipw.gain | {"at_random": difference.gain}
         helps = beats_all(gains, "treat_none", "at_random")
-        evaluation = replace(evaluation, aipw=replace(evaluation.aipw, gain=gains), tailoring_helps=helps)
+        aipw = replace(evaluation.aipw, gain=gains)
+        evaluation = replace(
+            evaluation, aipw=aipw, tailoring_helps=helps, verdict=verdict_of(helps, aipw.ate, settings)
+        )
     if sums.curve is not None:
         curve = [CurvePoint(gain=point.gain, share=point.share) for point in differences(sums.curve, sign, folds)]
         evaluation = replace(evaluation, gain_curve=curve)

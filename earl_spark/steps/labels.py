@@ -54,6 +54,10 @@ class _Comparable(Sums):
     comparable_mass: Array
     rows: Array
 
+    @property
+    def share(self) -> float:
+        return float(self.comparable_mass.sum() / self.mass.sum())
+
 
 def list_labels(cohort: Cohort, settings: Settings) -> Cohort:
     """Gives the encoding a book of the columns that an indicator for each label does not adjust for."""
@@ -88,7 +92,7 @@ def summarize_labels(cohort: Cohort, settings: Settings) -> Cohort:
     one_sided = [column.name for column in book.columns if not sums[column.name].has_both_arms.all()]
     _require_comparable(comparable, splitting, one_sided)
     shares = comparable.comparable_mass / np.maximum(comparable.mass, 1e-300)
-    cohort = _with_book(cohort, replace(book, comparable_shares=shares))
+    cohort = _with_book(cohort, replace(book, comparable_shares=shares, comparable_share=comparable.share))
     lone_rows = int(cohort.census.rows.sum() - comparable.rows.sum())
     if not lone_rows:
         return cohort
@@ -139,8 +143,8 @@ def _count_comparable(rows: _LabelledRows, book: LabelBook, shape: tuple[int, in
 
 
 def _require_comparable(comparable: _Comparable, splitting: Splitting, one_sided: list[str]) -> None:
-    share = comparable.comparable_mass.sum() / comparable.mass.sum()
-    if share < _LEAST_COMPARABLE_SHARE or (splitting.trains @ comparable.rows).min() < MIN_TRAINING_ROWS_IN_ARM:
+    fewest_training_rows = (splitting.trains @ comparable.rows).min()
+    if comparable.share < _LEAST_COMPARABLE_SHARE or fewest_training_rows < MIN_TRAINING_ROWS_IN_ARM:
         raise InputError(
             f"There is no overlap: within nearly every label of {listing(one_sided)}, everyone got the same treatment, "
             "so the arms cannot be compared. Group the labels, or leave the column out and name it as the cluster.",

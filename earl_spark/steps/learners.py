@@ -75,6 +75,7 @@ def choose_learners(cohort: Cohort, settings: Settings) -> dict[str, Learner[Mod
     if settings.outcome_model.learner == "none":
         learners["outcome_model"] = Constant(tuple(0.0 for _ in range(encoding.arm_count)))
     else:
+        # Stand-ins for unseen outcomes are not 0 or 1, even where the outcome is.
         is_binary = not cohort.profile.outcome_not_binary
         learners["outcome_model"] = _learner("outcome_model", settings.outcome_model, settings, encoding, is_binary)
     return learners

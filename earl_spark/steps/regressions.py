@@ -15,7 +15,8 @@ from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import assign_folds
 from earl_spark.core.nuisance.base import Learner, NuisanceRows
-from earl_spark.data.encoding import Patients
+from earl_spark.core.nuisance.labels import SUMMARY_COUNT
+from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.label_book import LabelBook
 from earl_spark.steps.census import training_folds
 
@@ -38,6 +39,11 @@ class Splitting:
     @staticmethod
     def of(kind: SplittingKind, settings: Settings) -> Splitting:
         return Splitting(settings.folds, settings.seed, training_folds(kind, settings.folds))
+
+    @staticmethod
+    def held_out(settings: Settings) -> Splitting:
+        """For a model that gives each row one prediction, which the paper's splitting would not."""
+        return Splitting.of("none" if settings.splitting == "none" else "cross_fit", settings)
 
     @property
     def model_count(self) -> int:
@@ -70,6 +76,16 @@ class Inputs:
         x = patients.x.select(self.columns)
         summaries = [] if self.labels is None else self.labels.summaries(patients.labels)
         return Design(np.hstack([x.dense, *summaries]), x.sparse) if summaries else x
+
+    def positions(self, name: str, encoding: Encoding) -> Array:
+        """The columns of `design` that come from this covariate."""
+        summarized = [] if self.labels is None else self.labels.summarized
+        positions = np.flatnonzero(np.isin(self.columns, encoding.design_column[encoding.spans[name]]))
+        dense_width = np.count_nonzero(self.columns < encoding.dense_width)
+        positions[positions >= dense_width] += SUMMARY_COUNT * len(summarized)
+        if name not in summarized:
+            return positions
+        return np.append(positions, dense_width + SUMMARY_COUNT * summarized.index(name) + np.arange(SUMMARY_COUNT))
 
 
 def treatment_response(records: pa.Table, patients: Patients) -> Array:

@@ -27,7 +27,7 @@ from earl_spark.steps.nuisances import Predictions
 # The settings that the weights depend on. The rule's own settings are free to change.
 _SHAPING_SETTINGS = """
     id treatment outcome better covariates categorical by sample_weight missing propensity outcome_model splitting folds
-    clip seed missing_outcome event horizon measure must_treat never_treat
+    clip seed missing_outcome event horizon measure must_treat never_treat cluster negative_controls
 """
 _OUTCOME_COLUMNS = [f"q_{arm}" for arm in ARM_NAMES]
 _PREDICTION_COLUMNS = ["unclipped_propensity", *_OUTCOME_COLUMNS]

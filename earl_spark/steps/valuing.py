@@ -15,8 +15,10 @@ from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows
 from earl_spark.core.inference.paired import Policy, following
+from earl_spark.core.inference.sensitivity import e_value
 from earl_spark.core.inference.value import ValueEstimator, Values, ValueSums
 from earl_spark.data.encoding import POOLED
+from earl_spark.results.checks import Robustness, Sensitivity, Verdict
 from earl_spark.results.diagnostics import ARM_NAMES
 from earl_spark.results.groups import Estimates, Evaluation
 from earl_spark.steps.weighing import WeightedRows
@@ -72,13 +74,45 @@ def describe_value(sums: ValueSums, weights: Weights, settings: Settings) -> Eva
     estimator = ValueEstimator(sums, weights.origin, settings.sign, settings.rule.cv_folds)
     aipw = _named(estimator.aipw())
     (crude_difference,) = estimator.crude_differences()
+    helps = beats_all(aipw.gain, "treat_all", "treat_none")
     return Evaluation(
         share_treated=sums.share_recommended(TREATED),
         recommended_by_observed=_switches(sums),
         aipw=aipw,
         ipw=_named(estimator.ipw()),
         crude_difference=crude_difference,
-        tailoring_helps=beats_all(aipw.gain, "treat_all", "treat_none"),
+        tailoring_helps=helps,
+        verdict=verdict_of(helps, aipw.ate, settings),
+        sensitivity=_sensitivity(estimator, aipw, weights, settings),
+    )
+
+
+def verdict_of(tailoring_helps: bool, effect: Estimate | None, settings: Settings) -> Verdict:
+    """What the estimates say, unless a check withholds it."""
+    if tailoring_helps:
+        return "tailor"
+    if effect is None or effect.low <= 0 <= effect.high:
+        return "unclear"
+    return "treat_all" if settings.sign * effect.estimate > 0 else "treat_none"
+
+
+def _sensitivity(estimator: ValueEstimator, aipw: Estimates, weights: Weights, settings: Settings) -> Sensitivity:
+    (of_effect,), of_gains = estimator.robustness_values()
+
+    def robustness(robustness_value: float, *policies: str) -> Robustness:
+        values = [value.estimate for policy in policies if (value := aipw.value[policy]) is not None]
+        # Net of a cost, values are no longer risks.
+        if len(values) < len(policies) or not weights.is_binary or settings.treatment_cost:
+            return Robustness(robustness_value=robustness_value, e_value=None)
+        risks = [1 - value for value in values] if settings.measure == "event_free" else values
+        return Robustness(robustness_value=robustness_value, e_value=e_value(*risks))
+
+    return Sensitivity(
+        ate=robustness(of_effect, "treat_all", "treat_none"),
+        gain={
+            "treat_all": robustness(of_gains[TREATED], "rule", "treat_all"),
+            "treat_none": robustness(of_gains[CONTROL], "rule", "treat_none"),
+        },
     )
 
 

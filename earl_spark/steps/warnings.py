@@ -5,61 +5,33 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.inference.diagnostics import POOR_OVERLAP
-from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
+from earl_spark.data.counts import counted
 from earl_spark.data.eligibility import unknown_eligibility
-from earl_spark.errors import Problem, listing
-from earl_spark.results.diagnostics import Diagnostics
-from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
+from earl_spark.errors import Problem
+from earl_spark.results.summary import Summary
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.inference import MAX_PERMUTED_ROWS
 from earl_spark.steps.weights import Weights
 
-# The usual mark for a standardized mean difference, and the standard errors that chance can explain.
-_IMBALANCE, _CHANCE_ERRORS = 0.1, 3.0
-# Past this share of rows with poor overlap, the report opens with a warning.
-_MUCH_POOR_OVERLAP = 0.1
 _FEW_CLUSTERS = 40
 _CAP_SLACK = 1e-3
 
 
 def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Iterator[Problem]:
     diagnostics = weights.diagnostics
-    share_poor = diagnostics.overlap.share_poor or 0
-    if share_poor > _MUCH_POOR_OVERLAP:
-        yield _poor_overlap(share_poor, cohort.profile.rows)
     if diagnostics.n_clipped:
         bounds = f"[{settings.clip:g}, {1 - settings.clip:g}]"
         yield Problem(
             "clipped", None, f"Propensities were clipped to {bounds} in {counted(diagnostics.n_clipped)} rows."
         )
-    if terms := _unbalanced_terms(diagnostics):
-        message = f"The arms still differ after weighting in {listing(terms)}. Check the propensity model."
-        yield Problem("imbalance", None, message)
-    if cohort.census.clusters < _FEW_CLUSTERS:
+    if cohort.units < _FEW_CLUSTERS:
         message = f"With under {_FEW_CLUSTERS} independent patients or clusters, the intervals are rough."
-        yield Problem("few_clusters", settings.id, message)
+        yield Problem("few_clusters", settings.cluster or settings.id, message)
     if unknown := weights.reasons["never_treat_unknown"]:
         yield unknown_eligibility(counted(unknown))
     if settings.splitting == "none":
         message = "With splitting: none the nuisances saw every row, so flexible learners make intervals too narrow."
         yield Problem("no_splitting", None, message)
-
-
-def _poor_overlap(share: float, rows: int) -> Problem:
-    how_many = f"{share:.0%} of rows" if share * rows >= MIN_REPORTABLE_COUNT else "Over a tenth of the rows"
-    message = (
-        f"POOR OVERLAP: {how_many} have a propensity outside {POOR_OVERLAP} to {1 - POOR_OVERLAP}. The "
-        "data say little about the other treatment for such patients, so the rule and its intervals may mislead. "
-        "Restrict the cohort to patients who could get either treatment, or set keep_usual_below."
-    )
-    return Problem(POOR_OVERLAP_CODE, None, message)
-
-
-def _unbalanced_terms(diagnostics: Diagnostics) -> list[str]:
-    standard_error = sum(1 / size for size in diagnostics.effective_sample_size.values()) ** 0.5
-    limit = max(_IMBALANCE, _CHANCE_ERRORS * standard_error)
-    return [term for term, gap in diagnostics.balance.items() if abs(gap.after) > limit]
 
 
 def rule_warnings(summary: Summary, settings: Settings) -> Iterator[Problem]:

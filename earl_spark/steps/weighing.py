@@ -11,14 +11,15 @@ from earl_spark.core.arms import FREE, TREATED, clipped, indicators, of_arm
 from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import Draw, assign_folds, uniform
-from earl_spark.core.inference.aipw import aipw_scores
-from earl_spark.core.inference.diagnostics import POOR_OVERLAP, DiagnosticRows, DiagnosticSums, diagnostic_sums
+from earl_spark.core.inference.aipw import aipw_scores, implied_variance
 from earl_spark.core.inference.intervals import Choice, EvaluationRows
 from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.data.eligibility import Reason
 from earl_spark.data.encoding import Encoding, Patients
-from earl_spark.data.records import array
+from earl_spark.data.records import array, units
 from earl_spark.results.diagnostics import ARM_NAMES
+from earl_spark.steps.controls import ControlModels
+from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
 from earl_spark.steps.nuisances import Nuisances, Predictions
 
@@ -55,23 +56,25 @@ class PopulationCounts(Sums):
 
     `rows` (·, K) is by the arm received. `learnable` (·, tuning folds, K) counts the rows with a choice and a positive
     weight. `free_mass` is the sample weight of those with a choice, and `forced_mass` (·, K) of the others, by arm.
+    `events` counts the rows that had one, where the outcome is a time or is 0 or 1.
     """
 
     rows: Array
     learnable: Array
     free_mass: Array
     forced_mass: Array
+    events: Array
 
 
 @dataclass(frozen=True)
 class BlockReport(Sums):
-    """`unusable` rows have no finite score, and a block with any has no `diagnostics`. `reasons` counts by Reason."""
+    """`unusable` rows have no finite score, and a block with any has no `evidence`. `reasons` counts by Reason."""
 
     unusable: int
     counts: PopulationCounts
     reasons: Array
     sample: list[WeightedRows]
-    diagnostics: DiagnosticSums | None
+    evidence: Evidence | None
 
 
 @dataclass(frozen=True)
@@ -85,17 +88,19 @@ class _Augmented:
 
 @dataclass(frozen=True)
 class Weighing:
-    """`origin` is about the mean outcome. `sample_rate` is the share of rows that go back to the driver."""
+    """`sample_rate` is the share of rows that go back to the driver."""
 
     encoding: Encoding
     nuisances: Nuisances
+    controls: ControlModels | None
+    diagnosing: Diagnosing
+    is_binary: bool
     rule_columns: Array
     tuning_folds: TuningFolds
     folds: int
     seed: int
     clip: float
     sign: float
-    origin: float
     sampled_by: str
     sample_rate: float
 
@@ -106,7 +111,7 @@ class Weighing:
         by_split = [self._where_certain(each, patients) for each in self.nuisances.predict(records, patients)]
         predictions = by_split[0] if len(by_split) == 1 else _mean_of_other_folds(by_split, fold)
         augmented = self._augment(patients, predictions)
-        rows = self._weighted_rows(records, patients, fold, augmented)
+        rows = self._weighted_rows(records, patients, fold, predictions, augmented)
         is_usable = np.isfinite(augmented.scores).all(axis=1)
         if len(by_split) > 1:
             splits = [self._augment(patients, of_split) for of_split in by_split]
@@ -115,12 +120,16 @@ class Weighing:
             rows = replace(rows, split_propensities=split_propensities, split_aipw_scores=split_scores)
             is_usable &= np.isfinite(split_scores).all(axis=(1, 2))
 
+        is_sampled = rows.draw < self.sample_rate
+        evidence = None
+        if is_usable.all():
+            evidence = self.diagnosing.gather(patients, predictions, augmented.propensities, is_sampled)
         report = BlockReport(
             unusable=int(np.count_nonzero(~is_usable)),
-            counts=self._count(rows),
+            counts=self._count(rows, self.encoding.had_event(records)),
             reasons=np.bincount(array(records, "reason"), minlength=len(Reason)),
-            sample=[rows[rows.draw < self.sample_rate]],
-            diagnostics=self._diagnose(patients, predictions, augmented) if is_usable.all() else None,
+            sample=[rows[is_sampled]],
+            evidence=evidence,
         )
         table = _weights_table(records, patients, fold, predictions, augmented)
         return table, rows[np.argsort(rows.tuning_fold, kind="stable")], report
@@ -149,10 +158,16 @@ class Weighing:
         net[is_forced] = of_arm(net[is_forced], patients.forced[is_forced])[:, None]
         return net
 
-    def _weighted_rows(self, records: pa.Table, patients: Patients, fold: Array, augmented: _Augmented) -> WeightedRows:
+    def _weighted_rows(
+        self, records: pa.Table, patients: Patients, fold: Array, predictions: Predictions, augmented: _Augmented
+    ) -> WeightedRows:
+        expected = of_arm(predictions.outcomes, patients.arm)
+        controls = None
+        if self.controls is not None:
+            controls = self.controls.score(records, patients, augmented.propensities, augmented.reach)
         has_incumbent = DELIVERED_COLUMN in records.column_names
         return WeightedRows(
-            cluster=patients.cluster,
+            cluster=units(records),
             subpopulation=patients.subpopulation,
             sample_weight=patients.sample_weight,
             arm=patients.arm,
@@ -160,7 +175,10 @@ class Weighing:
             outcome=net_outcome(patients, self.sign),
             propensities=augmented.propensities,
             aipw_scores=self._net_scores(patients, augmented.scores),
+            residual=patients.outcome - expected,
             reach=augmented.reach,
+            noise=implied_variance(expected) if self.is_binary else None,
+            controls=controls,
             x=patients.x.select(self.rule_columns),
             tuning_fold=self.tuning_folds.assign(patients.cluster).astype(np.int8),
             fold=fold.astype(np.int8),
@@ -169,7 +187,7 @@ class Weighing:
             incumbent_delivered=array(records, DELIVERED_COLUMN) if has_incumbent else None,
         )
 
-    def _count(self, rows: WeightedRows) -> PopulationCounts:
+    def _count(self, rows: WeightedRows, had_event: Array) -> PopulationCounts:
         populations = len(self.encoding.populations)
         arms = rows.arm_count
         is_learnable = rows.is_free & (rows.sample_weight > 0)
@@ -181,22 +199,8 @@ class Weighing:
             learnable=count_by(learnable_keys, (populations, self.tuning_folds.count, arms), is_learnable).astype(int),
             free_mass=mass[:, 0],
             forced_mass=mass[:, 1:],
+            events=np.bincount(rows.subpopulation, had_event, populations),
         )
-
-    def _diagnose(self, patients: Patients, predictions: Predictions, augmented: _Augmented) -> DiagnosticSums:
-        """A row with no choice needs overlap only on one side, so it counts only where that fails."""
-        rows = DiagnosticRows(
-            x=patients.x,
-            arm=patients.arm,
-            sample_weight=patients.sample_weight,
-            unclipped_propensities=predictions.propensities,
-            propensities=augmented.propensities,
-            outcome=patients.outcome - self.origin,
-            outcome_residual=patients.outcome - of_arm(predictions.outcomes, patients.arm),
-        )
-        rarely_gets_forced_arm = of_arm(predictions.propensities, patients.forced) < POOR_OVERLAP
-        needs_overlap = (patients.forced == FREE) | rarely_gets_forced_arm
-        return diagnostic_sums(rows.where(needs_overlap & self.encoding.labels.comparable(patients.labels)))
 
 
 def net_outcome(patients: Patients, sign: float) -> Array:

@@ -13,15 +13,16 @@ import pyarrow as pa
 from earl_spark.config.settings import Settings
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import Draw
-from earl_spark.core.inference.diagnostics import DiagnosticSums
 from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.data.eligibility import REASON_NAMES
-from earl_spark.data.encoding import POOLED, Encoding
-from earl_spark.data.features import term_names
+from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Blocks, itself
 from earl_spark.errors import InputError
-from earl_spark.results.diagnostics import ARM_NAMES, Balance, Diagnostics, OutcomeFit, Overlap, PropensityFit
+from earl_spark.results.diagnostics import Diagnostics
 from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.controls import fit_controls
+from earl_spark.steps.diagnosing import Diagnosing, Evidence
+from earl_spark.steps.learners import flexible_inputs
 from earl_spark.steps.nuisances import Nuisances
 from earl_spark.steps.weighing import BlockReport, PopulationCounts, Weighing, WeightedRows
 
@@ -30,14 +31,14 @@ _SAMPLE_ROWS, _SAMPLE_ENTRIES = 10_000, 2_000_000
 # With a propensity AUC above this, hardly a patient in one arm has a counterpart in the other.
 _NO_OVERLAP = 0.995
 _FEWEST_WITH_A_CHOICE = 3
-_HISTOGRAM_BINS = 20
 
 
 @dataclass(frozen=True)
 class Weights:
     """`table` is what users get, and `rows` what rules are learned from. In `counts`, POOLED holds everyone.
 
-    `origin` is about the mean outcome. The rows are `clustered` if any two share a cluster.
+    `origin` is about the mean outcome. The rows are `clustered` if any two share a cluster. It `is_binary` if the
+    outcome is 0 or 1 wherever it was seen.
     """
 
     table: Blocks[pa.Table]
@@ -47,6 +48,8 @@ class Weights:
     reasons: dict[str, int]
     origin: float
     clustered: bool
+    is_binary: bool
+    evidence: Evidence
     diagnostics: Diagnostics
 
     @property
@@ -62,16 +65,19 @@ def tuning_folds(settings: Settings) -> TuningFolds:
 
 def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> Weights:
     encoding = cohort.encoding
+    diagnosing = Diagnosing(encoding, flexible_inputs(cohort, settings), _origin(cohort, settings))
     weighing = Weighing(
         encoding=encoding,
         nuisances=nuisances,
+        controls=fit_controls(cohort, settings),
+        diagnosing=diagnosing,
+        is_binary=cohort.profile.outcome_is_binary,
         rule_columns=encoding.design_columns(settings.rule_columns),
         tuning_folds=tuning_folds(settings),
         folds=settings.folds,
         seed=settings.seed,
         clip=settings.clip,
         sign=settings.sign,
-        origin=_origin(cohort, settings),
         sampled_by=cohort.sampled_by,
         sample_rate=min(_SAMPLE_ROWS, _SAMPLE_ENTRIES / encoding.stored_width) / cohort.profile.rows,
     )
@@ -79,8 +85,8 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
     report: BlockReport = reports.sum(itself)
     counts = _with_pooled(report.counts)
     _check_usable(report.unusable, counts)
-    assert report.diagnostics is not None
-    diagnostics = _describe(report.diagnostics, encoding, settings)
+    assert report.evidence is not None
+    diagnostics = diagnosing.describe(report.evidence, settings)
     _check_overlap(diagnostics, settings)
     return Weights(
         table=table,
@@ -88,8 +94,10 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         sample=WeightedRows.stack(report.sample),
         counts=counts,
         reasons=dict(zip(REASON_NAMES, report.reasons.tolist(), strict=True)),
-        origin=weighing.origin,
-        clustered=cohort.census.clusters < cohort.profile.rows,
+        origin=diagnosing.origin,
+        clustered=cohort.units < cohort.profile.rows,
+        is_binary=weighing.is_binary,
+        evidence=report.evidence,
         diagnostics=diagnostics,
     )
 
@@ -107,26 +115,6 @@ def _with_pooled(counts: PopulationCounts) -> PopulationCounts:
     for table in tables.values():
         table[POOLED] = table.sum(axis=0)
     return PopulationCounts(**tables)
-
-
-def _describe(sums: DiagnosticSums, encoding: Encoding, settings: Settings) -> Diagnostics:
-    _, *terms = encoding.terms_of([*settings.covariates, *settings.rule_columns])
-    names = term_names(encoding.features)
-    before, after = sums.standardized_differences()[:, encoding.design_column].tolist()
-    histogram = dict(zip(ARM_NAMES, sums.coarse_histogram(_HISTOGRAM_BINS).tolist(), strict=True))
-    return Diagnostics(
-        overlap=Overlap(share_poor=sums.share_poor(), histogram=histogram),
-        n_clipped=sums.clipped,
-        share_clipped=sums.clipped / sums.rows,
-        effective_sample_size=dict(zip(ARM_NAMES, sums.effective_sample_sizes().tolist(), strict=True)),
-        balance={names[term]: Balance(before=before[term], after=after[term]) for term in terms},
-        propensity_fit=PropensityFit(
-            auc=sums.propensity_auc(),
-            log_loss=sums.log_loss / sums.total_mass,
-            log_loss_of_constant=sums.log_loss_of_constant(),
-        ),
-        outcome_fit=OutcomeFit(rmse=sums.outcome_rmse(), r_squared=sums.outcome_r_squared()),
-    )
 
 
 def _check_usable(unusable: int, counts: PopulationCounts) -> None:

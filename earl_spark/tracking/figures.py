@@ -38,6 +38,9 @@ def run_figures(summary: Summary) -> Figures:
         "run_dir": summary.run_dir or "",
         "warnings": "\n".join(warning.message for warning in summary.warnings),
     }
+    if summary.checks is not None:
+        tags["failed_checks"] = ", ".join(summary.failed_checks) or "none"
+        tags |= {f"check.{check.code}": "waived" if check.waived else check.status for check in summary.checks}
     if summary.retrain is not None:
         tags["decision"] = summary.retrain.decision
         tags["reasons"] = "\n".join(summary.retrain.reasons)
@@ -46,23 +49,33 @@ def run_figures(summary: Summary) -> Figures:
     metrics = {name: [value] for name, value in numbers.items()}
     if summary.groups:
         metrics |= _group_metrics(summary.whole)
-        tags["verdict"] = verdict(summary.whole.evaluation, summary)
+        tags |= _verdict_tags(summary.whole, summary)
     params = {name: value for name, value in _flat(summary.settings).items() if value is not None}
     return Figures(metrics, params, tags)
 
 
 def subpopulation_figures(group: Group, summary: Summary) -> Figures:
-    tags = {"verdict": verdict(group.evaluation, summary), "fallback": str(_is_fallback(group)).lower()}
+    tags = _verdict_tags(group, summary) | {"fallback": str(_is_fallback(group)).lower()}
     return Figures(_group_metrics(group), params={"group": group_name(group)}, tags=tags)
 
 
 def subpopulation_table(groups: list[Group]) -> dict[str, list[object]]:
     """By column, with a row for each subpopulation."""
     rows: list[dict[str, object]] = [
-        {"group": group_name(group), "fallback": _is_fallback(group), **_numbers(to_dict(group))} for group in groups
+        {"group": group_name(group), "fallback": _is_fallback(group), "verdict": group.evaluation.verdict}
+        | _numbers(to_dict(group))
+        for group in groups
     ]
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: [row.get(name) for row in rows] for name in names}
+
+
+def _verdict_tags(group: Group, summary: Summary) -> dict[str, str]:
+    """A sentence for people, and a code to search by."""
+    tags = {"verdict": verdict(group.evaluation, summary)}
+    if group.evaluation.verdict is not None:
+        tags["verdict_code"] = group.evaluation.verdict
+    return tags
 
 
 def _is_fallback(group: Group) -> bool:

@@ -6,6 +6,7 @@ import logging
 from dataclasses import replace
 from typing import get_args
 
+from earl_spark.checks.verdicts import withheld
 from earl_spark.config.rule import LossName, RuleSettings, rival_settings
 from earl_spark.config.settings import Settings
 from earl_spark.core.policy.search import is_searchable
@@ -40,7 +41,10 @@ def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
                 log.info("Fitting %s", method_name(rival, among=[settings.rule]))
                 fitted.append(fit_rules(cohort, weights, settings, rival, run.engine.parallel))
         comparison = compare_rules(cohort, weights, fitted, settings)
-        summary = replace(summary, comparison=comparison).warned(
+        methods = [
+            replace(each, evaluation=withheld(each.evaluation, summary.failed_checks)) for each in comparison.methods
+        ]
+        summary = replace(summary, comparison=replace(comparison, methods=methods)).warned(
             Problem("not_converged", None, f"The solver of {method.name} stopped short of the optimum.")
             for method in comparison.methods
             if not method.converged

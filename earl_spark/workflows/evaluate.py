@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from earl_spark.checks.verdicts import give_verdicts
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import TREATED
 from earl_spark.core.inference.intervals import Choice
@@ -55,6 +56,7 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
         weighed = weigh(run, cohort)
         whole = _evaluate_incumbent(weighed.weights, settings)
         summary = replace(weighed.summary, groups=[whole], evaluated=EvaluatedRule(guideline=guideline))
+        summary = give_verdicts(summary, weighed.weights, settings)
         summary, files = publish(run, store, summary.warned(_warnings(rule, settings, is_saved=saved is not None)))
     return Outcome(track(store, summary, files), weights_frame(run, weighed.weights), rule)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, replace
 
+from earl_spark.checks.verdicts import check_weights, give_verdicts
 from earl_spark.io import paths
 from earl_spark.results.groups import TrainedOnly
 from earl_spark.results.summary import Summary
@@ -74,7 +75,7 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
         nuisances=nuisances.described,
         diagnostics=weights.diagnostics,
     )
-    return Weighed(cohort, weights, summary)
+    return Weighed(cohort, weights, check_weights(summary, cohort, weights, settings))
 
 
 def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
@@ -93,4 +94,4 @@ def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
         groups=describe_groups(cohort, weights, rules, evaluations, settings),
         learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
     )
-    return rules, summary.warned(rule_warnings(summary, settings))
+    return rules, give_verdicts(summary.warned(rule_warnings(summary, settings)), weights, settings)

@@ -114,6 +114,7 @@ def _gates(summary: Summary, against: AgainstChampion | None, limits: Gates) -> 
             f"and max_poor_overlap is {limits.max_poor_overlap:g}",
         ),
         _Gate("convergence", converged, "the solver reached the optimum" if converged else "the solver stopped short"),
+        _Gate("checks", not summary.failed_checks, _checks_finding(summary)),
     ]
     if against is None:
         return gates
@@ -132,6 +133,14 @@ def _gates(summary: Summary, against: AgainstChampion | None, limits: Gates) -> 
             f"{percent(share_changed, rows)} of recommendations change, and max_changed is {limits.max_changed:g}",
         ),
     ]
+
+
+def _checks_finding(summary: Summary) -> str:
+    if summary.failed_checks:
+        return f"the verdict is withheld by the check of {listing(summary.failed_checks)}"
+    if summary.waived_checks:
+        return f"no check failed but {listing(summary.waived_checks)}, which the settings waive"
+    return "no check failed"
 
 
 def _judge(gates: list[_Gate], champion: Champion | None, against: AgainstChampion | None) -> Retraining:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from earl_spark.core.arms import indicators, of_arm
 from earl_spark.core.design import Array
 
@@ -22,6 +24,18 @@ def aipw_scores(
     residual = outcome - of_arm(predictions, arm)
     inverse = inverse_propensity(arm, propensities)
     return predictions + residual[:, None] * (1 + reach[:, None] * (received * inverse[:, None] - 1))
+
+
+def residual_weights(arm: Array, propensities: Array, followed: Array, reach: Array | None) -> Array:
+    """(n,): how far a policy's score moves with the outcome. `followed` is the chance that it gives the row's `arm`."""
+    weights = followed * inverse_propensity(arm, propensities)
+    return weights if reach is None else 1 + reach * (weights - 1)
+
+
+def implied_variance(prediction: Array) -> Array:
+    """That of a 0/1 outcome with this mean."""
+    risk = np.clip(prediction, 0, 1)
+    return risk * (1 - risk)
 
 
 def min_variance_weights(arm: Array, propensities: Array) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logit
 
 from earl_spark.core.arms import CONTROL, TREATED, indicators
 from earl_spark.core.blocks import Columns, Sums, count_by
@@ -64,6 +65,15 @@ class DiagnosticSums(Sums):
         edge = round(POOR_OVERLAP * _BINS)
         return float(1 - self.histogram[:, edge:-edge].sum() / self.rows)
 
+    def share_by_preference(self, least: float) -> float:
+        """The share of rows whose preference score is from `least` to 1 − `least`.
+
+        That score is the propensity that a row would have if both treatments were equally common (Walker et al. 2013).
+        """
+        arm_sizes = self.histogram.sum(axis=1)
+        log_odds = logit((np.arange(_BINS) + 0.5) / _BINS) - np.log(arm_sizes[TREATED] / arm_sizes[CONTROL])
+        return float(self.histogram[:, np.abs(log_odds) <= -logit(least)].sum() / self.rows)
+
     def coarse_histogram(self, bins: int) -> Array:
         return self.histogram.reshape(len(self.histogram), bins, -1).sum(axis=2)
 
@@ -89,9 +99,11 @@ class DiagnosticSums(Sums):
     def outcome_rmse(self) -> float:
         return float(np.sqrt(self.residual_squared / self.total_mass))
 
+    def outcome_variance(self) -> float:
+        return float(self.outcome_squared / self.total_mass - (self.outcome / self.total_mass) ** 2)
+
     def outcome_r_squared(self) -> float:
-        variance = self.outcome_squared / self.total_mass - (self.outcome / self.total_mass) ** 2
-        return float(1 - self.residual_squared / self.total_mass / variance)
+        return float(1 - self.residual_squared / self.total_mass / max(self.outcome_variance(), 1e-300))
 
 
 def diagnostic_sums(rows: DiagnosticRows) -> DiagnosticSums:

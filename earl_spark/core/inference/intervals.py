@@ -5,18 +5,28 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri
 
 from earl_spark.core.arms import eligible
 from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array
+from earl_spark.core.inference.tails import Tails
+
+
+@dataclass(frozen=True)
+class ControlRows(Columns):
+    """For each negative control, (n, controls): the treated arm's score less the control's, and the `noise`."""
+
+    benefits: Array
+    noise: Array
 
 
 @dataclass(frozen=True)
 class EvaluationRows(Columns):
     """`propensities` and `aipw_scores` are (n, K), and the others (n,). `forced` is an arm, or FREE.
 
-    `aipw_scores` tells of `reach`, which is None where it is 1 for all.
+    `aipw_scores` tells of `reach`, which is None where it is 1 for all. `residual` is the outcome less its prediction.
+    For a 0/1 outcome, `noise` is the variance that the prediction implies. The `controls` are the negative ones.
     """
 
     cluster: Array
@@ -27,7 +37,10 @@ class EvaluationRows(Columns):
     outcome: Array
     propensities: Array
     aipw_scores: Array
+    residual: Array
     reach: Array | None
+    noise: Array | None
+    controls: ControlRows | None
 
     @property
     def arm_count(self) -> int:
@@ -56,17 +69,28 @@ class Estimate:
     high: float
 
     @staticmethod
-    def of(estimate: float, variance: float, clusters: int) -> Estimate:
+    def of(estimate: float, variance: float, clusters: int, tails: Tails) -> Estimate:
         """`variance` is the plain sum of the clusters' squared influences."""
         se = float(np.sqrt(max(variance, 0.0) * clusters / (clusters - 1)))
-        reach = float(stdtrit(clusters - 1, 0.975)) * se
-        return Estimate(float(estimate), se, low=float(estimate - reach), high=float(estimate + reach))
+        below, above = tails.reaches(clusters)
+        return Estimate(float(estimate), se, low=float(estimate - below * se), high=float(estimate + above * se))
+
+    @property
+    def z(self) -> float:
+        """How many standard errors it is from 0, counted so that 0 is at the interval's end when this is 1.96."""
+        reach = self.estimate - self.low if self.estimate > 0 else self.high - self.estimate
+        return float(ndtri(0.975) * abs(self.estimate) / reach) if reach > 0 else 0.0
 
 
 def by_cluster(terms: Array, cluster: Array) -> Array:
     """(terms, clusters), from (terms, n)."""
     indices = renumbered(cluster)
     return np.stack([np.bincount(indices, term) for term in terms])
+
+
+def widened(tails: Tails, own_variance: float, variance: float) -> Tails:
+    """The tails of an estimate whose influences account for `own_variance` of its whole `variance`."""
+    return tails.diluted(min(max(own_variance, 0.0) / variance, 1.0)) if variance > 0 else tails
 
 
 def instability(folds: int) -> float:

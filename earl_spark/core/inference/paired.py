@@ -7,25 +7,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earl_spark.core.arms import FREE, of_arm
+from earl_spark.core.arms import FREE, eligible, of_arm
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
-from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability
+from earl_spark.core.inference.aipw import residual_weights
+from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability, widened
+from earl_spark.core.inference.tails import PowerSums
 
 
 @dataclass(frozen=True)
 class Policy:
-    """Each row's AIPW score (n,) under a policy's held-out and delivered versions, and the `arm` that it delivers."""
+    """Each row's AIPW score (n,) under a policy's held-out and delivered versions, and the `arm` that it delivers.
+
+    `residual_weights` (n,) is how far a row's held-out score moves with its outcome.
+    """
 
     held_out_scores: Array
     delivered_scores: Array
     arm: Array
+    residual_weights: Array | None
 
 
 def following(rows: EvaluationRows, choice: Choice) -> Policy:
     return Policy(
-        of_arm(rows.aipw_scores, choice.held_out), of_arm(rows.aipw_scores, choice.delivered), choice.delivered
+        held_out_scores=of_arm(rows.aipw_scores, choice.held_out),
+        delivered_scores=of_arm(rows.aipw_scores, choice.delivered),
+        arm=choice.delivered,
+        residual_weights=_residual_weights(rows, rows.arm == eligible(choice.held_out, rows.forced)),
     )
+
+
+def _residual_weights(rows: EvaluationRows, followed: Array) -> Array | None:
+    return None if rows.noise is None else residual_weights(rows.arm, rows.propensities, followed, rows.reach)
 
 
 def lottery(rows: EvaluationRows, chances: Array) -> Policy:
@@ -33,7 +46,8 @@ def lottery(rows: EvaluationRows, chances: Array) -> Policy:
     is_free = rows.forced == FREE
     at_random = (chances * rows.aipw_scores).sum(axis=1)
     scores = np.where(is_free, at_random, of_arm(rows.aipw_scores, rows.forced))
-    return Policy(scores, scores, rows.forced)
+    followed = np.where(is_free, of_arm(chances, rows.arm), rows.arm == rows.forced)
+    return Policy(scores, scores, rows.forced, _residual_weights(rows, followed))
 
 
 @dataclass(frozen=True)
@@ -41,7 +55,7 @@ class PairSums(Sums):
     """Sums over clusters of terms, of their `squares`, and of their products `with_mass`.
 
     Term 0 is the mass. Each pair then has two: its gain, and its instability. `differing` (pairs,) is the mass of
-    the rows to which the two deliver different arms.
+    the rows to which the two deliver different arms, and `noise` (pairs,) the least variance of each gain's total.
     """
 
     clusters: int
@@ -49,6 +63,8 @@ class PairSums(Sums):
     squares: Array
     with_mass: Array
     differing: Array
+    noise: Array
+    powers: PowerSums
 
 
 @dataclass(frozen=True)
@@ -74,7 +90,21 @@ def pair_sums(rows: EvaluationRows, pairs: Sequence[tuple[Policy, Policy]], clus
         squares=np.einsum("kn,kn->k", table, table),
         with_mass=table @ table[0],
         differing=np.array([(first.arm != second.arm) @ rows.sample_weight for first, second in pairs]),
+        noise=np.array(
+            [implied_noise(rows, first.residual_weights, second.residual_weights) for first, second in pairs]
+        ),
+        powers=PowerSums.of(table[1::2], table[0]),
     )
+
+
+def implied_noise(rows: EvaluationRows, first: Array | None, second: Array | float | None) -> float:
+    """The variance of a total with these two residual weights subtracted, if a 0/1 outcome's model is right.
+
+    Where an arm happens to have no event, the scores hardly vary, and this is the better guess.
+    """
+    if rows.noise is None or first is None or second is None:
+        return 0.0
+    return float((rows.sample_weight * (first - second)) ** 2 @ rows.noise)
 
 
 def differences(sums: PairSums, sign: float, folds: int) -> list[Difference]:
@@ -84,8 +114,12 @@ def differences(sums: PairSums, sign: float, folds: int) -> list[Difference]:
     variances = (sums.squares - 2 * means * sums.with_mass + means**2 * sums.squares[0]) / mass**2
     # Adding 0 turns −0 into 0.
     gains = sign * means[1::2] + 0.0
-    gain_variances = variances[1::2] + instability(folds) * variances[2::2]
-    return [
-        Difference(Estimate.of(gain, variance, sums.clusters), share=float(differing / mass))
-        for gain, variance, differing in zip(gains, gain_variances, sums.differing, strict=True)
-    ]
+    own_variances = variances[1::2]
+    gain_variances = np.maximum(own_variances, sums.noise / mass**2) + instability(folds) * variances[2::2]
+    results = []
+    for pair, (gain, variance) in enumerate(zip(gains, gain_variances, strict=True)):
+        tails = widened(sums.powers.tails(pair).turned(sign), own_variances[pair], variance)
+        results.append(
+            Difference(Estimate.of(gain, variance, sums.clusters, tails), float(sums.differing[pair] / mass))
+        )
+    return results

@@ -13,12 +13,31 @@ import numpy as np
 from earl_spark.core.arms import FREE, eligible, of_arm
 from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array
-from earl_spark.core.inference.aipw import inverse_propensity
-from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability
+from earl_spark.core.inference.aipw import inverse_propensity, residual_weights
+from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability, widened
+from earl_spark.core.inference.paired import implied_noise
+from earl_spark.core.inference.sensitivity import SensitivitySums, sensitivity_sums
+from earl_spark.core.inference.tails import PowerSums
 
-_RULE = "rule"
+_RULE, _OBSERVED = "rule", "observed"
 _Policy = int | str
-"""An arm, which stands for giving it to everyone with a choice, or _RULE."""
+"""An arm, which stands for giving it to everyone with a choice, or _RULE, or _OBSERVED."""
+_Contrast = tuple[_Policy, _Policy | None]
+"""The first policy's value, less the second's if there is one."""
+
+
+def _comparisons(arms: int) -> list[tuple[_Policy, _Policy]]:
+    """Those that confounding could bias: each arm's effect, and then the rule's gain over each arm."""
+    return [*((arm, 0) for arm in range(1, arms)), *((_RULE, arm) for arm in range(arms))]
+
+
+def _contrasts(arms: int) -> list[_Contrast]:
+    policies: list[_Policy] = [_RULE, _OBSERVED, *range(arms)]
+    return [*_comparisons(arms), (_RULE, _OBSERVED), *((policy, None) for policy in policies)]
+
+
+def _score_name(policy: _Policy) -> str:
+    return "outcome" if policy == _OBSERVED else f"aipw of {policy}"
 
 
 def _term_names(arms: int) -> list[str]:
@@ -35,12 +54,16 @@ class ValueSums(Sums):
     """The terms' `totals` (terms,), and the `products` (terms, terms) of their sums within clusters.
 
     `switches` (K, K) counts rows by the arm that they got, and then by the one that the delivered rule gives them.
+    `powers` and `noise`, the least variance of a total, are by contrast.
     """
 
     clusters: int
     totals: Array
     products: Array
     switches: Array
+    powers: PowerSums
+    noise: Array
+    sensitivity: SensitivitySums
 
     @property
     def arm_count(self) -> int:
@@ -83,12 +106,32 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
     table *= rows.sample_weight
     if clustered:
         table = by_cluster(table, rows.cluster)
+    sums_of = dict(zip(_term_names(arms), table, strict=True))
+    contrast_sums = [
+        sums_of[_score_name(first)] - (0 if second is None else sums_of[_score_name(second)])
+        for first, second in _contrasts(arms)
+    ]
     return ValueSums(
         clusters=int(np.count_nonzero(table[0])),
         totals=table.sum(axis=1),
         products=table @ table.T,
         switches=count_by((rows.arm, choice.delivered), (arms, arms)),
+        powers=PowerSums.of(np.stack(contrast_sums), table[0]),
+        noise=_noise(rows, policies),
+        sensitivity=sensitivity_sums(
+            rows, [(policies[first], policies[second]) for first, second in _comparisons(arms)]
+        ),
     )
+
+
+def _noise(rows: EvaluationRows, policies: dict[_Policy, Array]) -> Array:
+    contrasts = _contrasts(rows.arm_count)
+    if rows.noise is None:
+        return np.zeros(len(contrasts))
+    weights: dict[_Policy | None, Array] = {_OBSERVED: np.ones(len(rows)), None: np.zeros(len(rows))}
+    for policy, given in policies.items():
+        weights[policy] = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach)
+    return np.array([implied_noise(rows, weights[first], weights[second]) for first, second in contrasts])
 
 
 @dataclass(frozen=True)
@@ -142,26 +185,32 @@ class ValueEstimator:
     def crude_differences(self) -> list[Estimate | None]:
         """The mean outcome in each of arms 1 to K − 1 less that in arm 0, with no adjustment."""
         first, *others = (self._ratio(f"outcome in {arm}", f"mass in {arm}") for arm in range(self.sums.arm_count))
-        return [self._estimate(mean - first) for mean in others]
+        return [self._crude_estimate(mean - first) for mean in others]
+
+    def robustness_values(self) -> tuple[list[float], list[float]]:
+        """Those of the `effects`, and of the `gain_by_arm`."""
+        sums = self.sums
+        values = []
+        for index, (first, second) in enumerate(_comparisons(sums.arm_count)):
+            total = sums.totals[sums.index(_score_name(first))] - sums.totals[sums.index(_score_name(second))]
+            mass = sums.totals[sums.index("mass" if first == _RULE else "free")]
+            values.append(sums.sensitivity.robustness_value(index, total, mass) if mass > 0 else 0.0)
+        return values[: sums.arm_count - 1], values[sums.arm_count - 1 :]
 
     @property
     def _policies(self) -> list[_Policy]:
         return [_RULE, *range(self.sums.arm_count)]
 
     def _values(self, means: dict[_Policy, _Smooth]) -> Values:
-        rule = means[_RULE]
-        by_arm = [means[arm] for arm in range(self.sums.arm_count)]
-        observed = self._ratio("outcome", "mass")
-        unstable = instability(self.folds) * self._variance(self._ratio("instability", "mass"))
-        # The ways of treating alike differ only where there is a choice, so an effect is averaged there.
-        per_free_row = self._ratio("mass", "free")
+        means = means | {_OBSERVED: self._ratio("outcome", "mass")}
+        arms = range(self.sums.arm_count)
         return Values(
-            rule=self._estimate(rule, offset=self.origin, extra_variance=unstable),
-            by_arm=[self._estimate(mean, offset=self.origin) for mean in by_arm],
-            observed=self._estimate(observed, offset=self.origin),
-            gain_by_arm=[self._estimate(rule - mean, sign=self.sign, extra_variance=unstable) for mean in by_arm],
-            gain_over_observed=self._estimate(rule - observed, sign=self.sign, extra_variance=unstable),
-            effects=[self._estimate((mean - by_arm[0]) * per_free_row) for mean in by_arm[1:]],
+            rule=self._estimate(means, _RULE),
+            by_arm=[self._estimate(means, arm) for arm in arms],
+            observed=self._estimate(means, _OBSERVED),
+            gain_by_arm=[self._estimate(means, _RULE, arm) for arm in arms],
+            gain_over_observed=self._estimate(means, _RULE, _OBSERVED),
+            effects=[self._estimate(means, arm, 0) for arm in arms[1:]],
         )
 
     def _ratio(self, numerator: str, denominator: str) -> _Smooth:
@@ -179,8 +228,29 @@ class ValueEstimator:
         return max(smooth.gradient @ self.sums.products @ smooth.gradient, 0.0)
 
     def _estimate(
-        self, smooth: _Smooth, *, sign: float = 1.0, offset: float = 0.0, extra_variance: float = 0.0
+        self, means: dict[_Policy, _Smooth], first: _Policy, second: _Policy | None = None
     ) -> Estimate | None:
+        """A value, a gain of the rule, or an effect."""
+        sums = self.sums
+        smooth = means[first] if second is None else means[first] - means[second]
+        mass = sums.totals[sums.index("mass")]
+        if first != _RULE and second is not None:
+            # The ways of treating alike differ only where there is a choice, so an effect is averaged there.
+            smooth *= self._ratio("mass", "free")
+            mass = sums.totals[sums.index("free")]
         if np.isnan(smooth.value):
             return None
-        return Estimate.of(sign * smooth.value + offset, self._variance(smooth) + extra_variance, self.sums.clusters)
+        contrast = _contrasts(sums.arm_count).index((first, second))
+        own_variance = self._variance(smooth)
+        variance = max(own_variance, sums.noise[contrast] / mass**2)
+        if first == _RULE:
+            variance += instability(self.folds) * self._variance(self._ratio("instability", "mass"))
+        sign = self.sign if first == _RULE and second is not None else 1.0
+        offset = self.origin if second is None else 0.0
+        tails = widened(sums.powers.tails(contrast).turned(sign), own_variance, variance)
+        return Estimate.of(sign * smooth.value + offset, variance, sums.clusters, tails)
+
+    def _crude_estimate(self, smooth: _Smooth) -> Estimate | None:
+        if np.isnan(smooth.value):
+            return None
+        return Estimate.of(smooth.value, self._variance(smooth), self.sums.clusters, self.sums.powers.of_sizes())

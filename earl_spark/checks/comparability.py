@@ -1,0 +1,83 @@
+"""Can the arms be compared? Overlap, balance, and the fit of the nuisance models."""
+
+from __future__ import annotations
+
+from earl_spark.checks.base import critical_z, result
+from earl_spark.config.settings import Settings
+from earl_spark.core.inference.diagnostics import POOR_OVERLAP
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT
+from earl_spark.data.features import term_names
+from earl_spark.errors import listing
+from earl_spark.results.checks import CheckResult
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.weights import Weights
+
+# OHDSI's equipoise: at least a fifth of the rows have a preference score from 0.3 to 0.7.
+_EQUIPOISE, _LEAST_IN_EQUIPOISE = 0.3, 0.2
+# A preference beyond this is a near certainty.
+_CERTAINTY = 0.01
+# Past this share of the rows, poor overlap is warned of, and near certainty fails.
+_MANY_ROWS = 0.1
+# The usual mark for a standardized mean difference, and the standard errors that chance can explain in one term.
+_IMBALANCE, _CHANCE_ERRORS = 0.1, 3.0
+# By how much of a constant's held-out loss a model may be worse, before it warns and before it fails.
+_SLIGHTLY_WORSE, _CLEARLY_WORSE = 0.05, 0.15
+
+
+def check_overlap(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
+    sums = weights.evidence.sums
+    remedy = "Restrict the cohort to patients who could get either treatment, or set keep_usual_below."
+    in_equipoise = sums.share_by_preference(_EQUIPOISE) * cohort.encoding.labels.comparable_share
+    if in_equipoise < _LEAST_IN_EQUIPOISE:
+        cause = "under a fifth of the patients had a fair chance of either treatment"
+    elif 1 - sums.share_by_preference(_CERTAINTY) > _MANY_ROWS:
+        cause = "the treatment of over a tenth of the patients was all but certain"
+    elif (share := sums.share_poor()) > _MANY_ROWS:
+        how_many = f"{share:.0%} of rows" if share * sums.rows >= MIN_REPORTABLE_COUNT else "Over a tenth of the rows"
+        message = (
+            f"POOR OVERLAP: {how_many} have a propensity outside {POOR_OVERLAP} to {1 - POOR_OVERLAP}. The data say "
+            f"little about the other treatment for such patients, so the rule and its intervals may mislead. {remedy}"
+        )
+        return result("overlap", "warn", message, [settings.treatment])
+    else:
+        return result("overlap", "pass", "Enough patients could have got either treatment.")
+    return result("overlap", "fail", f"POOR OVERLAP: {cause}. {remedy}", [settings.treatment])
+
+
+def check_balance(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
+    """Among many terms some differ by chance, so only a difference that is significantly past the mark fails."""
+    diagnostics = weights.diagnostics
+    standard_error = sum(1 / size for size in diagnostics.effective_sample_size.values()) ** 0.5
+    gaps = {term: abs(gap.after) for term, gap in diagnostics.balance.items()}
+    widest_first = sorted(gaps, key=lambda term: -round(gaps[term], 6))
+    failing_gap = _IMBALANCE + critical_z(0.05, len(gaps)) * standard_error
+    failed = [term for term in widest_first if gaps[term] > failing_gap]
+    warning_gap = max(_IMBALANCE, max(_CHANCE_ERRORS, critical_z(0.05, len(gaps))) * standard_error)
+    terms = failed or [term for term in widest_first if gaps[term] > warning_gap]
+    if not terms:
+        return result("balance", "pass", "After weighting, the arms are alike in every covariate, up to chance.")
+    names = term_names(cohort.encoding.features)
+    column_of = {names[term]: column for column, span in cohort.encoding.spans.items() for term in span}
+    is_ours = settings.propensity.is_flexible
+    remedy = "Restrict the cohort to where the arms overlap" if is_ours else "Check the propensity model, or use auto"
+    message = f"The arms still differ after weighting in {listing(terms)}. {remedy}."
+    return result("balance", "fail" if failed else "warn", message, [column_of[term] for term in terms])
+
+
+def check_nuisance_fit(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
+    diagnostics = weights.diagnostics
+    propensity = diagnostics.propensity_fit
+    excess_losses = {"propensity": propensity.log_loss / propensity.log_loss_of_constant - 1}
+    # With the other objective, predicting well is not the model's aim.
+    if settings.outcome_model.learner != "none" and settings.outcome_model.objective == "fit":
+        excess_losses["outcome_model"] = -diagnostics.outcome_fit.r_squared
+    worse = [name for name, excess in excess_losses.items() if excess > _SLIGHTLY_WORSE]
+    if not worse:
+        return result("nuisance_fit", "pass", "No nuisance model predicts worse than a constant.")
+    worst = max(excess_losses.values())
+    message = (
+        f"On held-out rows, {' and '.join(worse)} did up to {worst:.0%} worse than a constant would. "
+        "Use the learner auto or a simpler one, with fewer terms or a penalty. Check a propensity that you gave."
+    )
+    columns = [settings.treatment if name == "propensity" else settings.outcome for name in worse]
+    return result("nuisance_fit", "fail" if worst > _CLEARLY_WORSE else "warn", message, columns)

@@ -1,0 +1,56 @@
+"""Is there enough to go on? Events and power, in the whole population and in each subpopulation."""
+
+from __future__ import annotations
+
+import math
+
+from earl_spark.checks.base import result
+from earl_spark.config.settings import Settings
+from earl_spark.core.inference.intervals import Estimate
+from earl_spark.results.checks import CheckResult
+from earl_spark.steps.weights import Weights
+
+# Events that the smaller arm would have without an effect.
+_TOO_FEW_EVENTS, _FEW_EVENTS = 5, 10
+# An effect of this many standard errors is found four times in five.
+_DETECTABLE = 2.8
+# OHDSI's limit for the least detectable risk ratio.
+_LARGEST_RATIO = 10
+
+
+def has_events(weights: Weights, settings: Settings) -> bool:
+    return weights.is_binary or settings.time is not None
+
+
+def _event_share(weights: Weights, population: int) -> float:
+    """Of a 0/1 outcome, the rarer value counts as the event."""
+    share = weights.counts.events[population] / weights.sizes[population]
+    return float(min(share, 1 - share) if weights.is_binary else share)
+
+
+def check_events(weights: Weights, population: int, settings: Settings) -> CheckResult:
+    """It counts the events to be expected, since an arm that has none may just be well treated."""
+    expected = _event_share(weights, population) * weights.counts.rows[population].min()
+    if expected >= _FEW_EVENTS:
+        return result("events", "pass", "Both arms are large enough to have events.")
+    is_too_few = expected < _TOO_FEW_EVENTS
+    message = (
+        f"There are {'too few' if is_too_few else 'few'} events to compare the arms, since the outcome is rare in a "
+        "cohort of this size. Use more patients, a longer follow-up, or a broader outcome."
+    )
+    return result("events", "fail" if is_too_few else "warn", message, [settings.event or settings.outcome])
+
+
+def check_power(weights: Weights, population: int, effect: Estimate, settings: Settings) -> CheckResult:
+    detectable = _DETECTABLE * effect.se
+    if detectable**2 > weights.evidence.sums.outcome_variance():
+        needed = "of more than the outcome's standard deviation"
+    elif weights.is_binary and detectable > math.log(_LARGEST_RATIO) * _event_share(weights, population):
+        needed = f"that multiplies the risk by more than {_LARGEST_RATIO}"
+    else:
+        return result("power", "pass", "The cohort is large enough to show an effect of a plausible size.")
+    message = (
+        f"There is too little power: only an effect {needed} could be shown. "
+        "Use more patients or clusters, or restrict the cohort to where the arms overlap."
+    )
+    return result("power", "fail", message, [settings.outcome])

@@ -1,0 +1,94 @@
+"""Runs the checks, and withholds the verdicts that a failed one casts doubt on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from earl_spark.checks.comparability import check_balance, check_nuisance_fit, check_overlap
+from earl_spark.checks.confounding import check_controls, check_within_labels, estimate_controls
+from earl_spark.checks.information import check_events, check_power, has_events
+from earl_spark.checks.long_table import check_long_table
+from earl_spark.config.settings import Settings
+from earl_spark.data.encoding import POOLED
+from earl_spark.errors import Problem, sole
+from earl_spark.results.checks import CheckResult
+from earl_spark.results.groups import Evaluation, Group
+from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.weights import Weights
+
+# The warnings of these checks have codes of their own, which programs may look for.
+_WARNING_CODES = {"overlap": POOR_OVERLAP_CODE, "balance": "imbalance"}
+
+
+def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: Settings) -> Summary:
+    """Adds the checks that need no rule and no estimate of the effect."""
+    checks = [] if settings.id is None else [check_long_table(cohort, settings)]
+    checks += [check(cohort, weights, settings) for check in (check_overlap, check_balance, check_nuisance_fit)]
+    if controls := estimate_controls(weights, cohort.encoding.roles.negative_controls, settings):
+        checks.append(check_controls(controls))
+    if has_events(weights, settings):
+        checks.append(check_events(weights, POOLED, settings))
+    return _with_checks(replace(summary, negative_controls=controls), checks, settings)
+
+
+def give_verdicts(summary: Summary, weights: Weights, settings: Settings) -> Summary:
+    """Adds the other checks to a summary that has its groups. They are in the order of the populations' numbers."""
+    effect = summary.whole.evaluation.aipw.ate
+    assert effect is not None
+    checks = [check_within_labels(weights, effect)] if weights.evidence.within else []
+    summary = _with_checks(summary, [*checks, check_power(weights, POOLED, effect, settings)], settings)
+    failed = summary.failed_checks
+
+    groups = []
+    thin_subpopulations = 0
+    for population, group in enumerate(summary.groups):
+        lacking = [] if population == POOLED else _lacking(group, population, weights, settings)
+        thin_subpopulations += bool(lacking)
+        groups.append(replace(group, evaluation=withheld(group.evaluation, [*failed, *lacking])))
+    summary = replace(summary, groups=groups)
+    if summary.learned is not None and summary.combined is not None:
+        summary = replace(summary, learned=replace(summary.learned, combined=withheld(summary.combined, failed)))
+    if not thin_subpopulations:
+        return summary
+    message = (
+        f"{thin_subpopulations:,} of {len(summary.subpopulations):,} subpopulations have too few events or too little "
+        "power, so their verdicts are withheld. Use coarser columns in by."
+    )
+    return summary.warned([Problem("thin_subpopulations", sole(list(settings.by)), message)])
+
+
+def withheld(evaluation: Evaluation, failed: Iterable[str]) -> Evaluation:
+    """With its verdict withheld, if any checks have `failed`. Its numbers stay."""
+    if codes := list(dict.fromkeys(failed)):
+        return replace(evaluation, verdict="withheld", withheld_by=codes, tailoring_helps=False)
+    return evaluation
+
+
+def _lacking(group: Group, population: int, weights: Weights, settings: Settings) -> list[str]:
+    """The codes of the checks that a subpopulation fails by itself. One with no estimates has no power."""
+    effect = group.evaluation.aipw.ate
+    if effect is None:
+        return ["power"]
+    checks = [check_events(weights, population, settings)] if has_events(weights, settings) else []
+    checks.append(check_power(weights, population, effect, settings))
+    return [check.code for check in checks if check.status == "fail" and check.code not in settings.waive]
+
+
+def _with_checks(summary: Summary, checks: list[CheckResult], settings: Settings) -> Summary:
+    """Their warnings come before all others."""
+    checks = [_waived(check) if check.code in settings.waive else check for check in checks]
+    warnings = [
+        Problem(_WARNING_CODES.get(check.code, check.code), sole(check.columns), check.message)
+        for check in checks
+        if check.status != "pass"
+    ]
+    return replace(summary, checks=[*(summary.checks or []), *checks], warnings=[*warnings, *summary.warnings])
+
+
+def _waived(check: CheckResult) -> CheckResult:
+    if check.status != "fail":
+        return check
+    message = f"The check {check.code!r} failed, and was waived. {check.message}"
+    return replace(check, status="warn", waived=True, message=message)

@@ -1,0 +1,94 @@
+"""How far an estimate's error is from normal, told by the third and fourth powers of the clusters' influences.
+
+A few large costs, a few events or a few large clusters can decide an estimate. Its standard error is then itself
+unsure, and too small just when the estimate is far off. So the interval must reach farther.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from math import comb
+
+import numpy as np
+from scipy.special import stdtrit
+
+from earl_spark.core.blocks import Sums, strides
+from earl_spark.core.design import Array
+
+_HIGHEST_POWER = 4
+_STRIDE = 8192
+# The first term of the Cornish-Fisher expansion of a studentized mean at 97.5%, for each unit of skew: (2z² + 1)/6.
+_REACH_PER_SKEW = 1.447
+# In standard errors. A smaller allowance moves coverage by under a point, so ordinary cohorts keep the plain interval.
+_NEGLIGIBLE = 0.1
+
+
+@dataclass(frozen=True)
+class Tails:
+    """With ψ the clusters' influences: `skew` is Σψ³/(Σψ²)^1.5, and `heaviness` Σψ⁴/(Σψ²)².
+
+    `even_clusters` is how many clusters of one size would be as good as the real ones.
+    """
+
+    even_clusters: float
+    skew: float = 0.0
+    heaviness: float = 0.0
+
+    def turned(self, sign: float) -> Tails:
+        return replace(self, skew=sign * self.skew)
+
+    def diluted(self, share: float) -> Tails:
+        """Where the influences make up only this share of the variance."""
+        return replace(self, skew=self.skew * share**1.5, heaviness=self.heaviness * share**2)
+
+    def reaches(self, clusters: int) -> tuple[float, float]:
+        """How many standard errors a 95% interval extends below the estimate, and above it."""
+        plain = float(stdtrit(clusters - 1, 0.975))
+        even = max(self.even_clusters, 2.0)
+        # Satterthwaite's degrees of freedom, from the variance of the sum of squares.
+        by_heaviness = 2 / max(self.heaviness - 1 / clusters, 1e-12)
+        # The estimate leans toward a large cluster, whose residual is then too small.
+        leverage = np.sqrt(even / (even - 1) * (clusters - 1) / clusters)
+        both_ways = float(stdtrit(min(even - 1, by_heaviness), 0.975) * leverage) - _NEGLIGIBLE
+        lean = _REACH_PER_SKEW * self.skew
+        return max(plain, both_ways + max(-lean, 0)), max(plain, both_ways + max(lean, 0))
+
+
+@dataclass(frozen=True)
+class PowerSums(Sums):
+    """For means of several terms: `powers[t, i, j]` sums over clusters the i-th power of term t times mass's j-th."""
+
+    powers: Array
+
+    @staticmethod
+    def of(terms: Array, mass: Array) -> PowerSums:
+        """`terms` (t, clusters) and `mass` (clusters,) are the clusters' own sums."""
+        powers = np.zeros((len(terms), _HIGHEST_POWER + 1, _HIGHEST_POWER + 1))
+        # Numbers too large for this get the plain interval.
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part in strides(len(mass), _STRIDE):
+                of_mass = np.vander(mass[part], _HIGHEST_POWER + 1, increasing=True)
+                of_terms = np.ones_like(terms[:, part])
+                for power in range(_HIGHEST_POWER + 1):
+                    powers[:, power] += of_terms @ of_mass
+                    of_terms *= terms[:, part]
+        return PowerSums(powers)
+
+    def of_sizes(self) -> Tails:
+        """What the clusters' sizes alone tell."""
+        _, mass, squared_mass, *_ = self.powers[0, 0]
+        return Tails(even_clusters=mass**2 / max(squared_mass, 1e-300))
+
+    def tails(self, term: int) -> Tails:
+        powers = self.powers[term]
+        with np.errstate(all="ignore"):
+            mean = powers[1, 0] / powers[0, 1]
+            second, third, fourth = (
+                sum(comb(order, j) * (-mean) ** j * powers[order - j, j] for j in range(order + 1))
+                for order in (2, 3, 4)
+            )
+            skew, heaviness = third / second**1.5, fourth / second**2
+        # Where a term hardly varies beside its mean, rounding is all that is left of the higher powers.
+        if not (second > 1e-5 * powers[2, 0] and np.isfinite(skew) and np.isfinite(heaviness)):
+            return self.of_sizes()
+        return replace(self.of_sizes(), skew=float(skew), heaviness=float(heaviness))
