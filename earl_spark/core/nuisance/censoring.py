@@ -20,7 +20,8 @@ from earl_spark.core.blocks import Columns, strides
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Constant, Model, NuisanceRows
 from earl_spark.core.nuisance.flexible import Flexible
-from earl_spark.core.nuisance.hazard import Hazard, fit_hazard
+from earl_spark.core.nuisance.hazard import FEWEST_FAILURES, Hazard, fit_hazard
+from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 
 _MAX_STEPS = 100
 _STRIDE = 4096
@@ -58,7 +59,8 @@ class Survival:
         failed = had_event & (time <= self.horizon)
         censored = ~had_event & (time < self.horizon)
         last_step = _step_of(grid, time, censored)
-        rows = replace(rows, sample_weight=rows.sample_weight / rows.sample_weight.mean())
+        ranks = choose_ranks(rows.x)
+        rows = replace(rows, x=ranks.apply(rows.x), sample_weight=rows.sample_weight / rows.sample_weight.mean())
         events = fit_hazard(replace(rows, response=failed.astype(float)), last_step, self.arms, len(grid))
         # Within a step events come first, so a row that has one is not at risk of censoring in it.
         censoring = fit_hazard(replace(rows, response=censored.astype(float)), last_step - failed, self.arms, len(grid))
@@ -68,7 +70,7 @@ class Survival:
             failures = np.bincount(last_step[failed], minlength=len(grid))
             failure_times = np.bincount(last_step[failed], time[failed], len(grid))
             outcome_of_event = np.where(failures > 0, failure_times / np.maximum(failures, 1), grid)
-        return SurvivalModel(self, grid, outcome_of_event, events, censoring)
+        return SurvivalModel(self, ranks, grid, outcome_of_event, events, censoring)
 
     def _grid(self, time: Array) -> Array:
         """The ends of the steps: every time before the horizon, or their quantiles if there are many."""
@@ -95,12 +97,14 @@ class SurvivalModel:
     """`outcome_of_event` (steps,) is the outcome of a row that has its event in each step."""
 
     learner: Survival
+    ranks: Ranks
     grid: Array
     outcome_of_event: Array
     events: Hazard
     censoring: Hazard
 
     def complete(self, rows: NuisanceRows, floor: float) -> Completed:
+        rows = replace(rows, x=self.ranks.apply(rows.x))
         return Completed.stack([self._complete(rows[part], floor) for part in strides(len(rows), _STRIDE)])
 
     def _complete(self, rows: NuisanceRows, floor: float) -> Completed:
@@ -139,7 +143,9 @@ class MissingOutcomes:
     def fit(self, rows: NuisanceRows) -> MissingOutcomesModel:
         seen = ~np.isnan(rows.response)
         chance_learner = Flexible(smooth=True, outputs=self.arms, sign=1.0, seed=self.seed)
-        chance_seen = chance_learner.fit(replace(rows, response=seen.astype(float)))
+        chance_seen: Model = Constant((float(np.average(seen, weights=rows.sample_weight)),) * self.arms)
+        if np.count_nonzero(~seen) >= FEWEST_FAILURES:
+            chance_seen = chance_learner.fit(replace(rows, response=seen.astype(float)))
         if not seen.any():
             return MissingOutcomesModel(chance_seen, Constant(tuple(np.zeros(self.arms))))
         return MissingOutcomesModel(chance_seen, replace(chance_learner, sign=self.sign).fit(rows[seen]))
