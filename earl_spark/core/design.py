@@ -64,6 +64,11 @@ class Design:
     def squared(self) -> Design:
         return Design(self.dense**2, None if self.sparse is None else self.sparse.power(2))
 
+    def squared_totals(self, weights: Array) -> Array:
+        """Σᵢ wᵢ·xᵢ² (p,), with no copy of the dense columns."""
+        dense = np.einsum("n,np,np->p", weights, self.dense, self.dense)
+        return dense if self.sparse is None else np.append(dense, self.sparse.power(2).T @ weights)
+
     def gram(self, weights: Array) -> Array:
         """Xᵀ·diag(w)·X (p, p), for w ≥ 0."""
         if self.dense.size > _GRAM_ENTRIES and len(self) > 4 * self.width:

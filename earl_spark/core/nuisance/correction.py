@@ -14,7 +14,7 @@ from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import Model, NuisanceRows
 from earl_spark.core.nuisance.basis import Basis, BasisSize, choose_basis
 from earl_spark.core.nuisance.evidence import solve_ridge
-from earl_spark.core.nuisance.priors import first_variances, updated_variances
+from earl_spark.core.nuisance.priors import excess_noise, first_variances, updated_variances
 from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 from earl_spark.core.nuisance.scales import ResponseScale
 
@@ -27,12 +27,13 @@ _LARGEST_SHIFT = 2.0
 
 @dataclass(frozen=True)
 class CorrectionSums(Sums):
-    """Several models share one `gram` (terms, terms), over all the rows, whose weights add up to `mass`.
+    """Several models share the first two, which are over all the rows, whose weights add up to `mass`.
 
     Each has, from its own share of the rows, a `gradient` (models, terms), and the others (models,).
     """
 
     gram: Array
+    squared_residual_totals: Array
     mass: float
     gradient: Array
     model_mass: Array
@@ -62,6 +63,7 @@ class Correction:
         slopes = weights * self.scale.slopes(means)
         return CorrectionSums(
             gram=terms.gram(slopes.sum(axis=0) / used.sum(axis=0)),
+            squared_residual_totals=terms.squared_totals((residuals**2).sum(axis=0) / used.sum(axis=0)),
             mass=float(rows.sample_weight.sum()),
             gradient=terms.totals(residuals),
             model_mass=weights.sum(axis=1),
@@ -75,11 +77,12 @@ class Correction:
             return model
         gram = sums.gram * (sums.model_mass[index] + sample_rows) / sums.mass
         noise = sums.squared_residual[index] / sums.slope[index]
+        excess = excess_noise(sums.squared_residual_totals, sums.gram, noise)
         families = self.basis.families
         variances = first_variances(families)
         for _ in range(_PRIOR_UPDATES):
             coef, determined = solve_ridge(gram, noise / variances, sums.gradient[index])
-            variances = updated_variances(variances, families, coef, determined)
+            variances = updated_variances(variances, families, coef, determined, excess)
         return Corrected(model, self, self.basis.by_output(coef))
 
 

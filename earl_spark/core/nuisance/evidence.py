@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from earl_spark.core.blocks import renumbered
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Link, NuisanceRows, deviance, mean_of, variance_of
-from earl_spark.core.nuisance.priors import first_variances, updated_variances
+from earl_spark.core.nuisance.priors import excess_noise, first_variances, updated_variances
 
 _LARGEST_DESIGN_EFFECT = 20
 _MAX_HALVINGS = 20
@@ -59,10 +59,11 @@ def evidence_fit(
             gram = rows.x.gram(weights * variance)
         noise = 1.0 if counts else _dispersion(link, weights, residual, variance, cluster_indices, degrees_of_freedom)
         right_side = gram @ coef + rows.x.totals(weights * residual)
+        excess = excess_noise(rows.x.squared_totals((weights * residual) ** 2), gram, noise)
         for _ in range(updates):
             ridge = noise / prior
             proposal, determined = solve_ridge(gram, ridge, right_side)
-            prior = updated_variances(prior, start.family, proposal, determined)
+            prior = updated_variances(prior, start.family, proposal, determined, excess)
             degrees_of_freedom = determined.sum()
         coef, scores = _damped_step(rows, link, ridge, coef, scores, proposal)
     return Posterior(start.family, coef, prior), scores

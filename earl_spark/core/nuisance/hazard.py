@@ -15,7 +15,7 @@ from earl_spark.core.arms import of_arm
 from earl_spark.core.blocks import count_by
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import NuisanceRows
-from earl_spark.core.nuisance.basis import FULL_SIZE, BasisSize, choose_basis
+from earl_spark.core.nuisance.basis import Basis, BasisSize, choose_basis
 from earl_spark.core.nuisance.evidence import Posterior, evidence_fit
 from earl_spark.core.nuisance.smooth import Smooth, score_bounds
 
@@ -24,7 +24,7 @@ _ROUNDS = 6
 FEWEST_FAILURES = 20
 """With fewer failures than this, a model of the covariates would only fit them by chance."""
 _FAILURES_PER_PERIOD, _MOST_PERIODS = 60, 10
-_PERIOD_SIZE = BasisSize(lines=60, curves=3, paired=3, modifiers=20)
+_PERIOD_SIZE = BasisSize(lines=300, curves=3, paired=3, modifiers=20)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,12 @@ def fit_hazard(rows: NuisanceRows, last_step: Array, arms: int, steps: int) -> H
     if np.count_nonzero(rows.response) < FEWEST_FAILURES:
         return Hazard(average_hazard, periods=[])
 
-    throughout, risks = _fit_risks(rows, risk_sets, np.ones(len(rows)), FULL_SIZE)
+    martingale_residuals = rows.response - risk_sets.exposure(failures, weights)
+    throughout, risks = _fit_risks(
+        rows, risk_sets, np.ones(len(rows)), choose_basis(rows.x, martingale_residuals, arms)
+    )
+    # Terms that were picked for following a period's own few failures would all seem to matter in it.
+    period_basis = choose_basis(rows.x, martingale_residuals, arms, _PERIOD_SIZE)
     periods = [_Period(slice(steps), throughout)]
     risk_at_stake = risk_sets.at_risk(weights * risks)
     for start, stop in _period_bounds(risk_sets.last_step[rows.response > 0], steps):
@@ -90,19 +95,17 @@ def fit_hazard(rows: NuisanceRows, last_step: Array, arms: int, steps: int) -> H
         ends = risk_sets.last_step[enters]
         entering = replace(rows[enters], response=rows.response[enters] * (ends < stop))
         sets = _RiskSets(entering.arm, np.minimum(ends, stop - 1) - start, (arms, stop - start))
-        smooth, period_risks = _fit_risks(entering, sets, risks[enters], _PERIOD_SIZE)
+        smooth, period_risks = _fit_risks(entering, sets, risks[enters], period_basis)
         periods.append(_Period(slice(start, stop), smooth))
         risk_at_stake[:, start:stop] = sets.at_risk(entering.sample_weight * period_risks)
     return Hazard(average_hazard * present / risk_at_stake, periods)
 
 
-def _fit_risks(rows: NuisanceRows, risk_sets: _RiskSets, known_risks: Array, size: BasisSize) -> tuple[Smooth, Array]:
+def _fit_risks(rows: NuisanceRows, risk_sets: _RiskSets, known_risks: Array, basis: Basis) -> tuple[Smooth, Array]:
     """A model of the log of what multiplies the `known_risks` (n,), and the risks (n,) that result."""
     arms, _ = risk_sets.shape
     weights = rows.sample_weight * known_risks
     failures = risk_sets.ending(rows.sample_weight * rows.response)
-    martingale_residuals = rows.response - known_risks * risk_sets.exposure(failures, weights)
-    basis = choose_basis(rows.x, martingale_residuals, arms, size)
     terms = basis.terms(rows.x, rows.arm)
     posterior = Posterior.first(basis.families)
     scores = np.zeros(len(rows))

@@ -35,17 +35,26 @@ def first_variances(families: Array) -> Array:
     return np.array([_FIRST_VARIANCES[family] for family in families])
 
 
-def updated_variances(variances: Array, families: Array, coef: Array, determined: Array) -> Array:
+def excess_noise(squared_residual_totals: Array, gram: Array, noise: float) -> Array:
+    """How many times noisier than the model says each term's own rows are, and at least 1.
+
+    Without this, one large cost or one event in a patient with a rare code would pass for that code's effect.
+    """
+    return np.maximum(squared_residual_totals / np.maximum(noise * gram.diagonal(), 1e-300), 1)
+
+
+def updated_variances(variances: Array, families: Array, coef: Array, determined: Array, excess: Array) -> Array:
     """From a ridge fit with these prior `variances`, in which the data decide the share `determined` of each term."""
     determined = np.clip(determined, 1e-9, 1 - 1e-9)
     unshrunk = coef / determined
     error = variances * (1 - determined) / determined
-    spread = _PARTS + error[:, None]
+    true_error = (error * excess)[:, None]
+    spread = _PARTS + true_error
     membership = _membership(families, log_likelihood=-(np.log(spread) + unshrunk[:, None] ** 2 / spread) / 2)
     kept = (membership * _PARTS / spread).sum(axis=1)
-    lost = (membership * error[:, None] / spread).sum(axis=1)
+    lost = (membership * true_error / spread).sum(axis=1)
     # The one variance that shrinks a term as much as the mixture does.
-    matching = error * kept / lost
+    matching = np.maximum(error * kept / lost, _PARTS[-1] / 10)
     is_fixed = np.isin(families, [Family.INTERCEPT, Family.TREATMENT])
     return np.where(is_fixed, variances, matching**_STEP * variances ** (1 - _STEP))
 
