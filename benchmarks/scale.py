@@ -27,6 +27,7 @@ FILE_ROWS = 250_000
 FITS = {
     "parametric": ("10M", PARAMETRIC),
     "default": ("10M", {}),
+    "prescribers": ("prescribers", {"covariates": [*NAMES, "prescriber"], "categorical": ["prescriber"]}),
     "hinge": ("10M", PARAMETRIC | {"rule": {"loss": "hinge"}}),
     "1M": ("1M", PARAMETRIC),
     "one population": ("2M", {"mlflow": True}),
@@ -34,12 +35,13 @@ FITS = {
     "wide": ("wide", {"covariates": NAMES[:3] + FLAGS}),
 }
 RATIOS = [
-    *((job, "MLlib") for job in list(FITS)[:3]),
+    *((job, "MLlib") for job in list(FITS)[:4]),
     ("parametric", "1M"),
     ("1,000 subpopulations", "one population"),
     ("score", "copy"),
 ]
-SIZES = {"10M": 10_000_000, "1M": 1_000_000, "2M": 2_000_000, "wide": 200_000}
+PRESCRIBERS = 50_000
+SIZES = {"10M": 10_000_000, "prescribers": 10_000_000, "1M": 1_000_000, "2M": 2_000_000, "wide": 200_000}
 
 
 def write_table(folder, name):
@@ -49,9 +51,13 @@ def write_table(folder, name):
     for start in range(0, SIZES[name], FILE_ROWS):
         rng, size = np.random.default_rng(start), min(FILE_ROWS, SIZES[name] - start)
         x, ids = rng.normal(size=(len(NAMES), size)), np.arange(start, start + size)
-        a = rng.random(size) < expit(0.5 * x[0] - 0.3 * x[2])
-        y = x[:5].sum(axis=0) + 0.5 * x[3] ** 2 + a * (x[0] + x[1] - 0.1) + rng.normal(size=size)
+        prescriber = np.random.default_rng([start, 1]).integers(PRESCRIBERS, size=size)
+        habit = np.sin(prescriber) if name == "prescribers" else 0
+        a = rng.random(size) < expit(0.5 * x[0] - 0.3 * x[2] + habit)
+        y = x[:5].sum(axis=0) + 0.5 * x[3] ** 2 + a * (x[0] + x[1] - 0.1) + 0.5 * habit + rng.normal(size=size)
         columns = dict(zip(NAMES, x, strict=True)) | {"id": ids, "site": ids % 1000, "a": a.astype(int), "y": y}
+        if name == "prescribers":
+            columns["prescriber"] = prescriber
         if name == "wide":
             columns |= {flag: (rng.random(size) < 0.02).astype(np.int32) for flag in FLAGS}
         pq.write_table(pa.table(columns), folder / name / f"{start}.parquet", use_dictionary=name == "wide")

@@ -26,6 +26,7 @@ def fit(
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
+    cluster: str | None = None,
     treated: bool | int | float | str | None = None,
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
@@ -37,6 +38,8 @@ def fit(
     categorical: Iterable[str] = (),
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
+    negative_controls: Iterable[str] = (),
+    waive: Iterable[str] = (),
     by: Iterable[str] = (),
     treatment_cost: float | str = 0.0,
     must_treat: str | None = None,
@@ -89,6 +92,8 @@ def fit(
         A folder, in which each run gets a new one.
     id : str | None
         A column. Rows with one id share a fold, and standard errors cluster on it.
+    cluster : str | None
+        A column for standard errors to cluster on instead. Folds still follow id.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
@@ -111,6 +116,10 @@ def fit(
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
         Covariates to let through although they give away the treatment or the outcome.
+    negative_controls : Iterable[str]
+        Outcomes that the treatment cannot cause.
+    waive : Iterable[str]
+        Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     treatment_cost : float | str, default 0.0
@@ -153,6 +162,8 @@ def fit(
             For linear and logistic: a ridge on standardized terms.
         treatment_terms : Iterable[str] | None
             For linear and logistic: the terms to multiply by the treatment. By default, terms.
+        objective : Literal['fit', 'min_variance'], default 'fit'
+            Whether to predict the outcome best, or to make the weights vary least.
     splitting : Literal['cross_fit', 'paper', 'none'], default 'cross_fit'
         The rows that a nuisance model learns from: the other folds, one fold, or all.
     folds : int, default 5
@@ -240,6 +251,7 @@ def compare(
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
+    cluster: str | None = None,
     treated: bool | int | float | str | None = None,
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
@@ -251,6 +263,8 @@ def compare(
     categorical: Iterable[str] = (),
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
+    negative_controls: Iterable[str] = (),
+    waive: Iterable[str] = (),
     by: Iterable[str] = (),
     treatment_cost: float | str = 0.0,
     must_treat: str | None = None,
@@ -303,6 +317,8 @@ def compare(
         A folder, in which each run gets a new one.
     id : str | None
         A column. Rows with one id share a fold, and standard errors cluster on it.
+    cluster : str | None
+        A column for standard errors to cluster on instead. Folds still follow id.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
@@ -325,6 +341,10 @@ def compare(
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
         Covariates to let through although they give away the treatment or the outcome.
+    negative_controls : Iterable[str]
+        Outcomes that the treatment cannot cause.
+    waive : Iterable[str]
+        Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     treatment_cost : float | str, default 0.0
@@ -367,6 +387,8 @@ def compare(
             For linear and logistic: a ridge on standardized terms.
         treatment_terms : Iterable[str] | None
             For linear and logistic: the terms to multiply by the treatment. By default, terms.
+        objective : Literal['fit', 'min_variance'], default 'fit'
+            Whether to predict the outcome best, or to make the weights vary least.
     splitting : Literal['cross_fit', 'paper', 'none'], default 'cross_fit'
         The rows that a nuisance model learns from: the other folds, one fold, or all.
     folds : int, default 5
@@ -456,6 +478,7 @@ def evaluate(
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
+    cluster: str | None = None,
     treated: bool | int | float | str | None = None,
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
@@ -467,6 +490,8 @@ def evaluate(
     categorical: Iterable[str] = (),
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
+    negative_controls: Iterable[str] = (),
+    waive: Iterable[str] = (),
     by: Iterable[str] = (),
     treatment_cost: float | str = 0.0,
     must_treat: str | None = None,
@@ -518,6 +543,8 @@ def evaluate(
         A folder, in which each run gets a new one.
     id : str | None
         A column. Rows with one id share a fold, and standard errors cluster on it.
+    cluster : str | None
+        A column for standard errors to cluster on instead. Folds still follow id.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
@@ -540,6 +567,10 @@ def evaluate(
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
         Covariates to let through although they give away the treatment or the outcome.
+    negative_controls : Iterable[str]
+        Outcomes that the treatment cannot cause.
+    waive : Iterable[str]
+        Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     treatment_cost : float | str, default 0.0
@@ -582,6 +613,8 @@ def evaluate(
             For linear and logistic: a ridge on standardized terms.
         treatment_terms : Iterable[str] | None
             For linear and logistic: the terms to multiply by the treatment. By default, terms.
+        objective : Literal['fit', 'min_variance'], default 'fit'
+            Whether to predict the outcome best, or to make the weights vary least.
     splitting : Literal['cross_fit', 'paper', 'none'], default 'cross_fit'
         The rows that a nuisance model learns from: the other folds, one fold, or all.
     folds : int, default 5
@@ -638,6 +671,7 @@ def retrain(
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
+    cluster: str | None = None,
     treated: bool | int | float | str | None = None,
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
@@ -649,6 +683,8 @@ def retrain(
     categorical: Iterable[str] = (),
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
+    negative_controls: Iterable[str] = (),
+    waive: Iterable[str] = (),
     by: Iterable[str] = (),
     treatment_cost: float | str = 0.0,
     must_treat: str | None = None,
@@ -701,6 +737,8 @@ def retrain(
         A folder, in which each run gets a new one.
     id : str | None
         A column. Rows with one id share a fold, and standard errors cluster on it.
+    cluster : str | None
+        A column for standard errors to cluster on instead. Folds still follow id.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
@@ -723,6 +761,10 @@ def retrain(
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
         Covariates to let through although they give away the treatment or the outcome.
+    negative_controls : Iterable[str]
+        Outcomes that the treatment cannot cause.
+    waive : Iterable[str]
+        Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     treatment_cost : float | str, default 0.0
@@ -765,6 +807,8 @@ def retrain(
             For linear and logistic: a ridge on standardized terms.
         treatment_terms : Iterable[str] | None
             For linear and logistic: the terms to multiply by the treatment. By default, terms.
+        objective : Literal['fit', 'min_variance'], default 'fit'
+            Whether to predict the outcome best, or to make the weights vary least.
     splitting : Literal['cross_fit', 'paper', 'none'], default 'cross_fit'
         The rows that a nuisance model learns from: the other folds, one fold, or all.
     folds : int, default 5

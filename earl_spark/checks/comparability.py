@@ -38,10 +38,10 @@ def check_overlap(cohort: Cohort, weights: Weights, settings: Settings) -> Check
             f"POOR OVERLAP: {how_many} have a propensity outside {POOR_OVERLAP} to {1 - POOR_OVERLAP}. The data say "
             f"little about the other treatment for such patients, so the rule and its intervals may mislead. {remedy}"
         )
-        return result("overlap", "warn", message, [settings.treatment])
+        return result("overlap", "warn", message)
     else:
         return result("overlap", "pass", "Enough patients could have got either treatment.")
-    return result("overlap", "fail", f"POOR OVERLAP: {cause}. {remedy}", [settings.treatment])
+    return result("overlap", "fail", f"POOR OVERLAP: {cause}. {remedy}")
 
 
 def check_balance(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:

@@ -21,7 +21,8 @@ _DENSE_WIDTH = 64
 _SPARSE_DENSITY = 0.1
 # A sparse entry is a double and a 32-bit index.
 _SPARSE_ENTRY_SIZE = 1.5
-_ABRIDGED_LEVELS = 20
+# In a column that would make too many terms, only a label with this share of the rows gets one.
+_COMMON_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ def _abridged(features: list[Feature], profile: Profile, settings: Settings) -> 
         if sum(len(each.terms) for each in by_name.values()) < MAX_TERMS:
             break
         if isinstance(feature, Category) and feature.name not in needs_all_terms:
-            by_name[feature.name] = Category.of(feature.name, profile.labels[feature.name], _ABRIDGED_LEVELS)
+            fewest_rows = max(_COMMON_SHARE * profile.rows, MIN_REPORTABLE_COUNT)
+            by_name[feature.name] = Category.of(feature.name, profile.labels[feature.name], fewest_rows)
     return list(by_name.values())
 
 
@@ -147,7 +149,7 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
         (
             "many_labels",
             abridged,
-            f"For the rule alone, all but the {_ABRIDGED_LEVELS} commonest labels were pooled in",
+            f"For the rule alone, labels with under {_COMMON_SHARE:.0%} of the rows were pooled in",
         ),
         ("constant", idle_numbers + idle_categories, "These covariates are empty or never vary, and have no effect:"),
     ):

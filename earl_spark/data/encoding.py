@@ -166,7 +166,7 @@ class Encoding:
         for feature in self.features:
             if isinstance(feature, Number):
                 builder.add_number(feature, array(records, f"number:{feature.name}"))
-            else:
+            elif self.spans[feature.name]:
                 codes, levels = labels(records, feature.name)
                 indices = feature.indices(levels)
                 builder.add_category(feature, np.where(indices == UNKNOWN_LEVEL, feature.default_index, indices)[codes])

@@ -53,12 +53,9 @@ class Category:
     other: bool
 
     @staticmethod
-    def of(name: str, tally: Tally[Level], most_levels: int | None = None) -> Category:
-        levels = [level for level, rows in tally.counts.items() if rows >= MIN_REPORTABLE_COUNT]
+    def of(name: str, tally: Tally[Level], fewest_rows: float = MIN_REPORTABLE_COUNT) -> Category:
+        levels = [level for level, rows in tally.counts.items() if rows >= fewest_rows]
         levels.sort(key=level_order)
-        if most_levels is not None:
-            commonest_first = sorted(levels, key=lambda level: -tally.counts[level])
-            levels = sorted(commonest_first[:most_levels], key=level_order)
         if levels:
             commonest = max(levels, key=lambda level: tally.counts[level])
             levels.remove(commonest)

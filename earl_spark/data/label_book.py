@@ -9,8 +9,9 @@ import pyarrow as pa
 
 from earl_spark.core.design import Array
 from earl_spark.data.columns import Level
+from earl_spark.data.labels import level_hashes
 from earl_spark.data.profile import Tally
-from earl_spark.data.records import label_hashes, level_hashes
+from earl_spark.data.records import label_hashes
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class LabelColumn:
 
     @staticmethod
     def of(name: str, tally: Tally[Level]) -> LabelColumn:
-        return LabelColumn(name, np.unique(level_hashes(list(tally.counts))))
+        return LabelColumn(name, np.unique(level_hashes(pa.array(list(tally.counts), pa.string()))))
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -7,8 +7,10 @@ from decimal import Decimal, InvalidOperation
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from earl_spark.data.columns import Kind, Level, as_text
+from earl_spark.core.design import Array
+from earl_spark.data.columns import Kind, Level, as_text, hash_text
 from earl_spark.errors import InputError
 
 LabelValue = bool | int | float | str
@@ -20,6 +22,13 @@ _LARGEST_NUMBER = 1e300
 def caseless(level: Level) -> Level:
     """Labels that differ only in letter case, or in the spaces around them, are one label."""
     return None if level is None else level.strip(" ").lower()
+
+
+def level_hashes(levels: pa.Array) -> Array:
+    """A hash of each level made caseless. Arrow is far quicker, but outside ASCII its lower case is not Python's."""
+    if pc.all(pc.string_is_ascii(levels), min_count=0).as_py():
+        return hash_text(pc.ascii_lower(pc.ascii_trim(levels, " ")))
+    return hash_text(pa.array([caseless(level) for level in levels.to_pylist()], pa.string()))
 
 
 def all_caseless(levels: Sequence[Level]) -> tuple[Level, ...]:

@@ -27,7 +27,7 @@ from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine, mix, number_bits
 from earl_spark.data.columns import ArrowColumn, Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
 from earl_spark.data.eligibility import condition_reasons, flag_name, reasons_of
-from earl_spark.data.labels import caseless
+from earl_spark.data.labels import level_hashes
 from earl_spark.data.roles import Roles
 
 POSITION = "\0position"
@@ -83,11 +83,10 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
         if name in required:
             complete &= ~np.isnan(values)
     for name in sorted(roles.labels):
-        columns[f"label:{name}"] = as_labels(table[name])
-        codes, levels = codes_of(columns[f"label:{name}"])
-        hashes.add(name, level_hashes(levels)[codes])
+        columns[f"label:{name}"] = coded = as_labels(table[name])
+        hashes.add(name, _row_hashes(coded))
         if name in required:
-            complete &= ~is_missing((codes, levels))
+            complete &= coded.is_valid().to_numpy(zero_copy_only=False)
 
     if roles.id is None:
         # Only the covariates count, so that a row's outcome has no say in its fold.
@@ -100,9 +99,9 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     columns["cluster"] = cluster
     columns["key"] = combine([cluster, hashes.of_covariates, hashes.of_others], size)
     if roles.cluster is not None:
-        codes, levels = codes_of(as_labels(table[roles.cluster]))
-        columns["unit"] = level_hashes(levels)[codes]
-        columns["unit_missing"] = is_missing((codes, levels))
+        unit_labels = as_labels(table[roles.cluster])
+        columns["unit"] = _row_hashes(unit_labels)
+        columns["unit_missing"] = unit_labels.is_null()
         extras.append(columns["unit"])
     if extras:
         columns["content"] = combine([columns["key"], *extras], size)
@@ -140,15 +139,19 @@ def labels(records: pa.Table, name: str) -> Coded:
     return codes_of(records[f"label:{name}"])
 
 
-def level_hashes(levels: Sequence[Level]) -> Array:
-    """One for each level, whatever its letter case."""
-    return hash_text(pa.array([caseless(level) for level in levels], pa.string()))
-
-
 def label_hashes(records: pa.Table, name: str) -> tuple[Array, Array]:
     """As `labels`, with a hash in place of each level."""
-    codes, levels = labels(records, name)
-    return codes, level_hashes(levels)
+    return _hashed(records[f"label:{name}"].unify_dictionaries().combine_chunks())
+
+
+def _hashed(coded: pa.DictionaryArray) -> tuple[Array, Array]:
+    levels = pa.concat_arrays([coded.dictionary, pa.nulls(1, coded.dictionary.type)])
+    return coded.indices.fill_null(len(coded.dictionary)).to_numpy(), level_hashes(levels)
+
+
+def _row_hashes(coded: pa.DictionaryArray) -> Array:
+    codes, hashes = _hashed(coded)
+    return hashes[codes]
 
 
 def is_missing(column: Coded) -> Array:

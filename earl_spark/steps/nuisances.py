@@ -88,7 +88,7 @@ def fit_nuisances(cohort: Cohort, settings: Settings) -> FittedNuisances:
     for name, learner in choose_learners(cohort, settings).items():
         if isinstance(learner, Constant):
             intercept_only = Inputs(np.zeros(1, int))
-            fitted[name] = FoldModels(intercept_only, len(learner.means), [learner] * splitting.model_count)
+            fitted[name] = FoldModels(intercept_only, len(learner.means), [learner for _ in splitting.trains])
         else:
             regressions[name] = make_regression(name, learner, _RESPONSES[name], cohort, settings)
 

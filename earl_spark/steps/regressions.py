@@ -75,7 +75,10 @@ class Inputs:
     def design(self, patients: Patients) -> Design:
         x = patients.x.select(self.columns)
         summaries = [] if self.labels is None else self.labels.summaries(patients.labels)
-        return Design(np.hstack([x.dense, *summaries]), x.sparse) if summaries else x
+        if not summaries:
+            return x
+        # Transposed, as the dense part is, so that each column is copied in one stretch of memory.
+        return Design(np.vstack([x.dense.T, *(np.ascontiguousarray(each.T) for each in summaries)]).T, x.sparse)
 
     def positions(self, name: str, encoding: Encoding) -> Array:
         """The columns of `design` that come from this covariate."""

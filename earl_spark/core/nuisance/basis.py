@@ -13,7 +13,7 @@ from earl_spark.core.arms import contrasts
 from earl_spark.core.blocks import strides
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.screening import Screening, screen
-from earl_spark.core.nuisance.splines import Curves, choose_curve
+from earl_spark.core.nuisance.splines import STRIDE, Curves, choose_curve
 
 # A product of two flags that few rows have would single out a handful of rows, and fit their noise.
 _FEWEST_ROWS_TO_PAIR = 100
@@ -21,8 +21,6 @@ _FEWEST_ROWS_TO_PAIR = 100
 _NORMAL_ENOUGH = 4
 # A factor of a product is held within this many deviations.
 _LARGEST_FACTOR = 4
-# Rows at a time, so that their raw terms stay in the processor's cache.
-_STRIDE = 1024
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ class Basis:
         modifiers = self._dense_modifiers
         # Transposed, so that each term is written in one stretch of memory.
         dense = np.empty((self.dense_count + len(arm_contrasts) * len(modifiers), len(x)))
-        for rows in strides(len(x), _STRIDE):
+        for rows in strides(len(x), STRIDE):
             products = factors[left, rows] * factors[right, rows]
             main = np.concatenate([lines.dense[rows].T, self.curves.terms(curve_inputs[:, rows]), products])
             dense[: self.dense_count, rows] = main
@@ -130,11 +128,7 @@ class Basis:
         on_pairs[np.triu_indices(len(self.paired), 1)] = coef[0, families == Family.PRODUCT]
         factors = self._factors(x)
         scores += np.einsum("jn,jn->n", on_pairs @ factors, factors)
-        if len(self.curves.columns):
-            on_raw = self.curves.on_raw_terms(coef[:, np.isin(families, [Family.SQUARE, Family.SPLINE])])
-            curve_inputs = self.curves.inputs(x.dense)
-            for rows in strides(len(x), _STRIDE):
-                scores[:, rows] += on_raw @ self.curves.raw_terms(curve_inputs[:, rows])
+        scores += self.curves.scores(x.dense, coef[:, np.isin(families, [Family.SQUARE, Family.SPLINE])])
         return scores.T
 
     def _factors(self, x: Design) -> Array:

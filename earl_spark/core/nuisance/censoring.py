@@ -143,7 +143,7 @@ class MissingOutcomes:
     def fit(self, rows: NuisanceRows) -> MissingOutcomesModel:
         seen = ~np.isnan(rows.response)
         chance_learner = Flexible(smooth=True, outputs=self.arms, sign=1.0, seed=self.seed)
-        chance_seen: Model = Constant((float(np.average(seen, weights=rows.sample_weight)),) * self.arms)
+        chance_seen: Model = Constant(tuple(np.full(self.arms, np.average(seen, weights=rows.sample_weight))))
         if np.count_nonzero(~seen) >= FEWEST_FAILURES:
             chance_seen = chance_learner.fit(replace(rows, response=seen.astype(float)))
         if not seen.any():

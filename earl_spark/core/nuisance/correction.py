@@ -19,7 +19,7 @@ from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 from earl_spark.core.nuisance.scales import ResponseScale
 
 # The sums cost the square of the dense terms for every row, so there are fewer than in the model itself.
-_SIZE = BasisSize(curves=5, paired=4, modifiers=20)
+_SIZE = BasisSize(curves=3, paired=3, modifiers=12)
 _PRIOR_UPDATES = 6
 # On the scale of the link. One step cannot be trusted farther.
 _LARGEST_SHIFT = 2.0

@@ -11,11 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from earl_spark.core.blocks import strides
 from earl_spark.core.design import Array
 
 _KNOT_QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _RAW_TERMS = 3 + len(_KNOT_QUANTILES)
 _CURVE_TERMS = 1 + len(_KNOT_QUANTILES)
+# Most curves are shrunk to less than this share of the response's deviation, and are not worth scoring.
+_STRAIGHT = 1e-3
+STRIDE = 1024
+"""Rows at a time, so that their raw terms stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,9 @@ class Curves:
         _, term_indices = np.nonzero(self.used)
         return term_indices == 0
 
+    def among(self, kept: Array) -> Curves:
+        return Curves(self.columns[kept], self.bounds[kept], self.knots[kept], self.mixing[kept], self.used[kept])
+
     def inputs(self, dense: Array) -> Array:
         """(c, n): the curved columns of a design's dense part, within their bounds."""
         return np.clip(dense.T[self.columns], self.bounds[:, :1], self.bounds[:, 1:], order="C")
@@ -63,15 +71,20 @@ class Curves:
         """(used terms, n)."""
         return (self.mixing @ _raw_terms(inputs, self.knots))[self.used]
 
-    def on_raw_terms(self, coef: Array) -> Array:
-        """Coefficients (outputs, used terms), as coefficients on `raw_terms`. Scoring by these is much cheaper."""
+    def scores(self, dense: Array, coef: Array) -> Array:
+        """(outputs, n), for coefficients (outputs, used terms). Scoring by the raw terms is much cheaper."""
         on_all = np.zeros((len(coef), *self.used.shape))
         on_all[:, self.used] = coef
-        return np.einsum("act,ctr->acr", on_all, self.mixing).reshape(len(coef), -1)
-
-    def raw_terms(self, inputs: Array) -> Array:
-        """(c × raw terms, n)."""
-        return _raw_terms(inputs, self.knots).reshape(-1, inputs.shape[1])
+        bends = np.sqrt((on_all**2).sum(axis=(0, 2))) > _STRAIGHT
+        scores = np.zeros((len(coef), len(dense)))
+        if not bends.any():
+            return scores
+        bending = self.among(bends)
+        on_raw = np.einsum("act,ctr->acr", on_all[:, bends], bending.mixing).reshape(len(coef), -1)
+        inputs = bending.inputs(dense)
+        for rows in strides(len(dense), STRIDE):
+            scores[:, rows] = on_raw @ _raw_terms(inputs[:, rows], bending.knots).reshape(on_raw.shape[1], -1)
+        return scores
 
 
 def choose_curve(column: int, values: Array) -> Curve | None:
