@@ -6,17 +6,19 @@ source: earl-demo/cohort-20000   # or {table: catalog.schema.name}, {sql: "..."}
 filter: "index_year >= 2022"     # a SQL predicate; Spark skips the partitions that it rules out
 output: earl-demo/runs           # each run gets a new folder in here
 
-id: member_id                    # a member's rows share a fold, and count once in the standard errors
+id: member_id                    # a member's rows share a fold
+cluster: practice                # a practice's rows count once in the standard errors. By default, the id's
 treatment: drug
 treated: high_intensity          # the label that a score of 0 or more recommends
 outcome: cost_12m
 better: lower
 
 # Everything that steers both the prescription and the outcome, measured before treatment started.
-covariates: [age, sex, plan, ldl, diabetes, heart_disease, kidney_disease, prior_cost]
-# What the rule may look at. Plan and past costs are adjusted for, but do not decide who is treated.
+covariates: [age, sex, plan, ldl, diabetes, heart_disease, kidney_disease, prior_cost, prescriber]
+# What the rule may look at. Plan, past costs and prescriber are adjusted for, but do not decide who is treated.
 rule_covariates: [age, ldl, diabetes, heart_disease, kidney_disease]
 by: [region]                     # a rule for each region, beside one for everyone
+negative_controls: [injury_visits]  # outcomes that the drug cannot cause. An effect on one withholds the verdict
 missing: impute                  # or drop, or error
 
 propensity: {learner: auto}

@@ -13,7 +13,7 @@ from earl_spark.config.locations import Source
 from earl_spark.io import paths
 from earl_spark.io.settings_file import load_settings
 from earl_spark.results.summary import Summary
-from earl_spark.study.claims import claims_cohort
+from earl_spark.study.prescribers import CODES, cohort_with_prescribers
 from earl_spark.workflows.score import score_source
 from earl_spark.workflows.train import train
 
@@ -48,7 +48,7 @@ def run_demo(folder: str, members: int, overrides: Sequence[str]) -> tuple[Summa
 
 
 def _write_cohort(path: Path, members: int, seed: int) -> None:
-    claims_cohort(members, seed).to_parquet(
+    cohort_with_prescribers(members, seed).to_parquet(
         path, partition_cols=["index_year"], index=False, existing_data_behavior="delete_matching"
     )
 
@@ -58,11 +58,13 @@ def _settings_text(source: Path, output: Path, store: str) -> str:
         "source": str(source),
         "output": str(output),
         "id": "member_id",
+        "cluster": "practice",
         "treatment": "drug",
         "treated": "high_intensity",
         "outcome": "cost_12m",
         "better": "lower",
-        "covariates": _COVARIATES,
+        "covariates": [*_COVARIATES, "prescriber", *CODES],
+        "negative_controls": ["injury_visits"],
         "rule_covariates": ["age", "ldl", "diabetes", "heart_disease", "kidney_disease"],
         "by": ["region"],
         "mlflow": {"tracking_uri": store, "experiment": "earl-demo", "registered_model": "statin_rule"},
