@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import earl_spark
 from benchmarks.harness import print_header, print_row, replicate
-from earl_spark.study.scenarios import COVARIATES, regret, scenario
+from earl_spark.study.scenarios import COVARIATES, kang_schafer, regret, scenario
 from earl_spark.study.survival import HORIZON, survival_cohort
 
 ROLES = {"id": "id", "treatment": "a", "better": "higher"}
@@ -101,7 +101,56 @@ def censoring(seed):
     return figures
 
 
-RUNS = {defaults: 40, circle: 6, permutations: 300, cap: 20, short: 20, censoring: 150}
+def min_variance(seed):
+    """Squared errors in Kang and Schafer's simulation, where the outcome model is always wrong."""
+    frame = kang_schafer(1000, seed)
+    true_terms, seen_terms = ([f"{letter}{j}" for j in range(1, 5)] for letter in "zx")
+    errors = {}
+    for name, terms in {"right": true_terms, "wrong": seen_terms}.items():
+        for objective in ("fit", "min_variance"):
+            result = fit(
+                frame,
+                true_terms + seen_terms,
+                propensity={"learner": "logistic", "terms": terms},
+                outcome_model={"learner": "linear", "terms": seen_terms, "objective": objective},
+                rule_covariates=["x2"],
+                rule={"lambdas": [0.01], "shifts": [8]},
+            )
+            errors[f"{name} propensity, {objective}: mean"] = (
+                whole(result)["value"]["treat_all"]["estimate"] - 210
+            ) ** 2
+            errors[f"{name} propensity, {objective}: effect"] = whole(result)["ate"]["estimate"] ** 2
+    return errors
+
+
+def robustness(seed):
+    """The effect's robustness value beside DoubleML's, which is given our predictions."""
+    import doubleml
+    from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
+
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(3000, 3))
+    frame = cohort(rng, x, effect=0.1 * seed)
+    result = fit(frame, names(x))
+    given = {"ml_g0": "q_control", "ml_g1": "q_treated", "ml_m": "propensity"}
+    peer = doubleml.DoubleMLIRM(
+        doubleml.DoubleMLData(frame, "y", "a", names(x)), DMLDummyRegressor(), DMLDummyClassifier()
+    )
+    peer.fit(external_predictions={"a": {key: result.weights[[name]].to_numpy() for key, name in given.items()}})
+    (theirs,) = peer.sensitivity_analysis().sensitivity_params["rv"]
+    return {"DoubleML's": theirs, "gap": abs(whole(result)["sensitivity"]["ate"]["robustness_value"] - theirs)}
+
+
+RUNS = {
+    defaults: 40,
+    circle: 6,
+    permutations: 300,
+    cap: 20,
+    short: 20,
+    censoring: 150,
+    min_variance: 500,
+    robustness: 10,
+}
 
 
 def main():

@@ -160,7 +160,7 @@ class Settings(Section):
         if self.weights_table and (not self.output or self.engine == "local"):
             raise ValueError("the setting weights_table needs output, and an engine other than local")
         if unknown := [code for code in self.waive if code not in CHECK_CODES]:
-            raise ValueError(f"waive has no check {unknown[0]!r}. The codes are {', '.join(CHECK_CODES)}")
+            raise ValueError(f"the setting waive has no check {unknown[0]!r}. The codes are {', '.join(CHECK_CODES)}")
         if self.splitting == "paper" and any(rule.form != LINEAR for rule in (self.rule, *self.compare)):
             raise ValueError("splitting: paper averages coefficients, so it needs rule.form: linear")
         return self

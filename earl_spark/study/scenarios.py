@@ -1,4 +1,4 @@
-"""The simulated cohorts of Zhao, Laber, Ning, Saha and Sands, and the exact value of a linear rule in them."""
+"""The simulated cohorts of the EARL paper, with the exact value of a linear rule in them; and Kang and Schafer's."""
 
 from __future__ import annotations
 
@@ -24,6 +24,24 @@ def scenario(number: int, size: int, seed: int) -> pd.DataFrame:
     a = np.where(rng.random(size) < expit(log_odds), 1, -1)
     y = (x**2 + x).sum(axis=1) + a * (EFFECT[0] + x @ EFFECT[1:]) + rng.normal(size=size)
     return pd.DataFrame(x, columns=COVARIATES).assign(id=np.arange(size), a=a, y=y)
+
+
+def kang_schafer(size: int, seed: int) -> pd.DataFrame:
+    """The simulation of Kang and Schafer (2007). The outcome's mean is 210, and the treatment has no effect.
+
+    The outcome is linear in z1 to z4, and so are the log odds of the `chance` of treatment. x1 to x4 distort them.
+    """
+    rng = np.random.default_rng(seed)
+    z1, z2, z3, z4 = rng.normal(size=(4, size))
+    chance = expit(-z1 + 0.5 * z2 - 0.25 * z3 - 0.1 * z4)
+    return pd.DataFrame({"id": np.arange(size), "z1": z1, "z2": z2, "z3": z3, "z4": z4, "chance": chance}).assign(
+        x1=np.exp(z1 / 2),
+        x2=z2 / (1 + np.exp(z1)) + 10,
+        x3=(z1 * z3 / 25 + 0.6) ** 3,
+        x4=(z2 + z4 + 20) ** 2,
+        a=(rng.random(size) < chance).astype(int),
+        y=210 + 27.4 * z1 + 13.7 * (z2 + z3 + z4) + rng.normal(size=size),
+    )
 
 
 def treated_mean(rule: np.ndarray, effect: np.ndarray) -> float:

@@ -68,7 +68,7 @@ class DiagnosticSums(Sums):
     def share_by_preference(self, least: float) -> float:
         """The share of rows whose preference score is from `least` to 1 − `least`.
 
-        That score is the propensity that a row would have if both treatments were equally common (Walker et al. 2013).
+        That score is the propensity that a row would have if both treatments were equally common.
         """
         arm_sizes = self.histogram.sum(axis=1)
         log_odds = logit((np.arange(_BINS) + 0.5) / _BINS) - np.log(arm_sizes[TREATED] / arm_sizes[CONTROL])
