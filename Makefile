@@ -34,6 +34,7 @@ bench: $(VENV)/.has-spark,bench java
 	$(BIN)/python -m benchmarks.scale
 
 bench-quality: $(VENV)/.has-spark,bench
+	$(BIN)/python -m benchmarks.claims
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.features
 	$(BIN)/python -m benchmarks.peers
