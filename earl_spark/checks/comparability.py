@@ -46,18 +46,20 @@ def check_overlap(cohort: Cohort, weights: Weights, settings: Settings) -> Check
 
 def check_balance(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
     """Among many terms some differ by chance, so only a difference that is significantly past the mark fails."""
-    diagnostics = weights.diagnostics
-    standard_error = sum(1 / size for size in diagnostics.effective_sample_size.values()) ** 0.5
-    gaps = {term: abs(gap.after) for term, gap in diagnostics.balance.items()}
+    encoding, balance = cohort.encoding, weights.diagnostics.balance
+    names = term_names(encoding.features)
+    errors = dict(zip(names, weights.evidence.sums.errors_of_differences()[encoding.design_column], strict=True))
+    gaps = {term: abs(gap.after) for term, gap in balance.items() if abs(gap.after) > _IMBALANCE}
+    # Rounded, so that the last digits cannot change the order.
     widest_first = sorted(gaps, key=lambda term: -round(gaps[term], 6))
-    failing_gap = _IMBALANCE + critical_z(0.05, len(gaps)) * standard_error
-    failed = [term for term in widest_first if gaps[term] > failing_gap]
-    warning_gap = max(_IMBALANCE, max(_CHANCE_ERRORS, critical_z(0.05, len(gaps))) * standard_error)
-    terms = failed or [term for term in widest_first if gaps[term] > warning_gap]
+    critical = critical_z(0.05, len(balance))
+    failed = [term for term in widest_first if gaps[term] > _IMBALANCE + critical * errors[term]]
+    terms = failed or [term for term in widest_first if gaps[term] > max(critical, _CHANCE_ERRORS) * errors[term]]
     if not terms:
-        return result("balance", "pass", "After weighting, the arms are alike in every covariate, up to chance.")
-    names = term_names(cohort.encoding.features)
-    column_of = {names[term]: column for column, span in cohort.encoding.spans.items() for term in span}
+        return result(
+            "balance", "pass", "After weighting, no covariate differs between the arms by more than 0.1 and chance."
+        )
+    column_of = {names[term]: column for column, span in encoding.spans.items() for term in span}
     is_ours = settings.propensity.is_flexible
     remedy = "Restrict the cohort to where the arms overlap" if is_ours else "Check the propensity model, or use auto"
     message = f"The arms still differ after weighting in {listing(terms)}. {remedy}."

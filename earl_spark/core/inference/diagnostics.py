@@ -38,8 +38,8 @@ class DiagnosticRows(Columns):
 class DiagnosticSums(Sums):
     """`histogram` (K, bins) counts rows by their unclipped chance of treatment.
 
-    `mass` (K, 2) and `x` (K, 2, p) are before and after inverse weighting. `x_squared` (K, p) is before it, and
-    `squared_weights` (K,) after.
+    `mass` (K, 2) and `x` (K, 2, p) are before and after inverse weighting. `x_squared` (K, p) is before it.
+    `squared_weights` (K,) is after it, and so is `weighted_x_squared` (K, p), which sums (weight·x)².
     """
 
     histogram: Array
@@ -48,6 +48,7 @@ class DiagnosticSums(Sums):
     squared_weights: Array
     x: Array
     x_squared: Array
+    weighted_x_squared: Array
     log_loss: float
     outcome: float
     outcome_squared: float
@@ -84,8 +85,18 @@ class DiagnosticSums(Sums):
     def standardized_differences(self) -> Array:
         """(2, p): treated less control, before and after weighting, both in the unweighted pooled deviation."""
         means = self.x / self.mass[:, :, None]
-        variances = self.x_squared / self.mass[:, [_BEFORE]] - means[:, _BEFORE] ** 2
-        return (means[TREATED] - means[CONTROL]) / np.sqrt(np.maximum(variances.mean(axis=0), 1e-12))
+        return (means[TREATED] - means[CONTROL]) / self._pooled_deviations()
+
+    def errors_of_differences(self) -> Array:
+        """(p,): the standard errors of those after weighting, which grow with the weights of a term's rows."""
+        variances = (self.weighted_x_squared / self.mass[:, [_AFTER]] ** 2).sum(axis=0)
+        least = np.sqrt((1 / self.effective_sample_sizes()).sum())
+        return np.maximum(np.sqrt(variances) / self._pooled_deviations(), least)
+
+    def _pooled_deviations(self) -> Array:
+        mass = self.mass[:, [_BEFORE]]
+        variances = self.x_squared / mass - (self.x[:, _BEFORE] / mass) ** 2
+        return np.sqrt(np.maximum(variances.mean(axis=0), 1e-12))
 
     def propensity_auc(self) -> float:
         shares = self.histogram / self.histogram.sum(axis=1, keepdims=True)
@@ -113,13 +124,15 @@ def diagnostic_sums(rows: DiagnosticRows) -> DiagnosticSums:
     weights = np.stack([before, before * inverse], axis=1)
     chance = rows.unclipped_propensities[:, TREATED]
     bins = np.clip(chance * _BINS, 0, _BINS - 1).astype(int)
+    squared = rows.x.squared()
     return DiagnosticSums(
         histogram=count_by((rows.arm, bins), (arms, _BINS)),
         clipped=int(np.count_nonzero(chance != rows.propensities[:, TREATED])),
         mass=weights.sum(axis=2),
         squared_weights=(weights[:, _AFTER] ** 2).sum(axis=1),
         x=rows.x.totals(weights.reshape(2 * arms, -1)).reshape(arms, 2, -1),
-        x_squared=rows.x.squared().totals(before),
+        x_squared=squared.totals(before),
+        weighted_x_squared=squared.totals(weights[:, _AFTER] ** 2),
         log_loss=float(rows.sample_weight @ np.log(inverse)),
         outcome=float(rows.sample_weight @ rows.outcome),
         outcome_squared=float(rows.sample_weight @ rows.outcome**2),
