@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
+from scipy.special import expit
 
 from earl_spark.cli import main
 from earl_spark.study.scenarios import COVARIATES
@@ -36,6 +37,29 @@ CLAIMS = {
     "better": "lower",
     "covariates": ["age", "sex", "plan", "ldl", "diabetes", "heart_disease", "kidney_disease", "prior_cost"],
 }
+ONE_CANDIDATE = {"lambdas": [0.01], "shifts": [8]}
+PRESCRIBED = {
+    "id": "id",
+    "treatment": "a",
+    "outcome": "y",
+    "better": "lower",
+    "covariates": ["age", "doc"],
+    "categorical": ["doc"],
+    "rule_covariates": ["age"],
+    "rule": ONE_CANDIDATE,
+}
+
+
+def prescribed(rows, prescribers):
+    """Prescribers, three to a practice, steer both the treatment and the outcome. The effect is −0.3 for everyone."""
+    rng = np.random.default_rng(0)
+    doc = rng.integers(prescribers, size=rows)
+    habit, age = rng.normal(size=prescribers)[doc], rng.normal(size=rows)
+    chance = expit(habit + 0.4 * age)
+    a = 1 * (rng.random(rows) < chance)
+    y = 0.6 * habit + 0.3 * age - 0.3 * a + rng.normal(size=rows)
+    columns = {"id": np.arange(rows), "doc": doc, "practice": doc // 3, "age": age, "chance": chance, "a": a, "y": y}
+    return pd.DataFrame(columns)
 
 
 def whole(result):

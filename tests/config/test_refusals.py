@@ -78,7 +78,7 @@ def with_cell(column, value):
         (with_cell("ldl", "high"), {}, "'ldl' mixes types"),
         (lambda df: df.assign(age=df["age"].astype(str)), {}, "'age' holds numbers as text"),
         (lambda df: df.assign(age=np.datetime64("2020-01-01")), {}, "'age' holds dates"),
-        (lambda df: df.assign(plan=df["member_id"]), {}, "No label of 'plan' has 11 rows"),
+        (lambda df: df.assign(plan=df["member_id"]), {}, "Most labels of 'plan' have one row"),
         (lambda df: df.assign(w=df["age"] - 50), {"sample_weight": "w"}, "sample weight 'w'"),
         (lambda df: df.assign(p=df["diabetes"] / 2), {"propensity": {"column": "p"}}, "strictly between 0 and 1"),
     ],

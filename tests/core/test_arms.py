@@ -77,6 +77,10 @@ def test_values_gains_and_effects_match_their_formulas():
         outcome=OUTCOME,
         propensities=PROPENSITIES,
         aipw_scores=scores,
+        residual=OUTCOME - MEANS[np.arange(SIZE), ARM],
+        reach=None,
+        noise=None,
+        controls=None,
     )
     best = MEANS.argmax(axis=1)
     under_best = scores[np.arange(SIZE), best]

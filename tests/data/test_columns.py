@@ -194,7 +194,7 @@ def test_survey_controls_get_a_prominent_overlap_warning():
 @pytest.mark.parametrize(
     ("change", "settings", "message"),
     [
-        ({"x1": lambda df: "v" + df["id"].astype(str)}, {}, "over 20,000 labels"),
+        ({"x1": lambda df: "v" + df["id"].astype(str)}, {}, "Most labels of 'x1' have one row"),
         ({"site": lambda df: df["id"] // 2}, {"by": "site"}, "more than 10,000 subpopulations"),
         ({"x1": lambda df: df["id"] % 60}, {"categorical": "x1", "rule": {"kernel": "radial"}}, "1 to 60 terms"),
         (

@@ -1,6 +1,7 @@
 """Censored and missing outcomes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 from scipy.stats import CensoredData, ecdf
@@ -9,7 +10,7 @@ import earl_spark
 from earl_spark import InputError
 from earl_spark.study.scenarios import scenario
 from earl_spark.study.survival import HORIZON, survival_cohort
-from tests.support import PARAMETRIC, SCENARIO, coefficients, whole
+from tests.support import ONE_CANDIDATE, PARAMETRIC, SCENARIO, coefficients, whole
 
 PLAIN = {"id": "id", "treatment": "a", "better": "higher", "covariates": ["x1", "x2", "x3", "x4"]}
 TIMED = PLAIN | {"time": "days", "event": "event", "horizon": HORIZON}
@@ -46,6 +47,42 @@ def test_in_a_trial_the_values_are_kaplan_meiers(engine):
         in_arm = cohort[cohort["a"] == arm]
         curve = ecdf(CensoredData.right_censored(in_arm["days"], in_arm["event"] == 0)).sf
         assert value[policy]["estimate"] == pytest.approx(curve.evaluate(HORIZON), abs=0.25 * value[policy]["se"])
+
+
+def test_hazards_need_not_be_proportional():
+    """Acute patients have early events, and those treated also leave early. All others have both late."""
+    rng = np.random.default_rng(0)
+    acute, treated = rng.random((2, 40_000)) < [[0.4], [0.5]]
+    event_day = np.where(acute, 900 * rng.weibull(0.4, 40_000), 400 * rng.weibull(2.5, 40_000))
+    exit_day = np.where(acute & treated, rng.uniform(0, 60, 40_000), rng.uniform(200, 365, 40_000))
+    exit_day[rng.random(40_000) < 0.5] = np.inf
+    cohort = pd.DataFrame({"id": np.arange(40_000), "acute": acute, "a": treated})
+    cohort = cohort.assign(days=np.minimum(event_day, exit_day), event=event_day <= exit_day)
+    settings = TIMED | PARAMETRIC | {"covariates": ["acute"], "horizon": 365, "rule": ONE_CANDIDATE}
+    value = whole(earl_spark.fit(cohort, **settings, measure="event_free"))["value"]["treat_all"]
+
+    by_stratum = 0
+    for is_acute, stratum in cohort[treated].groupby("acute"):
+        curve = ecdf(CensoredData.right_censored(stratum["days"], ~stratum["event"])).sf
+        by_stratum += np.mean(acute == is_acute) * curve.evaluate(365)
+    assert value["estimate"] == pytest.approx(by_stratum, abs=0.2 * value["se"])
+
+
+@pytest.mark.parametrize("how", ["censored", "missing"])
+def test_a_few_lost_patients_add_no_noise(how):
+    rng = np.random.default_rng(3)
+    cohort = pd.DataFrame(rng.random((2600, 130)) < np.geomspace(0.01, 0.5, 130)).add_prefix("dx")
+    settings = PLAIN | {"covariates": list(cohort), "rule_covariates": ["dx129"], "rule": ONE_CANDIDATE}
+    bleeds, is_lost = rng.random(2600) < 0.18, np.arange(2600) < 8
+    cohort = cohort.assign(id=np.arange(2600), a=rng.integers(2, size=2600), event=bleeds & ~is_lost)
+    cohort = cohort.assign(days=np.where(bleeds | is_lost, rng.integers(5, 90, 2600), 400))
+    cohort["y"] = np.where(is_lost, np.nan, ~bleeds)
+    if how == "censored":
+        settings |= {"time": "days", "event": "event", "horizon": 90, "measure": "event_free"}
+    else:
+        settings |= {"outcome": "y", "missing_outcome": "reweight"}
+    result = earl_spark.fit(cohort, **settings, propensity={"constant": 0.5}, outcome_model="none")
+    assert whole(result)["value"]["observed"]["se"] == pytest.approx(bleeds.std() / 2600**0.5, rel=0.02)
 
 
 def test_missing_outcomes_are_reweighted():

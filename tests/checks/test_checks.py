@@ -1,0 +1,171 @@
+"""Each check fails on the fault that it is for, and a failed one withholds the verdict everywhere."""
+
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import earl_spark
+from earl_spark import InputError
+from earl_spark.config.settings import CHECK_CODES
+from earl_spark.study.scenarios import scenario
+from tests.support import ONE_CANDIDATE, PARAMETRIC, PRESCRIBED, ROOT, SCENARIO, prescribed, whole
+
+PLAIN = PRESCRIBED | {"covariates": ["age"], "categorical": []}
+
+
+def statuses(result):
+    return {check["code"]: check["status"] for check in result.summary["checks"]}
+
+
+def plain(rows, steepness=0.5, hidden=0.0):
+    """The treatment helps the old and harms the young. `injuries` follows what is hidden, and not the treatment."""
+    cohort = prescribed(rows, 1)
+    rng = np.random.default_rng(1)
+    frailty = hidden * rng.normal(size=rows)
+    cohort["a"] = 1 * (rng.random(rows) < expit(steepness * cohort["age"] + frailty))
+    cohort["y"] = cohort["age"] * (1 - cohort["a"]) + frailty + rng.normal(size=rows)
+    return cohort.assign(injuries=rng.random(rows) < expit(cohort["age"] + frailty - 1))
+
+
+def with_events(cohort, events):
+    return cohort.assign(y=cohort.index < events)
+
+
+def repeated(cohort, times):
+    return cohort.loc[cohort.index.repeat(times)].reset_index(drop=True)
+
+
+def with_outlier(cohort):
+    return cohort.assign(age=cohort["age"].mask(cohort.index == 0, 300))
+
+
+FAULTS = {
+    "long_table": (repeated(plain(1500), 1 + np.arange(1500) % 4), PLAIN),
+    "overlap": (plain(3000, steepness=4), PLAIN),
+    "balance": (plain(3000, steepness=1), PLAIN | {"propensity": {"constant": 0.5}}),
+    "nuisance_fit": (with_outlier(plain(1000)), PLAIN | {"outcome_model": "linear", "propensity": {"constant": 0.5}}),
+    "within_label": (prescribed(6000, 1500), PRESCRIBED | PARAMETRIC),
+    "negative_controls": (plain(4000, hidden=0.7), PLAIN | {"negative_controls": ["injuries"]}),
+    "events": (with_events(plain(3000), 7), PLAIN),
+    "power": (plain(24, steepness=0), PLAIN | {"propensity": {"constant": 0.5}, "outcome_model": "none"}),
+}
+
+
+@pytest.mark.parametrize("code", CHECK_CODES)
+def test_a_fault_fails_its_check_and_withholds_the_verdict(code):
+    cohort, settings = FAULTS[code]
+    result = earl_spark.fit(cohort, **settings)
+    (check,) = [check for check in result.summary["checks"] if check["code"] == code]
+    group = whole(result)
+    assert check["status"] == "fail"
+    assert (group["verdict"], group["tailoring_helps"], code in group["withheld_by"]) == ("withheld", False, True)
+    assert np.isfinite(group["ate"]["estimate"])
+    assert check["message"] in result.summary["warnings"]
+    assert repr(result).index("withheld") < repr(result).index(check["message"][:30]) < repr(result).index("Average")
+    report = result._repr_html_()
+    assert report.index("withheld") < report.index(check["message"][:16]) < report.index("<h2>")
+    assert f"`{code}`" in (ROOT / "docs/checks.md").read_text()
+
+
+def test_a_sound_study_passes_them_all():
+    cohort = prescribed(4000, 100).assign(y=lambda df: df["y"] > 1, injuries=np.arange(4000) % 3)
+    result = earl_spark.fit(cohort, **PRESCRIBED, negative_controls=["injuries"])
+    assert statuses(result) == dict.fromkeys(CHECK_CODES, "pass")
+    assert "withheld_by" not in whole(result)
+
+
+@pytest.mark.parametrize(
+    ("effect", "better", "verdict"),
+    [
+        (lambda df: df["age"], "lower", "tailor"),
+        (lambda df: -1, "lower", "treat_all"),
+        (lambda df: -1, "higher", "treat_none"),
+        (lambda df: 0, "lower", "unclear"),
+    ],
+)
+def test_the_verdict_follows_the_effect(effect, better, verdict):
+    cohort = plain(1500)
+    cohort["y"] = cohort["a"] * effect(cohort) + cohort["age"]
+    # Noise with no mean difference between the arms, so that chance cannot decide.
+    cohort["y"] += np.where(cohort.groupby("a").cumcount() % 2, 1, -1)
+    assert whole(earl_spark.fit(cohort, **PLAIN | {"better": better}))["verdict"] == verdict
+
+
+def test_a_waived_check_only_warns_and_says_so():
+    cohort, settings = FAULTS["negative_controls"]
+    result = earl_spark.fit(cohort, **settings, waive=["negative_controls"])
+    assert statuses(result)["negative_controls"] == "warn"
+    assert (whole(result)["verdict"], whole(result)["tailoring_helps"]) == ("tailor", True)
+    report = result._repr_html_()
+    assert report.index("was waived") < report.index("<h2>")
+    with pytest.raises(InputError, match="waive has no check 'balanse'"):
+        earl_spark.fit(cohort, **settings, waive=["balanse"])
+
+
+def test_a_negative_control_is_estimated_as_an_outcome_would_be_and_moves_no_estimate():
+    cohort = plain(1500, hidden=0.5)
+    with_control = earl_spark.fit(cohort, **PLAIN, negative_controls=["injuries"])
+    as_outcome = earl_spark.fit(cohort, **PLAIN | {"outcome": "injuries", "better": "higher"})
+    assert with_control.summary["negative_controls"] == [
+        {"outcome": "injuries", "ate": pytest.approx(whole(as_outcome)["ate"])}
+    ]
+    assert whole(with_control)["ate"] == whole(earl_spark.fit(cohort, **PLAIN))["ate"]
+
+
+@pytest.mark.parametrize(
+    ("injuries", "settings", "message"),
+    [
+        (lambda df: df["age"].mask(df.index < 4), {}, "negative control 'injuries' is missing in 4 rows"),
+        (1, {}, "the same in every row"),
+        ("none", {}, "must hold numbers"),
+        (lambda df: df["age"], {"covariates": ["age", "injuries"]}, "is a negative control, so it cannot be in cov"),
+    ],
+)
+def test_a_bad_negative_control_is_refused(injuries, settings, message):
+    with pytest.raises(InputError, match=message):
+        earl_spark.fit(plain(200).assign(injuries=injuries), **PLAIN | settings, negative_controls=["injuries"])
+
+
+def test_repeated_decisions_are_no_long_table_and_even_copies_only_warn():
+    cohort = plain(1500)
+    assert statuses(earl_spark.fit(cohort.assign(id=cohort["id"] // 4), **PLAIN))["long_table"] == "pass"
+    assert statuses(earl_spark.fit(repeated(cohort, 2), **PLAIN))["long_table"] == "warn"
+
+
+def test_only_the_subpopulation_with_too_few_events_is_withheld():
+    cohort = plain(3000).assign(site=lambda df: df.index % 2)
+    cohort["y"] = np.where(cohort["site"] == 0, cohort["y"] > 0, cohort.index < 8)
+    result = earl_spark.fit(cohort, **PLAIN, by="site")
+    assert [group["verdict"] == "withheld" for group in result.summary["groups"]] == [False, False, True]
+    assert "thin_subpopulations" in [warning.code for warning in result.warnings]
+
+
+def test_compare_and_evaluate_withhold_too():
+    cohort, settings = FAULTS["balance"]
+    methods = earl_spark.compare(cohort, **settings, compare=[{"method": "q_learning"}]).summary["comparison"][
+        "methods"
+    ]
+    assert [(method["verdict"], method["tailoring_helps"]) for method in methods] == 2 * [("withheld", False)]
+    without_rule = {name: value for name, value in settings.items() if name != "rule"}
+    assert whole(earl_spark.evaluate(cohort, guideline="age > 0", **without_rule))["withheld_by"] == ["balance"]
+
+
+@pytest.mark.xdist_group("mlflow")
+def test_a_failed_check_is_tagged_and_stops_a_promotion_until_it_is_waived():
+    uri = f"sqlite:///{Path('mlflow.db').absolute()}"
+    cohort = scenario(2, 1500, 0).assign(injuries=lambda df: df["a"] + df["id"] % 5)
+    settings = SCENARIO | PARAMETRIC | {"rule": ONE_CANDIDATE, "negative_controls": ["injuries"]}
+    settings["mlflow"] = {"tracking_uri": uri, "registered_model": "rule"}
+
+    refused = earl_spark.retrain(cohort, **settings)
+    assert [name for name, passed in refused["retrain"]["gates"].items() if not passed] == ["checks"]
+    assert not refused["retrain"]["promoted"]
+    tags = mlflow.MlflowClient(uri).get_run(refused["mlflow_run_id"]).data.tags
+    assert (tags["verdict_code"], tags["failed_checks"]) == ("withheld", "negative_controls")
+
+    waived = earl_spark.retrain(cohort, **settings, waive=["negative_controls"])
+    assert waived["retrain"]["promoted"]
+    assert mlflow.MlflowClient(uri).get_run(waived["mlflow_run_id"]).data.tags["check.negative_controls"] == "waived"

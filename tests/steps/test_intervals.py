@@ -1,0 +1,85 @@
+"""Standard errors by `cluster`, and intervals where a few events, costs or clusters decide an estimate."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import earl_spark
+from earl_spark import InputError
+from earl_spark.core.inference.intervals import Estimate
+from earl_spark.core.inference.tails import PowerSums
+from tests.support import ONE_CANDIDATE, PRESCRIBED, prescribed, whole
+
+
+def test_cluster_changes_the_standard_errors_and_nothing_else():
+    cohort = prescribed(3000, 150)
+    settings = PRESCRIBED | {"task_memory_mb": 10, "id": None}
+    plain, clustered = (earl_spark.fit(cohort, **settings, cluster=name) for name in (None, "practice"))
+    pd.testing.assert_frame_equal(plain.weights, clustered.weights)
+    assert whole(plain)["coefficients"] == whole(clustered)["coefficients"]
+
+    scores = clustered.weights["w_treated"]
+    sums = (scores - scores.mean()).groupby(cohort["practice"]).sum()
+    se = np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / len(scores)
+    assert whole(clustered)["value"]["treat_all"]["se"] == pytest.approx(se)
+    assert se > 1.3 * whole(plain)["value"]["treat_all"]["se"]
+    assert clustered.summary["data"]["n_clusters"] == 50
+
+
+@pytest.mark.parametrize("name", ["doc", "id"])
+def test_the_cluster_may_be_a_covariate_or_the_id(name):
+    cohort = prescribed(1000, 45)
+    assert earl_spark.fit(cohort, **PRESCRIBED, cluster=name).summary["data"]["n_clusters"] == cohort[name].nunique()
+
+
+@pytest.mark.parametrize(
+    ("practice", "message"),
+    [
+        (lambda df: df["practice"].mask(df.index < 7), "cluster 'practice' is missing in 7 rows"),
+        (lambda df: df["practice"] % 3, "only 3 distinct values"),
+    ],
+)
+def test_a_bad_cluster_is_refused(practice, message):
+    with pytest.raises(InputError, match=message):
+        earl_spark.fit(prescribed(500, 30).assign(practice=practice), **PRESCRIBED, cluster="practice")
+
+
+def test_an_arm_without_events_has_the_variance_that_the_model_implies():
+    rng = np.random.default_rng(0)
+    cohort = pd.DataFrame({"age": rng.normal(size=3000), "region": np.arange(3000) % 6})
+    cohort["a"] = 1 * (rng.random(3000) < 0.15)
+    cohort["y"] = (rng.random(3000) < 0.03) & ~((cohort["region"] == 0) & (cohort["a"] == 1))
+    result = earl_spark.fit(
+        cohort, treatment="a", outcome="y", better="lower", covariates=["age"], by="region", rule=ONE_CANDIDATE
+    )
+    weights, treated = result.weights[cohort["region"] == 0], cohort["a"][cohort["region"] == 0] == 1
+    risk = weights["q_treated"].where(treated, weights["q_control"])
+    chance = weights["propensity"].where(treated, 1 - weights["propensity"])
+    implied = np.sqrt((risk * (1 - risk) / chance**2).sum() * 500 / 499) / 500
+    effect = result.summary["groups"][1]["ate"]
+    assert effect["se"] == pytest.approx(implied)
+    assert implied > 1.5 * (weights["w_treated"] - weights["w_control"]).sem()
+
+
+def uneven_clusters(rng):
+    sizes = np.ceil(30 * rng.lognormal(0, 1.2, 15))
+    return rng.normal(size=15) * np.sqrt(sizes + 0.1 * sizes**2), sizes
+
+
+def skewed_costs(rng):
+    return rng.lognormal(0, 1.5, 300) - np.exp(1.5**2 / 2), np.ones(300)
+
+
+@pytest.mark.parametrize("draw", [uneven_clusters, skewed_costs])
+def test_intervals_cover_where_plain_ones_do_not(draw):
+    rng = np.random.default_rng(0)
+    covered, plain_covered = [], []
+    for _ in range(3000):
+        totals, sizes = draw(rng)
+        mean = totals.sum() / sizes.sum()
+        variance = ((totals - mean * sizes) ** 2).sum() / sizes.sum() ** 2
+        estimate = Estimate.of(mean, variance, len(sizes), PowerSums.of(totals[None], sizes).tails(0))
+        covered.append(estimate.low <= 0 <= estimate.high)
+        plain_covered.append(abs(mean) <= 2.05 * estimate.se)
+    assert np.mean(plain_covered) < 0.91
+    assert 0.925 < np.mean(covered) < 0.97
