@@ -39,7 +39,8 @@ def repeated(cohort, times):
 
 
 def with_outlier(cohort):
-    return cohort.assign(age=cohort["age"].mask(cohort.index == 0, 300))
+    """A line that is followed to this age misses by far."""
+    return cohort.assign(age=cohort["age"].mask(cohort.index == cohort["a"].idxmin(), 300))
 
 
 FAULTS = {
