@@ -54,9 +54,9 @@ class WeightedRows(EvaluationRows):
 class PopulationCounts(Sums):
     """Each array leads with the subpopulation.
 
-    `rows` (·, K) is by the arm received. `learnable` (·, tuning folds, K) counts the rows with a choice and a positive
-    weight. `free_mass` is the sample weight of those with a choice, and `forced_mass` (·, K) of the others, by arm.
-    `events` counts the rows that had one, where the outcome is a time or is 0 or 1.
+    `rows` (·, K) is by the arm received. `learnable` (·, tuning folds, K) counts the comparable rows with a choice and
+    a positive weight. `free_mass` is the sample weight of those with a choice, and `forced_mass` (·, K) of the others,
+    by arm. `events` counts the rows that had one, where the outcome is a time or is 0 or 1.
     """
 
     rows: Array
@@ -191,6 +191,8 @@ class Weighing:
         populations = len(self.encoding.populations)
         arms = rows.arm_count
         is_learnable = rows.is_free & (rows.sample_weight > 0)
+        if rows.reach is not None:
+            is_learnable &= rows.reach > 0
         learnable_keys = (rows.subpopulation, rows.tuning_fold, rows.arm)
         # FREE is −1, so the rows with a choice come first here, and then those forced to each arm.
         mass = count_by((rows.subpopulation, rows.forced - FREE), (populations, 1 + arms), rows.sample_weight)

@@ -68,6 +68,14 @@ def test_rows_under_a_prescriber_with_one_treatment_are_counted_and_say_nothing_
     )
 
 
+def test_a_subpopulation_whose_prescribers_never_vary_gets_no_estimate():
+    cohort = prescribed(3000, 60).assign(region=lambda df: np.where(df["doc"] < 6, "isle", "main"))
+    cohort["a"] = cohort["a"].mask(cohort["region"] == "isle", cohort["doc"] % 2)
+    _, isle, main = earl_spark.fit(cohort, **PRESCRIBED, by="region").summary["groups"]
+    assert (isle["ate"], isle["verdict"], isle["fallback"]) == (None, "withheld", True)
+    assert main["verdict"] == "treat_all"
+
+
 def test_a_rows_outcome_reaches_neither_its_own_predictions_nor_any_propensity():
     cohort = prescribed(2000, 50)
     changed = cohort.assign(y=cohort["y"].mask(cohort.index == 5, 40.0))
