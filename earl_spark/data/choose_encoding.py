@@ -134,12 +134,15 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
                 idle_numbers.append(feature.name)
             continue
         sizes = profile.labels[feature.name].counts.values()
+        if len(sizes) == 1:
+            idle_categories.append(feature.name)
+        # The default nuisances pool no labels, so pooling matters only where something else reads the terms.
+        if not (feature.name in settings.rule_columns or settings.has_chosen_learner):
+            continue
         if len(feature.levels) < sum(size >= MIN_REPORTABLE_COUNT for size in sizes):
             abridged.append(feature.name)
         elif len(feature.levels) < len(sizes):
             pooled.append(feature.name)
-        if len(sizes) == 1:
-            idle_categories.append(feature.name)
 
     warnings = [_dropped_rows(profile)] if profile.dropped else []
     pooled_for = "the rule and the learners that you chose" if settings.has_chosen_learner else "the rule alone"

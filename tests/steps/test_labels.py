@@ -95,6 +95,14 @@ def test_a_known_propensity_is_not_conditioned_on_the_labels():
     assert "summarized_labels" not in result.summary["nuisances"]
 
 
+@pytest.mark.parametrize(
+    ("change", "is_pooled"), [({}, False), ({"rule_covariates": None}, True), ({"propensity": "logistic"}, True)]
+)
+def test_pooled_labels_are_mentioned_only_where_a_rule_or_a_chosen_learner_reads_them(change, is_pooled):
+    result = earl_spark.fit(prescribed(1500, 100), **PRESCRIBED | change)
+    assert ("rare_labels" in {each.code for each in result.warnings}) == is_pooled
+
+
 def test_labels_past_the_limit_on_terms_are_adjusted_for_and_kept_out_of_the_rule(monkeypatch):
     cohort = prescribed(6000, 300)
     with_every_term = whole(earl_spark.fit(cohort, **PRESCRIBED))["ate"]
