@@ -8,6 +8,6 @@ treatment: drug
 treated: high_intensity
 outcome: cost_12m
 better: lower
-covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost]
+covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost, prescriber]
 
 mlflow: false
