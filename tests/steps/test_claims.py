@@ -8,11 +8,13 @@ from scipy.special import expit
 from sklearn.neighbors import KNeighborsRegressor
 
 import earl_spark
+from benchmarks.claims_cohorts import draw_cohort, draw_traits
 from earl_spark import InputError
 from earl_spark.core.design import Design
-from earl_spark.core.nuisance.base import NuisanceRows
+from earl_spark.core.nuisance.base import NuisanceRows, as_observed
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.ranks import choose_ranks
+from earl_spark.core.nuisance.smooth import fit_smooth
 from earl_spark.study.scenarios import kang_schafer
 from tests.support import ONE_CANDIDATE, whole
 
@@ -54,6 +56,24 @@ def test_one_huge_cost_is_not_taken_for_a_rare_flags_effect():
     cost = rng.lognormal(8, 1, 2000)
     cost[0] = 100 * cost.mean()
     assert fitted(Design(x), cost).predict(Design(x[1:3])).max() < 3 * cost.mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_of_costs_keeps_their_mean_however_heavy_the_tail(seed):
+    """At the optimum of a log-link model, the intercept's equation says so."""
+    rng = np.random.default_rng(seed)
+    x = Design(np.column_stack([np.ones(1500), rng.normal(size=(1500, 8))]))
+    cost = rng.lognormal(0.5 * x.dense[:, 1], 2)
+    arm = np.arange(1500) % 2
+    rows = NuisanceRows(x, arm, cost / cost.mean(), np.ones(1500), np.arange(1500, dtype=np.uint64))
+    _, model = fit_smooth(rows, "log", outputs=2, first_rows=1100)
+    assert np.exp(as_observed(model.scores(x), arm)).mean() == pytest.approx(1)
+
+
+def test_one_huge_cost_does_not_raise_everyones_prediction():
+    cohort = draw_cohort(draw_traits(126), 126)
+    weights = earl_spark.fit(cohort.table, **cohort.settings, rule=ONE_CANDIDATE).weights
+    assert weights.groupby("fold")["q_control"].mean().max() < 1.5 * cohort.untreated_mean.mean()
 
 
 def test_sparse_and_dense_columns_get_the_same_ranks():

@@ -65,7 +65,10 @@ def evidence_fit(
             proposal, determined = solve_ridge(gram, ridge, right_side)
             prior = updated_variances(prior, start.family, proposal, determined, excess)
             degrees_of_freedom = determined.sum()
-        coef, scores = _damped_step(rows, link, ridge, coef, scores, proposal)
+        if link == "log" and not counts:
+            coef, scores = _levelled_step(rows, ridge, coef, scores, proposal)
+        else:
+            coef, scores = _damped_step(rows, link, ridge, coef, scores, proposal)
     return Posterior(start.family, coef, prior), scores
 
 
@@ -102,3 +105,28 @@ def _damped_step(
         if after <= before + 1e-9 * abs(before):
             return trial, trial_scores
     return coef, scores
+
+
+def _levelled_step(
+    rows: NuisanceRows, ridge: Array, coef: Array, scores: Array, proposal: Array
+) -> tuple[Array, Array]:
+    """For costs: the best of the steps 1, 1/2, 1/4, …, each with the intercept that keeps the mean cost.
+
+    One cost that is predicted far too high inflates the dispersion, and so the ridge. Any step that shrinks the terms
+    then lowers the penalized deviance, even if it makes every prediction a hundred times too high.
+    """
+    weights = rows.sample_weight
+    score_move = rows.x.scores(proposal - coef)
+    least_loss, best = np.inf, (coef, scores)
+    for length in 0.5 ** np.arange(_MAX_HALVINGS):
+        trial = coef + length * (proposal - coef)
+        trial_scores = np.minimum(scores + length * score_move, _LARGEST_SCORE)
+        shift = np.log(weights @ rows.response / (weights @ np.exp(trial_scores)))
+        trial[0] += shift
+        trial_scores += shift
+        loss = weights @ deviance("log", rows.response, trial_scores) + ridge @ trial**2
+        # The loss is convex in the length, so once it rises, no shorter step is better.
+        if loss >= least_loss:
+            break
+        least_loss, best = loss, (trial, trial_scores)
+    return best
