@@ -74,10 +74,12 @@ def test_sparse_terms_give_the_rule_of_dense_ones(loss, monkeypatch):
     np.testing.assert_allclose(coefficients(sparse), coefficients(dense), atol=2e-3)
 
 
-def test_scratch_is_removed_and_the_weights_outlive_it(spark, tmp_path):
-    frame, before = to_spark(spark, scenario(2, 300, 0)), set(Path(tempfile.gettempdir()).glob("scratch-*"))
+def test_scratch_is_removed_and_the_weights_outlive_it(spark, tmp_path, monkeypatch):
+    # Other processes keep their scratch in the machine's own temporary folder.
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    frame = to_spark(spark, scenario(2, 300, 0))
     assert earl_spark.fit(frame, **SCENARIO, **PARAMETRIC).weights.count() == 300
-    assert set(Path(tempfile.gettempdir()).glob("scratch-*")) <= before
+    assert list(tmp_path.glob("scratch-*")) == []
     result = earl_spark.fit(frame, **SCENARIO, **PARAMETRIC, output="runs", scratch="scratch")
     with pytest.raises(earl_spark.InputError, match="one label only"):
         earl_spark.fit(frame, **SCENARIO, output="runs", scratch="scratch", filter="a = 1")
