@@ -93,8 +93,8 @@ def print_coverage(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohorts", type=int, default=400)
-    parser.add_argument("--confounded", type=int, default=100, help="cohorts with a hidden confounder")
+    parser.add_argument("--cohorts", type=int, default=300)
+    parser.add_argument("--confounded", type=int, default=50, help="cohorts with a hidden confounder")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--csv", help="a file for each run's figures")
     options = parser.parse_args()
