@@ -1,4 +1,4 @@
-"""Is there enough to go on? Events and power, in the whole population and in each subpopulation."""
+"""Is there enough to go on? Follow-up, events and power."""
 
 from __future__ import annotations
 
@@ -7,15 +7,34 @@ import math
 from earl_spark.checks.base import result
 from earl_spark.config.settings import Settings
 from earl_spark.core.inference.intervals import Estimate
+from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, FollowUpSums
 from earl_spark.results.checks import CheckResult
+from earl_spark.results.diagnostics import ARM_NAMES
 from earl_spark.steps.weights import Weights
 
+# Of an arm, the share whose outcome may lie beyond its follow-up.
+_NEGLIGIBLE_SHARE = 0.01
 # Events that the smaller arm would have without an effect.
 _TOO_FEW_EVENTS, _FEW_EVENTS = 5, 10
 # An effect of this many standard errors is found four times in five.
 _DETECTABLE = 2.8
 # OHDSI's limit for the least detectable risk ratio.
 _LARGEST_RATIO = 10
+
+
+def check_follow_up(sums: FollowUpSums, settings: Settings) -> CheckResult:
+    """Where an arm's follow-up has ended no event is seen, and that would pass for the treatment's effect."""
+    is_rarely_followed = sums.chance_followed < LEAST_CHANCE_FOLLOWED * sums.rows
+    matters = sums.unsupported > _NEGLIGIBLE_SHARE * sums.rows
+    arms = [name for name, fails in zip(ARM_NAMES, is_rarely_followed & matters, strict=True) if fails]
+    if not arms:
+        return result("follow_up", "pass", "In both arms, enough patients are followed until their outcome is known.")
+    remedy = "Choose an outcome that more patients have" if settings.time is None else "Choose a shorter horizon"
+    message = (
+        f"Under {LEAST_CHANCE_FOLLOWED:.0%} of the {' and the '.join(arms)} patients could be followed to the end, so "
+        f"the data do not show their outcome. {remedy}."
+    )
+    return result("follow_up", "fail", message, [settings.outcome])
 
 
 def has_events(weights: Weights, settings: Settings) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from earl_spark.checks.comparability import check_balance, check_nuisance_fit, check_overlap
 from earl_spark.checks.confounding import check_controls, check_within_labels, estimate_controls
-from earl_spark.checks.information import check_events, check_power, has_events
+from earl_spark.checks.information import check_events, check_follow_up, check_power, has_events
 from earl_spark.checks.long_table import check_long_table
 from earl_spark.config.settings import Settings
 from earl_spark.data.encoding import POOLED
@@ -28,6 +28,8 @@ def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: 
     checks += [check(cohort, weights, settings) for check in (check_overlap, check_balance, check_nuisance_fit)]
     if controls := estimate_controls(weights, cohort.encoding.roles.negative_controls, settings):
         checks.append(check_controls(controls))
+    if cohort.follow_up is not None:
+        checks.append(check_follow_up(cohort.follow_up, settings))
     if has_events(weights, settings):
         checks.append(check_events(weights, POOLED, settings))
     return _with_checks(replace(summary, negative_controls=controls), checks, settings)

@@ -22,6 +22,7 @@ CHECK_CODES = (
     "nuisance_fit",
     "within_label",
     "negative_controls",
+    "follow_up",
     "events",
     "power",
 )

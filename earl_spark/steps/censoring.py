@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
+from earl_spark.core.blocks import add_all
 from earl_spark.core.design import Array
-from earl_spark.core.nuisance.censoring import Completer, MissingOutcomes, Survival
+from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, Completer, FollowUpSums, MissingOutcomes, Survival
 from earl_spark.data.counts import counted
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import numbers, with_column
@@ -21,8 +22,6 @@ from earl_spark.steps.crossfit import cross_fit
 from earl_spark.steps.learners import flexible_inputs, screening_warnings
 from earl_spark.steps.regressions import Regression, Splitting, outcome_response
 
-# The least chance of being followed: no row stands for more than 50 like it that were lost.
-_FLOOR = 0.02
 # These models get no effect for every label, so more labels have an indicator than in the other nuisances.
 _MOST_LABELS = 300
 
@@ -35,7 +34,7 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
     regression = _regression(cohort, settings)
     splitting = Splitting.held_out(settings)
     fitted = cross_fit(cohort, splitting, [regression], settings)[regression.name]
-    records, floored = cohort.records.keep(
+    records, block_sums = cohort.records.keep(
         _Completion(encoding, splitting, regression, fitted.models).complete, parts=2
     )
 
@@ -52,13 +51,14 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
             "lost depends on the others, add a covariate that groups them."
         )
         warnings.append(Problem("screened", sole(many), message))
-    if floored_rows := floored.sum(itself):
+    follow_up: FollowUpSums = block_sums.sum(itself)
+    if unsupported_rows := round(follow_up.unsupported.sum()):
         message = (
-            f"The chance of being followed was raised to {_FLOOR} in {counted(floored_rows)} rows, so their outcomes "
-            "lean on the model. Choose a shorter horizon, or leave out patients who are rarely followed."
+            f"The chance of being followed is under {LEAST_CHANCE_FOLLOWED} for {counted(unsupported_rows)} rows, so "
+            "their outcomes lean on the model. Choose a shorter horizon, or leave out patients who are rarely followed."
         )
         warnings.append(Problem("rarely_followed", settings.outcome, message))
-    return replace(cohort, records=records, warnings=warnings)
+    return replace(cohort, records=records, warnings=warnings, follow_up=follow_up)
 
 
 def _regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
@@ -84,13 +84,13 @@ class _Completion:
     regression: Regression[Completer]
     models: list[Completer]
 
-    def complete(self, records: pa.Table) -> tuple[pa.Table, int]:
-        """The records with the column `completed`, and the number of rows whose chance was raised to the floor."""
+    def complete(self, records: pa.Table) -> tuple[pa.Table, FollowUpSums | None]:
+        """The records with the column `completed`, and their sums if there are any rows."""
         rows = self.regression.rows(records, self.encoding.encode(records))
         outcome = np.empty(len(records))
-        floored = 0
+        sums = []
         for index, of_model in self.splitting.by_model(rows.cluster):
-            completed = self.models[index].complete(rows[of_model], _FLOOR)
+            completed = self.models[index].complete(rows[of_model], LEAST_CHANCE_FOLLOWED)
             outcome[of_model] = completed.outcome
-            floored += int(np.count_nonzero(completed.least_chance < _FLOOR))
-        return with_column(records, "completed", outcome), floored
+            sums.append(FollowUpSums.of(completed, rows[of_model], self.encoding.arm_count))
+        return with_column(records, "completed", outcome), add_all(sums)

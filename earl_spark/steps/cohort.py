@@ -11,6 +11,7 @@ from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.blocks import Sums
+from earl_spark.core.nuisance.censoring import FollowUpSums
 from earl_spark.data.checks import profile_problems, require_rows
 from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
 from earl_spark.data.encoding import Encoding
@@ -40,7 +41,10 @@ _SMALL_CLUSTER = 50
 
 @dataclass(frozen=True)
 class Cohort:
-    """`units` is the number of clusters for standard errors. The census counts those that decide the folds."""
+    """`units` is the number of clusters for standard errors. The census counts those that decide the folds.
+
+    It has `follow_up` once censored or missing outcomes have been completed.
+    """
 
     records: Blocks[pa.Table]
     profile: Profile
@@ -49,6 +53,7 @@ class Cohort:
     units: int
     warnings: list[Problem]
     usual_care: UsualCare | None = None
+    follow_up: FollowUpSums | None = None
 
     @property
     def sampled_by(self) -> str:

@@ -1,5 +1,6 @@
 """Each check fails on the fault that it is for, and a failed one withholds the verdict everywhere."""
 
+import re
 from pathlib import Path
 
 import mlflow
@@ -43,6 +44,14 @@ def with_outlier(cohort):
     return cohort.assign(age=cohort["age"].mask(cohort.index == cohort["a"].idxmin(), 300))
 
 
+def newly_launched(cohort):
+    """The treatment has no effect, but the treated are followed for only half of the year."""
+    event_day = np.random.default_rng(2).exponential(500, len(cohort))
+    exit_day = np.where(cohort["a"] == 1, 180, 1000)
+    return cohort.assign(days=np.minimum(event_day, exit_day), event=event_day <= exit_day)
+
+
+TIMED = {name: value for name, value in PLAIN.items() if name != "outcome"} | {"time": "days", "event": "event"}
 FAULTS = {
     "long_table": (repeated(plain(1500), 1 + np.arange(1500) % 4), PLAIN),
     "overlap": (plain(3000, steepness=4), PLAIN),
@@ -50,6 +59,7 @@ FAULTS = {
     "nuisance_fit": (with_outlier(plain(1000)), PLAIN | {"outcome_model": "linear", "propensity": {"constant": 0.5}}),
     "within_label": (prescribed(6000, 1500), PRESCRIBED | PARAMETRIC),
     "negative_controls": (plain(4000, hidden=0.7), PLAIN | {"negative_controls": ["injuries"]}),
+    "follow_up": (newly_launched(plain(1500)), TIMED | {"horizon": 365}),
     "events": (with_events(plain(3000), 7), PLAIN),
     "power": (plain(24, steepness=0), PLAIN | {"propensity": {"constant": 0.5}, "outcome_model": "none"}),
 }
@@ -73,7 +83,8 @@ def test_a_fault_fails_its_check_and_withholds_the_verdict(code):
 
 def test_a_sound_study_passes_them_all():
     cohort = prescribed(4000, 100).assign(y=lambda df: df["y"] > 1, injuries=np.arange(4000) % 3)
-    result = earl_spark.fit(cohort, **PRESCRIBED, negative_controls=["injuries"])
+    cohort["y"] = cohort["y"].astype(float).mask(cohort.index % 50 == 0)
+    result = earl_spark.fit(cohort, **PRESCRIBED, negative_controls=["injuries"], missing_outcome="reweight")
     assert statuses(result) == dict.fromkeys(CHECK_CODES, "pass")
     assert "withheld_by" not in whole(result)
 
@@ -93,6 +104,15 @@ def test_the_verdict_follows_the_effect(effect, better, verdict):
     # Noise with no mean difference between the arms, so that chance cannot decide.
     cohort["y"] += np.where(cohort.groupby("a").cumcount() % 2, 1, -1)
     assert whole(earl_spark.fit(cohort, **PLAIN | {"better": better}))["verdict"] == verdict
+
+
+def test_patients_whose_outcome_lies_beyond_follow_up_are_counted_and_a_shorter_horizon_passes():
+    cohort, settings = FAULTS["follow_up"]
+    (warning,) = [each for each in earl_spark.fit(cohort, **settings).warnings if each.code == "rarely_followed"]
+    counted = int(re.search(r"for (\d+) rows", warning.message)[1])
+    assert counted == pytest.approx((cohort["days"] == 180).sum(), rel=0.05)
+    lost_at_random = cohort.assign(event=cohort["event"] & (cohort.index % 10 > 0))
+    assert statuses(earl_spark.fit(lost_at_random, **settings | {"horizon": 180}))["follow_up"] == "pass"
 
 
 def test_a_waived_check_only_warns_and_says_so():

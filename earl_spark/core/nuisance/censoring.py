@@ -16,23 +16,45 @@ from typing import Protocol
 import numpy as np
 
 from earl_spark.core.arms import of_arm
-from earl_spark.core.blocks import Columns, strides
+from earl_spark.core.blocks import Columns, Sums, strides
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Constant, Model, NuisanceRows
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.hazard import FEWEST_FAILURES, Hazard, fit_hazard
 from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 
+LEAST_CHANCE_FOLLOWED = 0.02
+"""The floor that a run uses: no row stands for more than 50 like it that were lost."""
 _MAX_STEPS = 100
 _STRIDE = 4096
 
 
 @dataclass(frozen=True)
 class Completed(Columns):
-    """Y* (n,), and the least chance of being followed (n,) that it used, before that was raised to a floor."""
+    """All are (n,). `outcome` is Y*, and `chance_followed` the chance that follow-up lasts as long as it needs to.
+
+    `unsupported` is 1 where a row's chance was raised to the floor. Elsewhere it is the chance that the outcome is
+    still open when follow-up becomes that rare, which counts the patients who were lost before then.
+    """
 
     outcome: Array
-    least_chance: Array
+    chance_followed: Array
+    unsupported: Array
+
+
+@dataclass(frozen=True)
+class FollowUpSums(Sums):
+    """By arm (K,): the `rows` that have a weight, and the sums of what `Completed` says of them."""
+
+    rows: Array
+    chance_followed: Array
+    unsupported: Array
+
+    @staticmethod
+    def of(completed: Completed, rows: NuisanceRows, arms: int) -> FollowUpSums:
+        counts = rows.sample_weight > 0
+        amounts = (1, completed.chance_followed, completed.unsupported)
+        return FollowUpSums(*(np.bincount(rows.arm, counts * amount, arms) for amount in amounts))
 
 
 class Completer(Protocol):
@@ -112,20 +134,26 @@ class SurvivalModel:
         outcome, seen = outcome_at(time, had_event, self.learner.horizon, self.learner.event_free)
         last_step = _step_of(self.grid, time, censored=~seen)
         each_row = np.arange(len(rows))
-        expected = self._expected_outcomes(rows)
+        survives = self.events.survives(rows.x, rows.arm)
+        expected = self._expected_outcomes(survives)
         followed = np.ones((len(self.grid), len(rows)))
         np.cumprod(self.censoring.survives(rows.x, rows.arm)[:-1], axis=0, out=followed[1:])
         # What each step adds to what is known. In the last step of a row that is seen, that is the outcome itself.
         news = np.diff(expected, axis=0)
         news[last_step[seen], each_row[seen]] = (outcome - expected[last_step, each_row])[seen]
         weighted_news = np.cumsum(news / np.maximum(followed, floor), axis=0)
-        return Completed(expected[0] + weighted_news[last_step, each_row], followed[last_step, each_row])
+        is_rare = followed < floor
+        still_open = is_rare[-1] * np.prod(survives, axis=0, where=~is_rare)
+        return Completed(
+            outcome=expected[0] + weighted_news[last_step, each_row],
+            chance_followed=followed[-1],
+            unsupported=np.maximum(is_rare[last_step, each_row], still_open),
+        )
 
-    def _expected_outcomes(self, rows: NuisanceRows) -> Array:
+    def _expected_outcomes(self, survives: Array) -> Array:
         """(steps + 1, n): the outcome expected of a row that enters each step, or gets through them all."""
-        survives = self.events.survives(rows.x, rows.arm)
         outcome_of_no_event = 1.0 if self.learner.event_free else self.learner.horizon
-        expected = np.full((len(self.grid) + 1, len(rows)), outcome_of_no_event)
+        expected = np.full((len(self.grid) + 1, survives.shape[1]), outcome_of_no_event)
         for step in reversed(range(len(self.grid))):
             if_event = self.outcome_of_event[step]
             expected[step] = if_event + survives[step] * (expected[step + 1] - if_event)
@@ -159,4 +187,5 @@ class MissingOutcomesModel:
     def complete(self, rows: NuisanceRows, floor: float) -> Completed:
         chance = of_arm(self.chance_seen.predict(rows.x), rows.arm)
         expected = of_arm(self.outcome.predict(rows.x), rows.arm)
-        return Completed(expected + np.nan_to_num(rows.response - expected) / np.maximum(chance, floor), chance)
+        outcome = expected + np.nan_to_num(rows.response - expected) / np.maximum(chance, floor)
+        return Completed(outcome, chance_followed=chance, unsupported=(chance < floor).astype(float))
