@@ -7,6 +7,7 @@ import math
 from earl_spark.checks.base import result
 from earl_spark.config.settings import Settings
 from earl_spark.core.inference.intervals import Estimate
+from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, FollowUpSums
 from earl_spark.results.checks import CheckResult
 from earl_spark.results.diagnostics import ARM_NAMES
@@ -16,6 +17,8 @@ from earl_spark.steps.weights import Weights
 _NEGLIGIBLE_SHARE = 0.01
 # Events that the smaller arm would have without an effect.
 _TOO_FEW_EVENTS, _FEW_EVENTS = 5, 10
+# Of even size, in each arm. Three have this many even if they differ a little.
+_FEWEST_CLUSTERS = 2.5
 # An effect of this many standard errors is found four times in five.
 _DETECTABLE = 2.8
 # OHDSI's limit for the least detectable risk ratio.
@@ -60,7 +63,15 @@ def check_events(weights: Weights, population: int, settings: Settings) -> Check
     return result("events", "fail" if is_too_few else "warn", message, [settings.event or settings.outcome])
 
 
-def check_power(weights: Weights, population: int, effect: Estimate, settings: Settings) -> CheckResult:
+def check_power(
+    weights: Weights, population: int, effect: Estimate, arm_sizes: ArmSizes, settings: Settings
+) -> CheckResult:
+    if arm_sizes.even_clusters().min() < _FEWEST_CLUSTERS:
+        message = (
+            "There is too little power: nearly all of one arm lies in one or two clusters, so the treatment's effect "
+            "cannot be told from theirs. Use a cohort in which more clusters give each treatment."
+        )
+        return result("power", "fail", message, [settings.cluster or settings.id or settings.treatment])
     detectable = _DETECTABLE * effect.se
     if detectable**2 > weights.evidence.sums.outcome_variance():
         needed = "of more than the outcome's standard deviation"

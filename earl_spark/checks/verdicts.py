@@ -10,6 +10,7 @@ from earl_spark.checks.confounding import check_controls, check_within_labels, e
 from earl_spark.checks.information import check_events, check_follow_up, check_power, has_events
 from earl_spark.checks.long_table import check_long_table
 from earl_spark.config.settings import Settings
+from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.data.encoding import POOLED
 from earl_spark.errors import Problem, sole
 from earl_spark.results.checks import CheckResult
@@ -35,18 +36,19 @@ def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: 
     return _with_checks(replace(summary, negative_controls=controls), checks, settings)
 
 
-def give_verdicts(summary: Summary, weights: Weights, settings: Settings) -> Summary:
+def give_verdicts(summary: Summary, weights: Weights, arm_sizes: dict[int, ArmSizes], settings: Settings) -> Summary:
     """Adds the other checks to a summary that has its groups. They are in the order of the populations' numbers."""
     effect = summary.whole.evaluation.aipw.ate
     assert effect is not None
     checks = [check_within_labels(weights, effect)] if weights.evidence.within else []
-    summary = _with_checks(summary, [*checks, check_power(weights, POOLED, effect, settings)], settings)
+    checks.append(check_power(weights, POOLED, effect, arm_sizes[POOLED], settings))
+    summary = _with_checks(summary, checks, settings)
     failed = summary.failed_checks
 
     groups = []
     thin_subpopulations = 0
     for population, group in enumerate(summary.groups):
-        lacking = [] if population == POOLED else _lacking(group, population, weights, settings)
+        lacking = [] if population == POOLED else _lacking(group, population, weights, arm_sizes[population], settings)
         thin_subpopulations += bool(lacking)
         groups.append(replace(group, evaluation=withheld(group.evaluation, [*failed, *lacking])))
     summary = replace(summary, groups=groups)
@@ -68,13 +70,13 @@ def withheld(evaluation: Evaluation, failed: Iterable[str]) -> Evaluation:
     return evaluation
 
 
-def _lacking(group: Group, population: int, weights: Weights, settings: Settings) -> list[str]:
+def _lacking(group: Group, population: int, weights: Weights, arm_sizes: ArmSizes, settings: Settings) -> list[str]:
     """The codes of the checks that a subpopulation fails by itself. One with no estimates has no power."""
     effect = group.evaluation.aipw.ate
     if effect is None:
         return ["power"]
     checks = [check_events(weights, population, settings)] if has_events(weights, settings) else []
-    checks.append(check_power(weights, population, effect, settings))
+    checks.append(check_power(weights, population, effect, arm_sizes, settings))
     return [check.code for check in checks if check.status == "fail" and check.code not in settings.waive]
 
 

@@ -12,6 +12,7 @@ from earl_spark.core.blocks import Sums, rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import Choice
 from earl_spark.core.inference.paired import PairSums, differences, following, lottery, pair_sums
+from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import POOLED
@@ -106,7 +107,7 @@ class _Pass:
 
 def evaluate_rules(
     weights: Weights, rules: FittedRules, full: FittedRules | None, settings: Settings
-) -> dict[int, Evaluation]:
+) -> tuple[dict[int, Evaluation], dict[int, ArmSizes]]:
     """For each population, and for COMBINED. `full` is the rule that a short one is measured against."""
     cap = rules.settings.max_share
     job = _Pass(
@@ -119,7 +120,8 @@ def evaluate_rules(
         clustered=weights.clustered,
     )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
-    return {population: _describe(sums[population], population, weights, settings) for population in sums}
+    evaluations = {population: _describe(sums[population], population, weights, settings) for population in sums}
+    return evaluations, {population: sums[population].value.arm_sizes for population in sums}
 
 
 def _lottery_chances(weights: Weights, cap: float) -> Array:

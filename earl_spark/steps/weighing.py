@@ -190,9 +190,7 @@ class Weighing:
     def _count(self, rows: WeightedRows, had_event: Array) -> PopulationCounts:
         populations = len(self.encoding.populations)
         arms = rows.arm_count
-        is_learnable = rows.is_free & (rows.sample_weight > 0)
-        if rows.reach is not None:
-            is_learnable &= rows.reach > 0
+        is_learnable = rows.is_informative
         learnable_keys = (rows.subpopulation, rows.tuning_fold, rows.arm)
         # FREE is −1, so the rows with a choice come first here, and then those forced to each arm.
         mass = count_by((rows.subpopulation, rows.forced - FREE), (populations, 1 + arms), rows.sample_weight)

@@ -54,9 +54,10 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
             rule = replace(rule, treated=data.treated, control=data.control)
         check_labels(rule, cohort.encoding)
         weighed = weigh(run, cohort)
-        whole = _evaluate_incumbent(weighed.weights, settings)
+        sums = _sum_values(weighed.weights)
+        whole = _describe_whole(sums, weighed.weights, settings)
         summary = replace(weighed.summary, groups=[whole], evaluated=EvaluatedRule(guideline=guideline))
-        summary = give_verdicts(summary, weighed.weights, settings)
+        summary = give_verdicts(summary, weighed.weights, {POOLED: sums.arm_sizes}, settings)
         summary, files = publish(run, store, summary.warned(_warnings(rule, settings, is_saved=saved is not None)))
     return Outcome(track(store, summary, files), weights_frame(run, weighed.weights), rule)
 
@@ -85,8 +86,11 @@ def _check_columns(rule: Rule, settings: Settings) -> None:
             )
 
 
-def _evaluate_incumbent(weights: Weights, settings: Settings) -> Group:
-    sums = sum_over_clusters(weights, _decide, partial(_summarize, origin=weights.origin, clustered=weights.clustered))
+def _sum_values(weights: Weights) -> ValueSums:
+    return sum_over_clusters(weights, _decide, partial(_summarize, origin=weights.origin, clustered=weights.clustered))
+
+
+def _describe_whole(sums: ValueSums, weights: Weights, settings: Settings) -> Group:
     return Group(
         group={},
         n=int(weights.sizes[POOLED]),

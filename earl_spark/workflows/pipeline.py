@@ -88,10 +88,10 @@ def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
     if settings.rule.short:
         full = fit_rules(cohort, weights, settings, settings.rule.unshortened(), run.engine.parallel)
     log.info("Estimating the value on held-out rows")
-    evaluations = evaluate_rules(weights, rules, full, settings)
+    evaluations, arm_sizes = evaluate_rules(weights, rules, full, settings)
     summary = replace(
         weighed.summary,
         groups=describe_groups(cohort, weights, rules, evaluations, settings),
         learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
     )
-    return rules, give_verdicts(summary.warned(rule_warnings(summary, settings)), weights, settings)
+    return rules, give_verdicts(summary.warned(rule_warnings(summary, settings)), weights, arm_sizes, settings)

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import earl_spark
 from earl_spark import InputError
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.core.inference.tails import PowerSums
-from tests.support import ONE_CANDIDATE, PRESCRIBED, prescribed, whole
+from tests.support import ONE_CANDIDATE, PARAMETRIC, PRESCRIBED, prescribed, whole
 
 
 def test_cluster_changes_the_standard_errors_and_nothing_else():
@@ -83,3 +84,40 @@ def test_intervals_cover_where_plain_ones_do_not(draw):
         plain_covered.append(abs(mean) <= 2.05 * estimate.se)
     assert np.mean(plain_covered) < 0.91
     assert 0.925 < np.mean(covered) < 0.97
+
+
+BY_PRACTICE = PARAMETRIC | {"treatment": "a", "outcome": "y", "better": "higher", "covariates": ["age"]}
+BY_PRACTICE |= {"cluster": "practice", "guideline": "age > 0"}
+
+
+def in_practices(practices, seed=0):
+    """Each has 25 patients and its own level of the outcome. The treatment has no effect."""
+    rng = np.random.default_rng(seed)
+    practice = np.arange(25 * practices) % practices
+    noise = 0.3 * rng.normal(size=practices)[practice] + rng.normal(size=len(practice))
+    cohort = pd.DataFrame({"practice": practice, "age": rng.normal(size=len(practice))})
+    return cohort.assign(y=cohort["age"] + noise, a=1 * (rng.random(len(practice)) < 0.5))
+
+
+def test_intervals_cover_where_three_practices_treat_and_the_others_do_not():
+    covered, plain_covered = [], []
+    for seed in range(80):
+        cohort = in_practices(40, seed).assign(a=lambda df: 1 * (df["practice"] < 3))
+        effect = whole(earl_spark.evaluate(cohort, **BY_PRACTICE))["ate"]
+        covered.append(effect["low"] <= 0 <= effect["high"])
+        plain_covered.append(abs(effect["estimate"]) <= 2.02 * effect["se"])
+    assert np.mean(plain_covered) < 0.9
+    assert np.mean(covered) >= 0.925
+
+
+def test_an_arm_of_one_practice_gets_no_verdict():
+    cohort = in_practices(200).assign(a=lambda df: 1 * (df["practice"] == 0))
+    assert "power" in whole(earl_spark.evaluate(cohort, **BY_PRACTICE))["withheld_by"]
+
+
+def test_practices_with_no_choice_do_not_narrow_the_interval_of_the_effect():
+    cohort = in_practices(100).assign(a=lambda df: df["a"] * (df["practice"] < 5))
+    settings = BY_PRACTICE | {"propensity": {"constant": 0.5}, "never_treat": "practice >= 5"}
+    plain, costly = (whole(earl_spark.evaluate(cohort, **settings, treatment_cost=cost))["ate"] for cost in (0, 5))
+    assert plain["high"] - plain["low"] > 2 * stats.t.ppf(0.975, 4) * plain["se"]
+    assert (costly["low"] + 5, costly["high"] + 5) == pytest.approx((plain["low"], plain["high"]))

@@ -155,7 +155,7 @@ def test_values_and_diagnostics_match_their_formulas():
     weights, group, checks = result.weights, whole(result), result.summary["diagnostics"]
     treated, cost = cohort["drug"] == "high_intensity", cohort["cost_12m"]
 
-    def assert_clustered(estimate, terms):
+    def assert_clustered(estimate, terms, *arms):
         sums = (terms - terms.mean()).groupby(cohort["member_id"]).sum()
         se = np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / len(terms)
         low, high = stats.t.interval(0.95, len(sums) - 1, terms.mean(), se)
@@ -163,17 +163,17 @@ def test_values_and_diagnostics_match_their_formulas():
         # Where a few costs decide it, the interval reaches farther, by Satterthwaite's and Cornish and Fisher's terms.
         skew = (sums**3).sum() / (sums**2).sum() ** 1.5
         heaviness = (sums**4).sum() / (sums**2).sum() ** 2
-        sizes = cohort.groupby("member_id").size()
-        even = sizes.sum() ** 2 / (sizes**2).sum()
+        sizes = [rows.groupby("member_id").size() for rows in (cohort, *(cohort[arm] for arm in arms))]
+        even = min(each.sum() ** 2 / (each**2).sum() for each in sizes)
         reach = stats.t.ppf(0.975, min(even - 1, 2 / (heaviness - 1 / len(sums))))
         reach = reach * np.sqrt(even / (even - 1) * (len(sums) - 1) / len(sums)) - 0.1
         low = min(low, terms.mean() - se * (reach + 1.447 * max(-skew, 0)))
         high = max(high, terms.mean() + se * (reach + 1.447 * max(skew, 0)))
         assert (estimate["low"], estimate["high"]) == pytest.approx((low, high))
 
-    assert_clustered(group["ate"], weights["w_treated"] - weights["w_control"])
-    assert_clustered(group["value"]["treat_all"], weights["w_treated"])
-    assert_clustered(group["value"]["treat_none"], weights["w_control"])
+    assert_clustered(group["ate"], weights["w_treated"] - weights["w_control"], treated, ~treated)
+    assert_clustered(group["value"]["treat_all"], weights["w_treated"], treated)
+    assert_clustered(group["value"]["treat_none"], weights["w_control"], ~treated)
     assert_clustered(group["value"]["observed"], cost)
     for name, gain in group["gain"].items():
         assert gain["estimate"] == pytest.approx(group["value"][name]["estimate"] - group["value"]["rule"]["estimate"])

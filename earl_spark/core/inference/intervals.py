@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from earl_spark.core.arms import eligible
+from earl_spark.core.arms import FREE, eligible, indicators
 from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array
-from earl_spark.core.inference.tails import Tails
+from earl_spark.core.inference.tails import ArmSizes, Tails
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,12 @@ class EvaluationRows(Columns):
     @property
     def arm_count(self) -> int:
         return self.aipw_scores.shape[1]
+
+    @property
+    def is_informative(self) -> Array:
+        """Marks the rows that bear on an effect: they have a choice, a weight, and others to be compared with."""
+        is_informative = (self.forced == FREE) & (self.sample_weight > 0)
+        return is_informative if self.reach is None else is_informative & (self.reach > 0)
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,12 @@ def by_cluster(terms: Array, cluster: Array) -> Array:
     """(terms, clusters), from (terms, n)."""
     indices = renumbered(cluster)
     return np.stack([np.bincount(indices, term) for term in terms])
+
+
+def arm_sizes(rows: EvaluationRows, clustered: bool) -> ArmSizes:
+    """Of the informative rows. `rows` must hold whole clusters."""
+    masses = indicators(rows.arm, rows.arm_count).T * (rows.sample_weight * rows.is_informative)
+    return ArmSizes.of(by_cluster(masses, rows.cluster) if clustered else masses)
 
 
 def widened(tails: Tails, own_variance: float, variance: float) -> Tails:

@@ -11,8 +11,16 @@ from earl_spark.core.arms import FREE, eligible, of_arm
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import residual_weights
-from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability, widened
-from earl_spark.core.inference.tails import PowerSums
+from earl_spark.core.inference.intervals import (
+    Choice,
+    Estimate,
+    EvaluationRows,
+    arm_sizes,
+    by_cluster,
+    instability,
+    widened,
+)
+from earl_spark.core.inference.tails import ArmSizes, PowerSums
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,7 @@ class PairSums(Sums):
     differing: Array
     noise: Array
     powers: PowerSums
+    arm_sizes: ArmSizes
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,7 @@ def pair_sums(rows: EvaluationRows, pairs: Sequence[tuple[Policy, Policy]], clus
             [implied_noise(rows, first.residual_weights, second.residual_weights) for first, second in pairs]
         ),
         powers=PowerSums.of(table[1::2], table[0]),
+        arm_sizes=arm_sizes(rows, clustered),
     )
 
 
@@ -118,7 +128,8 @@ def differences(sums: PairSums, sign: float, folds: int) -> list[Difference]:
     gain_variances = np.maximum(own_variances, sums.noise / mass**2) + instability(folds) * variances[2::2]
     results = []
     for pair, (gain, variance) in enumerate(zip(gains, gain_variances, strict=True)):
-        tails = widened(sums.powers.tails(pair).turned(sign), own_variances[pair], variance)
+        tails = sums.powers.tails(pair).turned(sign).at_most(sums.arm_sizes.even_clusters().min())
+        tails = widened(tails, own_variances[pair], variance)
         results.append(
             Difference(Estimate.of(gain, variance, sums.clusters, tails), float(sums.differing[pair] / mass))
         )

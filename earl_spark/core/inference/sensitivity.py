@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earl_spark.core.arms import FREE, of_arm
+from earl_spark.core.arms import of_arm
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import EvaluationRows
@@ -47,7 +47,7 @@ class SensitivitySums(Sums):
 def sensitivity_sums(rows: EvaluationRows, contrasts: Sequence[tuple[Array, Array]]) -> SensitivitySums:
     """Each contrast is between two policies, given as each row's arm (n,) under them."""
     reach = np.ones(len(rows)) if rows.reach is None else rows.reach
-    weight = rows.sample_weight * (rows.forced == FREE) * (reach > 0)
+    weight = rows.sample_weight * rows.is_informative
     inverses = np.divide(1, rows.propensities, out=np.zeros_like(rows.propensities), where=rows.propensities > 0)
     squared_inverse = of_arm(inverses, rows.arm) ** 2
     expected_squares, squares = [], []

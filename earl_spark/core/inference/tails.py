@@ -41,6 +41,10 @@ class Tails:
         """Where the influences make up only this share of the variance."""
         return replace(self, skew=self.skew * share**1.5, heaviness=self.heaviness * share**2)
 
+    def at_most(self, even_clusters: float) -> Tails:
+        """Where a part of the estimate rests on so few clusters."""
+        return replace(self, even_clusters=min(self.even_clusters, even_clusters))
+
     def reaches(self, clusters: int) -> tuple[float, float]:
         """How many standard errors a 95% interval extends below the estimate, and above it."""
         plain = float(stdtrit(clusters - 1, 0.975))
@@ -52,6 +56,23 @@ class Tails:
         both_ways = float(stdtrit(min(even - 1, by_heaviness), 0.975) * leverage) - _NEGLIGIBLE
         lean = _REACH_PER_SKEW * self.skew
         return max(plain, both_ways + max(-lean, 0)), max(plain, both_ways + max(lean, 0))
+
+
+@dataclass(frozen=True)
+class ArmSizes(Sums):
+    """By arm (K,): the sums over clusters of their mass in it, and of its square."""
+
+    mass: Array
+    squared_mass: Array
+
+    @staticmethod
+    def of(masses: Array) -> ArmSizes:
+        """`masses` is (K, clusters)."""
+        return ArmSizes(masses.sum(axis=1), (masses**2).sum(axis=1))
+
+    def even_clusters(self) -> Array:
+        """(K,). Where whole clusters get one treatment, an arm can have far fewer than the cohort."""
+        return self.mass**2 / np.maximum(self.squared_mass, 1e-300)
 
 
 @dataclass(frozen=True)
@@ -74,9 +95,13 @@ class PowerSums(Sums):
                     of_terms *= terms[:, part]
         return PowerSums(powers)
 
-    def of_sizes(self) -> Tails:
+    def joined(self, other: PowerSums) -> PowerSums:
+        """Its terms, and then the other's, which may be means over another mass."""
+        return PowerSums(np.concatenate([self.powers, other.powers]))
+
+    def of_sizes(self, term: int) -> Tails:
         """What the clusters' sizes alone tell."""
-        _, mass, squared_mass, *_ = self.powers[0, 0]
+        _, mass, squared_mass, *_ = self.powers[term, 0]
         return Tails(even_clusters=mass**2 / max(squared_mass, 1e-300))
 
     def tails(self, term: int) -> Tails:
@@ -90,5 +115,5 @@ class PowerSums(Sums):
             skew, heaviness = third / second**1.5, fourth / second**2
         # Where a term hardly varies beside its mean, rounding is all that is left of the higher powers.
         if not (second > 1e-5 * powers[2, 0] and np.isfinite(skew) and np.isfinite(heaviness)):
-            return self.of_sizes()
-        return replace(self.of_sizes(), skew=float(skew), heaviness=float(heaviness))
+            return self.of_sizes(term)
+        return replace(self.of_sizes(term), skew=float(skew), heaviness=float(heaviness))

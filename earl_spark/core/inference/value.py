@@ -14,10 +14,18 @@ from earl_spark.core.arms import FREE, eligible, of_arm
 from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import inverse_propensity, residual_weights
-from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows, by_cluster, instability, widened
+from earl_spark.core.inference.intervals import (
+    Choice,
+    Estimate,
+    EvaluationRows,
+    arm_sizes,
+    by_cluster,
+    instability,
+    widened,
+)
 from earl_spark.core.inference.paired import implied_noise
 from earl_spark.core.inference.sensitivity import SensitivitySums, sensitivity_sums
-from earl_spark.core.inference.tails import PowerSums
+from earl_spark.core.inference.tails import ArmSizes, PowerSums, Tails
 
 _RULE, _OBSERVED = "rule", "observed"
 _Policy = int | str
@@ -62,6 +70,7 @@ class ValueSums(Sums):
     products: Array
     switches: Array
     powers: PowerSums
+    arm_sizes: ArmSizes
     noise: Array
     sensitivity: SensitivitySums
 
@@ -107,21 +116,28 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
     if clustered:
         table = by_cluster(table, rows.cluster)
     sums_of = dict(zip(_term_names(arms), table, strict=True))
-    contrast_sums = [
-        sums_of[_score_name(first)] - (0 if second is None else sums_of[_score_name(second)])
-        for first, second in _contrasts(arms)
-    ]
     return ValueSums(
         clusters=int(np.count_nonzero(table[0])),
         totals=table.sum(axis=1),
         products=table @ table.T,
         switches=count_by((rows.arm, choice.delivered), (arms, arms)),
-        powers=PowerSums.of(np.stack(contrast_sums), table[0]),
+        powers=_powers(sums_of, arms),
+        arm_sizes=arm_sizes(rows, clustered),
         noise=_noise(rows, policies),
         sensitivity=sensitivity_sums(
             rows, [(policies[first], policies[second]) for first, second in _comparisons(arms)]
         ),
     )
+
+
+def _powers(sums_of: dict[str, Array], arms: int) -> PowerSums:
+    """`sums_of` has each term's sums within clusters. Effects come first, and are means over those with a choice."""
+    contrast_sums = [
+        sums_of[_score_name(first)] - (0 if second is None else sums_of[_score_name(second)])
+        for first, second in _contrasts(arms)
+    ]
+    of_effects = PowerSums.of(np.stack(contrast_sums[: arms - 1]), sums_of["free"])
+    return of_effects.joined(PowerSums.of(np.stack(contrast_sums[arms - 1 :]), sums_of["mass"]))
 
 
 def _noise(rows: EvaluationRows, policies: dict[_Policy, Array]) -> Array:
@@ -247,10 +263,19 @@ class ValueEstimator:
             variance += instability(self.folds) * self._variance(self._ratio("instability", "mass"))
         sign = self.sign if first == _RULE and second is not None else 1.0
         offset = self.origin if second is None else 0.0
-        tails = widened(sums.powers.tails(contrast).turned(sign), own_variance, variance)
+        tails = sums.powers.tails(contrast).turned(sign).at_most(self._even_clusters(first, second))
+        tails = widened(tails, own_variance, variance)
         return Estimate.of(sign * smooth.value + offset, variance, sums.clusters, tails)
+
+    def _even_clusters(self, first: _Policy, second: _Policy | None) -> float:
+        """Those of the thinnest arm that an estimate leans on."""
+        by_arm = self.sums.arm_sizes.even_clusters()
+        if first == _OBSERVED:
+            return np.inf
+        return by_arm[first] if isinstance(first, int) and second is None else by_arm.min()
 
     def _crude_estimate(self, smooth: _Smooth) -> Estimate | None:
         if np.isnan(smooth.value):
             return None
-        return Estimate.of(smooth.value, self._variance(smooth), self.sums.clusters, self.sums.powers.of_sizes())
+        tails = Tails(even_clusters=self.sums.arm_sizes.even_clusters().min())
+        return Estimate.of(smooth.value, self._variance(smooth), self.sums.clusters, tails)
