@@ -169,7 +169,7 @@ def fit(
     folds : int, default 5
         Folds for the nuisance models.
     clip : float, default 0.01
-        Propensities are held from clip to 1 − clip.
+        Propensities are held from clip to 1 − clip. Unset, it is lower for a rare arm.
     rule : Mapping[str, object]
         How the rule is learned.
 
@@ -394,7 +394,7 @@ def compare(
     folds : int, default 5
         Folds for the nuisance models.
     clip : float, default 0.01
-        Propensities are held from clip to 1 − clip.
+        Propensities are held from clip to 1 − clip. Unset, it is lower for a rare arm.
     rule : Mapping[str, object]
         How the rule is learned.
 
@@ -620,7 +620,7 @@ def evaluate(
     folds : int, default 5
         Folds for the nuisance models.
     clip : float, default 0.01
-        Propensities are held from clip to 1 − clip.
+        Propensities are held from clip to 1 − clip. Unset, it is lower for a rare arm.
     compare : Iterable[Mapping[str, object]]
         For compare: a list of changes to rule. By default, every method.
     retrain : Mapping[str, object]
@@ -814,7 +814,7 @@ def retrain(
     folds : int, default 5
         Folds for the nuisance models.
     clip : float, default 0.01
-        Propensities are held from clip to 1 − clip.
+        Propensities are held from clip to 1 − clip. Unset, it is lower for a rare arm.
     rule : Mapping[str, object]
         How the rule is learned.
 

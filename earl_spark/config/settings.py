@@ -109,7 +109,12 @@ class Settings(Section):
         description="The rows that a nuisance model learns from: the other folds, one fold, or all.",
     )
     folds: int = Field(default=5, ge=2, le=50, description="Folds for the nuisance models.")
-    clip: float = Field(default=0.01, ge=0, lt=0.5, description="Propensities are held from clip to 1 − clip.")
+    clip: float = Field(
+        default=0.01,
+        ge=0,
+        lt=0.5,
+        description="Propensities are held from clip to 1 − clip. Unset, it is lower for a rare arm.",
+    )
     rule: RuleSettings = Field(default=RuleSettings(), description="How the rule is learned.")
     compare: tuple[RuleSettings, ...] = Field(
         default=(), max_length=20, description="For compare: a list of changes to rule. By default, every method."
@@ -180,6 +185,10 @@ class Settings(Section):
         """Whether a nuisance is fitted by a learner that takes the terms as they are."""
         chosen_propensity = not (self.propensity.is_flexible or self.propensity.is_known)
         return chosen_propensity or not (self.outcome_model.is_flexible or self.outcome_model.learner == "none")
+
+    @property
+    def clip_is_given(self) -> bool:
+        return "clip" in self.model_fields_set
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""

@@ -37,6 +37,15 @@ def two_arm_propensities(chance_of_treatment: Array) -> Array:
     return np.stack([1 - chance_of_treatment, chance_of_treatment]).T
 
 
+def clip_for(arm_masses: Array, largest: float) -> float:
+    """A tenth of the rarest arm's share, to one digit, or the `largest` if that is less.
+
+    A bound near that share would shrink all of the arm's weights, and the standard errors with them.
+    """
+    tenth = arm_masses.min() / arm_masses.sum() / 10
+    return min(float(f"{tenth:.0e}"), largest)
+
+
 def clipped(propensities: Array, clip: float) -> Array:
     """Two arms' propensities (n, 2), held from `clip` to 1 − `clip`."""
     return two_arm_propensities(np.clip(propensities[:, TREATED], clip, 1 - clip))

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, TREATED
+from earl_spark.core.arms import CONTROL, TREATED, clip_for
 from earl_spark.core.blocks import Sums
 from earl_spark.core.nuisance.censoring import FollowUpSums
 from earl_spark.data.checks import profile_problems, require_rows
@@ -65,6 +65,9 @@ class Cohort:
     def block_count(self) -> int:
         """About how many blocks its rows fill."""
         return _block_count(self.profile, self.encoding.roles)
+
+    def clip(self, settings: Settings) -> float:
+        return settings.clip if settings.clip_is_given else clip_for(self.census.mass.sum(axis=0), settings.clip)
 
     def describe(self) -> Data:
         return Data(

@@ -96,7 +96,7 @@ def fit_nuisances(cohort: Cohort, settings: Settings) -> FittedNuisances:
     fitted |= fit_fold_models(cohort, splitting, list(regressions.values()), settings)
     propensity = settings.propensity.column or fitted["propensity"]
     if waiting is not None:
-        emphases: tuple[ByRow, ...] = (*waiting.emphases, _LeastVariance(splitting, propensity, settings.clip))
+        emphases: tuple[ByRow, ...] = (*waiting.emphases, _LeastVariance(splitting, propensity, cohort.clip(settings)))
         fitted |= fit_fold_models(cohort, splitting, [replace(waiting, emphases=emphases)], settings)
 
     described = NuisanceFits(

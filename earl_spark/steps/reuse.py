@@ -52,6 +52,9 @@ def check_settings_match(earlier: Summary, run_dir: str, settings: Settings) -> 
         )
     # Through JSON, as the earlier settings have been.
     now = json.loads(json.dumps(settings.describe()))
+    if not settings.clip_is_given:
+        # The earlier run recorded the clip that it chose. The stored propensities are not clipped.
+        now["clip"] = earlier.settings.get("clip")
     if changed := [name for name in _SHAPING_SETTINGS.split() if not _same(earlier.settings.get(name), now.get(name))]:
         raise InputError(
             f"The weights in {run_dir} were made with other settings of {listing(changed)}. "

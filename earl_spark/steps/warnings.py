@@ -14,16 +14,18 @@ from earl_spark.steps.inference import MAX_PERMUTED_ROWS
 from earl_spark.steps.weights import Weights
 
 _FEW_CLUSTERS = 40
+_MANY_CLIPPED = 0.2
 _CAP_SLACK = 1e-3
 
 
 def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Iterator[Problem]:
     diagnostics = weights.diagnostics
     if diagnostics.n_clipped:
-        bounds = f"[{settings.clip:g}, {1 - settings.clip:g}]"
-        yield Problem(
-            "clipped", None, f"Propensities were clipped to {bounds} in {counted(diagnostics.n_clipped)} rows."
-        )
+        clip = cohort.clip(settings)
+        message = f"Propensities were clipped to [{clip:g}, {1 - clip:g}] in {counted(diagnostics.n_clipped)} rows."
+        if diagnostics.n_clipped > _MANY_CLIPPED * weights.evidence.sums.rows:
+            message += " With so many, the intervals are too narrow. Lower clip, or restrict the cohort."
+        yield Problem("clipped", None, message)
     if cohort.units < _FEW_CLUSTERS:
         message = f"With under {_FEW_CLUSTERS} independent patients or clusters, the intervals are rough."
         yield Problem("few_clusters", settings.cluster or settings.id, message)

@@ -76,7 +76,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         tuning_folds=tuning_folds(settings),
         folds=settings.folds,
         seed=settings.seed,
-        clip=settings.clip,
+        clip=cohort.clip(settings),
         sign=settings.sign,
         sampled_by=cohort.sampled_by,
         sample_rate=min(_SAMPLE_ROWS, _SAMPLE_ENTRIES / encoding.stored_width) / cohort.profile.rows,

@@ -121,3 +121,13 @@ def test_practices_with_no_choice_do_not_narrow_the_interval_of_the_effect():
     plain, costly = (whole(earl_spark.evaluate(cohort, **settings, treatment_cost=cost))["ate"] for cost in (0, 5))
     assert plain["high"] - plain["low"] > 2 * stats.t.ppf(0.975, 4) * plain["se"]
     assert (costly["low"] + 5, costly["high"] + 5) == pytest.approx((plain["low"], plain["high"]))
+
+
+def test_the_default_clip_leaves_a_rare_treatment_its_standard_error():
+    cohort = in_practices(400).assign(a=lambda df: 1 * (df.index < 50))
+    settings = BY_PRACTICE | {"cluster": None}
+    default, given = (earl_spark.evaluate(cohort, **settings, **clip) for clip in ({}, {"clip": 0.01}))
+    noise = cohort["y"] - cohort["age"]
+    assert whole(default)["ate"]["se"] == pytest.approx(noise[:50].sem(), rel=0.15)
+    assert (default.summary["settings"]["clip"], given.summary["settings"]["clip"]) == (0.0005, 0.01)
+    assert any("too narrow" in warning for warning in given.summary["warnings"])
