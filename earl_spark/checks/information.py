@@ -44,15 +44,15 @@ def has_events(weights: Weights, settings: Settings) -> bool:
     return weights.is_binary or settings.time is not None
 
 
-def _event_share(weights: Weights, population: int) -> float:
-    """Of a 0/1 outcome, the rarer value counts as the event."""
-    share = weights.counts.events[population] / weights.sizes[population]
-    return float(min(share, 1 - share) if weights.is_binary else share)
-
-
 def check_events(weights: Weights, population: int, settings: Settings) -> CheckResult:
     """It counts the events to be expected, since an arm that has none may just be well treated."""
-    expected = _event_share(weights, population) * weights.counts.rows[population].min()
+    counts = weights.counts
+    events = counts.events[population]
+    if weights.is_binary:
+        # The rarer value counts as the event.
+        events = min(events, counts.non_events[population])
+    by_arm = counts.learnable[population].sum(axis=0)
+    expected = events * by_arm.min() / by_arm.sum()
     if expected >= _FEW_EVENTS:
         return result("events", "pass", "Both arms are large enough to have events.")
     is_too_few = expected < _TOO_FEW_EVENTS
@@ -73,9 +73,11 @@ def check_power(
         )
         return result("power", "fail", message, [settings.cluster or settings.id or settings.treatment])
     detectable = _DETECTABLE * effect.se
-    if detectable**2 > weights.evidence.sums.outcome_variance():
+    mean, variance = weights.counts.mean_and_variance(population)
+    risk = weights.origin + mean
+    if detectable**2 > variance:
         needed = "of more than the outcome's standard deviation"
-    elif weights.is_binary and detectable > math.log(_LARGEST_RATIO) * _event_share(weights, population):
+    elif weights.is_binary and detectable > math.log(_LARGEST_RATIO) * min(risk, 1 - risk):
         needed = f"that multiplies the risk by more than {_LARGEST_RATIO}"
     else:
         return result("power", "pass", "The cohort is large enough to show an effect of a plausible size.")

@@ -22,8 +22,11 @@ _ROWS_PER_ID = 1.25
 _SLIPS = 0.002
 
 
-def check_long_table(cohort: Cohort, settings: Settings) -> CheckResult:
-    """For a cohort with an id. Where every id has as many rows, the repeats change no estimate, so they only warn."""
+def check_long_table(cohort: Cohort, has_events: bool, settings: Settings) -> CheckResult:
+    """For a cohort with an id. Where every id has as many rows, the repeats change no estimate, so they only warn.
+
+    That is unless the outcome `has_events`, which would then seem more than they are.
+    """
     rows, ids = cohort.profile.rows, cohort.census.clusters
     passed = result("long_table", "pass", "The rows are not copies of each id's treatment and outcome.")
     if rows < _ROWS_PER_ID * ids:
@@ -36,7 +39,7 @@ def check_long_table(cohort: Cohort, settings: Settings) -> CheckResult:
     cause = f"There are {rows / ids:.1f} rows per id, all with one treatment and one outcome, as in a long table."
     remedy = "Make one row for each treatment decision, with the history summed up in covariates."
     if cohort.census.squared_sizes * ids == rows**2:
-        return result("long_table", "warn", f"{cause} {remedy}", [str(settings.id)])
+        return result("long_table", "fail" if has_events else "warn", f"{cause} {remedy}", [str(settings.id)])
     return result("long_table", "fail", f"{cause} Heavy users then count many times. {remedy}", [str(settings.id)])
 
 

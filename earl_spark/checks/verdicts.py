@@ -25,7 +25,7 @@ _WARNING_CODES = {"overlap": POOR_OVERLAP_CODE, "balance": "imbalance"}
 
 def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: Settings) -> Summary:
     """Adds the checks that need no rule and no estimate of the effect."""
-    checks = [] if settings.id is None else [check_long_table(cohort, settings)]
+    checks = [] if settings.id is None else [check_long_table(cohort, has_events(weights, settings), settings)]
     checks += [check(cohort, weights, settings) for check in (check_overlap, check_balance, check_nuisance_fit)]
     if controls := estimate_controls(weights, cohort.encoding.roles.negative_controls, settings):
         checks.append(check_controls(controls))

@@ -137,6 +137,12 @@ class Encoding:
             return self.seen_outcomes(records) == 1
         return (numbers(records, follow_up.event) > 0) & (numbers(records, self.roles.outcome) <= follow_up.horizon)
 
+    def had_no_event(self, records: pa.Table) -> Array:
+        """Marks the other rows, except those whose outcome is missing."""
+        if self.roles.follow_up is None:
+            return self.seen_outcomes(records) == 0
+        return ~self.had_event(records)
+
     def seen_outcomes(self, records: pa.Table) -> Array:
         if self.event_level is None:
             return numeric_outcome(records, self.roles)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.core.arms import FREE, TREATED, clipped, indicators, of_arm
-from earl_spark.core.blocks import Sums, count_by
+from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import Draw, assign_folds, uniform
 from earl_spark.core.inference.aipw import aipw_scores, implied_variance
@@ -19,6 +19,7 @@ from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import array, units
 from earl_spark.results.diagnostics import ARM_NAMES
 from earl_spark.steps.controls import ControlModels
+from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
 from earl_spark.steps.nuisances import Nuisances, Predictions
@@ -51,22 +52,6 @@ class WeightedRows(EvaluationRows):
 
 
 @dataclass(frozen=True)
-class PopulationCounts(Sums):
-    """Each array leads with the subpopulation.
-
-    `rows` (·, K) is by the arm received. `learnable` (·, tuning folds, K) counts the comparable rows with a choice and
-    a positive weight. `free_mass` is the sample weight of those with a choice, and `forced_mass` (·, K) of the others,
-    by arm. `events` counts the rows that had one, where the outcome is a time or is 0 or 1.
-    """
-
-    rows: Array
-    learnable: Array
-    free_mass: Array
-    forced_mass: Array
-    events: Array
-
-
-@dataclass(frozen=True)
 class BlockReport(Sums):
     """`unusable` rows have no finite score, and a block with any has no `evidence`. `reasons` counts by Reason."""
 
@@ -94,6 +79,7 @@ class Weighing:
     nuisances: Nuisances
     controls: ControlModels | None
     diagnosing: Diagnosing
+    counting: Counting
     is_binary: bool
     rule_columns: Array
     tuning_folds: TuningFolds
@@ -126,7 +112,7 @@ class Weighing:
             evidence = self.diagnosing.gather(patients, predictions, augmented.propensities, is_sampled)
         report = BlockReport(
             unusable=int(np.count_nonzero(~is_usable)),
-            counts=self._count(rows, self.encoding.had_event(records)),
+            counts=self.counting.count(records, patients, rows, rows.tuning_fold),
             reasons=np.bincount(array(records, "reason"), minlength=len(Reason)),
             sample=[rows[is_sampled]],
             evidence=evidence,
@@ -185,21 +171,6 @@ class Weighing:
             draw=uniform(array(records, self.sampled_by), self.seed, Draw.SAMPLE).astype(np.float32),
             incumbent_held_out=array(records, HELD_OUT_COLUMN) if has_incumbent else None,
             incumbent_delivered=array(records, DELIVERED_COLUMN) if has_incumbent else None,
-        )
-
-    def _count(self, rows: WeightedRows, had_event: Array) -> PopulationCounts:
-        populations = len(self.encoding.populations)
-        arms = rows.arm_count
-        is_learnable = rows.is_informative
-        learnable_keys = (rows.subpopulation, rows.tuning_fold, rows.arm)
-        # FREE is −1, so the rows with a choice come first here, and then those forced to each arm.
-        mass = count_by((rows.subpopulation, rows.forced - FREE), (populations, 1 + arms), rows.sample_weight)
-        return PopulationCounts(
-            rows=count_by((rows.subpopulation, rows.arm), (populations, arms)),
-            learnable=count_by(learnable_keys, (populations, self.tuning_folds.count, arms), is_learnable).astype(int),
-            free_mass=mass[:, 0],
-            forced_mass=mass[:, 1:],
-            events=np.bincount(rows.subpopulation, had_event, populations),
         )
 
 

@@ -21,10 +21,11 @@ from earl_spark.errors import InputError
 from earl_spark.results.diagnostics import Diagnostics
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.controls import fit_controls
+from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.learners import flexible_inputs
 from earl_spark.steps.nuisances import Nuisances
-from earl_spark.steps.weighing import BlockReport, PopulationCounts, Weighing, WeightedRows
+from earl_spark.steps.weighing import BlockReport, Weighing, WeightedRows
 
 # The driver gets a sample of at most this many rows, and this many numbers.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 10_000, 2_000_000
@@ -71,6 +72,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         nuisances=nuisances,
         controls=fit_controls(cohort, settings),
         diagnosing=diagnosing,
+        counting=Counting(encoding, tuning_folds(settings).count, diagnosing.origin),
         is_binary=cohort.profile.outcome_is_binary,
         rule_columns=encoding.design_columns(settings.rule_columns),
         tuning_folds=tuning_folds(settings),
@@ -83,7 +85,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
     )
     table, rows, reports = cohort.records.keep(weighing.weigh, parts=3)
     report: BlockReport = reports.sum(itself)
-    counts = _with_pooled(report.counts)
+    counts = report.counts.with_pooled()
     _check_usable(report.unusable, counts)
     assert report.evidence is not None
     diagnostics = diagnosing.describe(report.evidence, settings)
@@ -107,14 +109,6 @@ def _origin(cohort: Cohort, settings: Settings) -> float:
     if outcome is None or settings.measure == "event_free":
         return 0.0
     return min(float(outcome.mean), settings.horizon or np.inf)
-
-
-def _with_pooled(counts: PopulationCounts) -> PopulationCounts:
-    """A block counts each row once: under its subpopulation, or if there are none, under POOLED."""
-    tables = {name: table.copy() for name, table in vars(counts).items()}
-    for table in tables.values():
-        table[POOLED] = table.sum(axis=0)
-    return PopulationCounts(**tables)
 
 
 def _check_usable(unusable: int, counts: PopulationCounts) -> None:

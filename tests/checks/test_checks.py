@@ -5,6 +5,7 @@ from pathlib import Path
 
 import mlflow
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
@@ -154,6 +155,30 @@ def test_repeated_decisions_are_no_long_table_and_even_copies_only_warn():
     cohort = plain(1500)
     assert statuses(earl_spark.fit(cohort.assign(id=cohort["id"] // 4), **PLAIN))["long_table"] == "pass"
     assert statuses(earl_spark.fit(repeated(cohort, 2), **PLAIN))["long_table"] == "warn"
+    assert statuses(earl_spark.fit(repeated(with_events(cohort, 7), 4), **PLAIN))["long_table"] == "fail"
+
+
+@pytest.mark.parametrize(
+    ("others", "settings"),
+    [
+        ({"a": 0}, {"never_treat": "counts = 0"}),
+        ({}, {"sample_weight": "counts"}),
+        ({"y": np.nan}, {"missing_outcome": "reweight"}),
+    ],
+)
+def test_rows_that_say_nothing_of_the_effect_add_no_events(others, settings):
+    cohort = plain(2000).assign(y=lambda df: 1.0 * (df["y"] > 0), counts=0)
+    few_zeros = cohort[:1000].assign(y=lambda df: 1.0 * (df.index >= 7), counts=1)
+    cohort = pd.concat([few_zeros, cohort[1000:].assign(**others)])
+    assert statuses(earl_spark.fit(cohort, **PLAIN, **settings))["events"] == "fail"
+
+
+def test_a_subpopulations_power_is_judged_by_its_own_spread():
+    cohort = plain(6000).assign(is_sick=lambda df: df.index < 200)
+    cohort["y"] = np.where(cohort["is_sick"], 30, 1) * (cohort["y"] - 2 * cohort["a"])
+    groups = earl_spark.fit(cohort, **PLAIN | PARAMETRIC, by="is_sick", waive=["nuisance_fit"]).summary["groups"]
+    assert 2.8 * groups[2]["ate"]["se"] > cohort["y"].std()
+    assert groups[2]["verdict"] == "treat_all"
 
 
 def test_only_the_subpopulation_with_too_few_events_is_withheld():

@@ -1,0 +1,81 @@
+"""What the pass that makes the weights counts in each population."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from earl_spark.core.arms import FREE
+from earl_spark.core.blocks import Sums, count_by
+from earl_spark.core.design import Array
+from earl_spark.core.inference.intervals import EvaluationRows
+from earl_spark.data.encoding import POOLED, Encoding, Patients
+
+
+@dataclass(frozen=True)
+class PopulationCounts(Sums):
+    """Each array leads with the subpopulation.
+
+    `rows` (·, K) is by the arm received. `free_mass` is the sample weight of the rows with a choice, and
+    `forced_mass` (·, K) of the others, by arm.
+
+    The rest are of the informative rows. `learnable` (·, tuning folds, K) counts them. Where the outcome is a time or
+    is 0 or 1, some are known to be `events` and some `non_events`. `moments` (·, 3) has the weighted sums of 1, the
+    outcome less an origin, and its square.
+    """
+
+    rows: Array
+    free_mass: Array
+    forced_mass: Array
+    learnable: Array
+    events: Array
+    non_events: Array
+    moments: Array
+
+    def with_pooled(self) -> PopulationCounts:
+        """A block counts each row once: under its subpopulation, or if there are none, under POOLED."""
+        tables = {name: table.copy() for name, table in vars(self).items()}
+        for table in tables.values():
+            table[POOLED] = table.sum(axis=0)
+        return PopulationCounts(**tables)
+
+    def mean_and_variance(self, population: int) -> tuple[float, float]:
+        """Of the outcome less the origin."""
+        mass, total, squares = self.moments[population].tolist()
+        mean = total / mass
+        return mean, squares / mass - mean**2
+
+
+@dataclass(frozen=True)
+class Counting:
+    """`origin` is about the mean outcome."""
+
+    encoding: Encoding
+    tuning_folds: int
+    origin: float
+
+    def count(
+        self, records: pa.Table, patients: Patients, rows: EvaluationRows, tuning_fold: Array
+    ) -> PopulationCounts:
+        populations = len(self.encoding.populations)
+        arms = rows.arm_count
+        is_informative = rows.is_informative
+
+        def by_population(amounts: Array) -> Array:
+            return np.bincount(rows.subpopulation, is_informative * amounts, populations)
+
+        # FREE is −1, so the rows with a choice come first here, and then those forced to each arm.
+        mass = count_by((rows.subpopulation, rows.forced - FREE), (populations, 1 + arms), rows.sample_weight)
+        learnable_keys = (rows.subpopulation, tuning_fold, rows.arm)
+        outcome = patients.outcome - self.origin
+        return PopulationCounts(
+            rows=count_by((rows.subpopulation, rows.arm), (populations, arms)),
+            free_mass=mass[:, 0],
+            forced_mass=mass[:, 1:],
+            learnable=count_by(learnable_keys, (populations, self.tuning_folds, arms), is_informative).astype(int),
+            events=by_population(self.encoding.had_event(records)),
+            non_events=by_population(self.encoding.had_no_event(records)),
+            moments=np.column_stack([by_population(rows.sample_weight * outcome**power) for power in range(3)]),
+        )
