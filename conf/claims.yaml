@@ -24,7 +24,6 @@ missing: impute                  # or drop, or error
 propensity: {learner: auto}
 outcome_model: {learner: auto}
 folds: 5
-clip: 0.01
 rule:
   loss: logistic                 # or exponential, hinge, squared_hinge, huber_hinge
   lambdas: auto
