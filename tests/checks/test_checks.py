@@ -116,6 +116,11 @@ def test_patients_whose_outcome_lies_beyond_follow_up_are_counted_and_a_shorter_
     assert statuses(earl_spark.fit(lost_at_random, **settings | {"horizon": 180}))["follow_up"] == "pass"
 
 
+def test_a_trial_whose_controls_were_sampled_and_weighted_overlaps():
+    cohort = plain(1000, steepness=0).assign(stands_for=lambda df: np.where(df["a"] == 1, 1, 9))
+    assert statuses(earl_spark.fit(cohort, **PLAIN, sample_weight="stands_for"))["overlap"] == "pass"
+
+
 def test_a_waived_check_only_warns_and_says_so():
     cohort, settings = FAULTS["negative_controls"]
     result = earl_spark.fit(cohort, **settings, waive=["negative_controls"])

@@ -18,6 +18,9 @@ from earl_spark.core.inference.aipw import inverse_propensity
 # The usual bounds of good overlap (Crump, Hotz, Imbens and Mitnik 2009 suggest 0.1; this flags less).
 POOR_OVERLAP = 0.05
 _BINS = 1000
+# The middles of bins that stay fine where a treatment is very rare.
+_LOG_ODDS_STEP, _LARGEST_LOG_ODDS = 0.02, 16
+_LOG_ODDS = np.arange(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS + _LOG_ODDS_STEP / 2, _LOG_ODDS_STEP)
 _BEFORE, _AFTER = 0, 1
 
 
@@ -36,13 +39,14 @@ class DiagnosticRows(Columns):
 
 @dataclass(frozen=True)
 class DiagnosticSums(Sums):
-    """`histogram` (K, bins) counts rows by their unclipped chance of treatment.
+    """`histogram` (K, bins) counts rows by their unclipped chance of treatment, and `mass_by_log_odds` weighs them.
 
     `mass` (K, 2) and `x` (K, 2, p) are before and after inverse weighting. `x_squared` (K, p) is before it.
     `squared_weights` (K,) is after it, and so is `weighted_x_squared` (K, p), which sums (weight·x)².
     """
 
     histogram: Array
+    mass_by_log_odds: Array
     clipped: int
     mass: Array
     squared_weights: Array
@@ -67,13 +71,12 @@ class DiagnosticSums(Sums):
         return float(1 - self.histogram[:, edge:-edge].sum() / self.rows)
 
     def share_by_preference(self, least: float) -> float:
-        """The share of rows whose preference score is from `least` to 1 − `least`.
+        """The weighted share of rows whose preference score is from `least` to 1 − `least`.
 
         That score is the propensity that a row would have if both treatments were equally common.
         """
-        arm_sizes = self.histogram.sum(axis=1)
-        log_odds = logit((np.arange(_BINS) + 0.5) / _BINS) - np.log(arm_sizes[TREATED] / arm_sizes[CONTROL])
-        return float(self.histogram[:, np.abs(log_odds) <= -logit(least)].sum() / self.rows)
+        log_odds = _LOG_ODDS - np.log(self.mass[TREATED, _BEFORE] / self.mass[CONTROL, _BEFORE])
+        return float(self.mass_by_log_odds[np.abs(log_odds) <= -logit(least)].sum() / self.total_mass)
 
     def coarse_histogram(self, bins: int) -> Array:
         return self.histogram.reshape(len(self.histogram), bins, -1).sum(axis=2)
@@ -124,9 +127,12 @@ def diagnostic_sums(rows: DiagnosticRows) -> DiagnosticSums:
     weights = np.stack([before, before * inverse], axis=1)
     chance = rows.unclipped_propensities[:, TREATED]
     bins = np.clip(chance * _BINS, 0, _BINS - 1).astype(int)
+    log_odds = np.clip(logit(np.clip(chance, 0, 1)), -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+    log_odds_bins = np.rint((log_odds + _LARGEST_LOG_ODDS) / _LOG_ODDS_STEP).astype(int)
     squared = rows.x.squared()
     return DiagnosticSums(
         histogram=count_by((rows.arm, bins), (arms, _BINS)),
+        mass_by_log_odds=np.bincount(log_odds_bins, rows.sample_weight, len(_LOG_ODDS)),
         clipped=int(np.count_nonzero(chance != rows.propensities[:, TREATED])),
         mass=weights.sum(axis=2),
         squared_weights=(weights[:, _AFTER] ** 2).sum(axis=1),
