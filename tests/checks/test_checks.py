@@ -121,6 +121,18 @@ def test_a_trial_whose_controls_were_sampled_and_weighted_overlaps():
     assert statuses(earl_spark.fit(cohort, **PLAIN, sample_weight="stands_for"))["overlap"] == "pass"
 
 
+def test_imbalance_fails_among_the_few_old_patients_who_have_a_choice():
+    cohort = plain(15_000)
+    is_old = cohort["age"] > 1.3
+    cohort["a"] = 1 * is_old * (np.random.default_rng(2).random(len(cohort)) < expit(1.2 * (cohort["age"] - 1.75)))
+    settings = PLAIN | PARAMETRIC | {"propensity": {"constant": 0.5}}
+    for result in (
+        earl_spark.fit(cohort[is_old], **settings),
+        earl_spark.fit(cohort, **settings, never_treat="age <= 1.3"),
+    ):
+        assert statuses(result)["balance"] == "fail"
+
+
 def test_a_waived_check_only_warns_and_says_so():
     cohort, settings = FAULTS["negative_controls"]
     result = earl_spark.fit(cohort, **settings, waive=["negative_controls"])

@@ -42,7 +42,8 @@ class DiagnosticSums(Sums):
     """`histogram` (K, bins) counts rows by their unclipped chance of treatment, and `mass_by_log_odds` weighs them.
 
     `mass` (K, 2) and `x` (K, 2, p) are before and after inverse weighting. `x_squared` (K, p) is before it.
-    `squared_weights` (K,) is after it, and so is `weighted_x_squared` (K, p), which sums (weight·x)².
+    After it, `squared_weights` (K,) sums weight², and `x_by_squared_weight` and `x_squared_by_squared_weight` (K, p)
+    sum that times x and x².
     """
 
     histogram: Array
@@ -52,7 +53,8 @@ class DiagnosticSums(Sums):
     squared_weights: Array
     x: Array
     x_squared: Array
-    weighted_x_squared: Array
+    x_by_squared_weight: Array
+    x_squared_by_squared_weight: Array
     log_loss: float
     outcome: float
     outcome_squared: float
@@ -92,7 +94,14 @@ class DiagnosticSums(Sums):
 
     def errors_of_differences(self) -> Array:
         """(p,): the standard errors of those after weighting, which grow with the weights of a term's rows."""
-        variances = (self.weighted_x_squared / self.mass[:, [_AFTER]] ** 2).sum(axis=0)
+        mass = self.mass[:, [_AFTER]]
+        means = self.x[:, _AFTER] / mass
+        squared_deviations = (
+            self.x_squared_by_squared_weight
+            - 2 * means * self.x_by_squared_weight
+            + means**2 * self.squared_weights[:, None]
+        )
+        variances = np.maximum(squared_deviations / mass**2, 0).sum(axis=0)
         least = np.sqrt((1 / self.effective_sample_sizes()).sum())
         return np.maximum(np.sqrt(variances) / self._pooled_deviations(), least)
 
@@ -138,7 +147,8 @@ def diagnostic_sums(rows: DiagnosticRows) -> DiagnosticSums:
         squared_weights=(weights[:, _AFTER] ** 2).sum(axis=1),
         x=rows.x.totals(weights.reshape(2 * arms, -1)).reshape(arms, 2, -1),
         x_squared=squared.totals(before),
-        weighted_x_squared=squared.totals(weights[:, _AFTER] ** 2),
+        x_by_squared_weight=rows.x.totals(weights[:, _AFTER] ** 2),
+        x_squared_by_squared_weight=squared.totals(weights[:, _AFTER] ** 2),
         log_loss=float(rows.sample_weight @ np.log(inverse)),
         outcome=float(rows.sample_weight @ rows.outcome),
         outcome_squared=float(rows.sample_weight @ rows.outcome**2),
