@@ -99,19 +99,21 @@ def verdict_of(tailoring_helps: bool, effect: Estimate | None, settings: Setting
 def _sensitivity(estimator: ValueEstimator, aipw: Estimates, weights: Weights, settings: Settings) -> Sensitivity:
     (of_effect,), of_gains = estimator.robustness_values()
 
-    def robustness(robustness_value: float, *policies: str) -> Robustness:
-        values = [value.estimate for policy in policies if (value := aipw.value[policy]) is not None]
+    def values_of(*policies: str) -> list[float]:
+        return [value.estimate for policy in policies if (value := aipw.value[policy]) is not None]
+
+    def robustness(robustness_value: float, values: list[float]) -> Robustness:
         # Net of a cost, values are no longer risks.
-        if len(values) < len(policies) or not weights.is_binary or settings.treatment_cost:
+        if len(values) < 2 or not weights.is_binary or settings.treatment_cost:
             return Robustness(robustness_value=robustness_value, e_value=None)
         risks = [1 - value for value in values] if settings.measure == "event_free" else values
         return Robustness(robustness_value=robustness_value, e_value=e_value(*risks))
 
     return Sensitivity(
-        ate=robustness(of_effect, "treat_all", "treat_none"),
+        ate=robustness(of_effect, estimator.means_with_a_choice()),
         gain={
-            "treat_all": robustness(of_gains[TREATED], "rule", "treat_all"),
-            "treat_none": robustness(of_gains[CONTROL], "rule", "treat_none"),
+            "treat_all": robustness(of_gains[TREATED], values_of("rule", "treat_all")),
+            "treat_none": robustness(of_gains[CONTROL], values_of("rule", "treat_none")),
         },
     )
 

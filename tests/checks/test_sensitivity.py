@@ -59,5 +59,12 @@ def test_e_values():
     cohort = confounded(2000).assign(y=lambda df: df["y"] > 1)
     group = whole(earl_spark.fit(cohort, **ROLES, covariates=["age", "noise"]))
     risks = {name: value["estimate"] for name, value in group["value"].items()}
-    assert group["sensitivity"]["ate"]["e_value"] == e_value(risks["treat_all"], risks["treat_none"])
+    assert group["sensitivity"]["ate"]["e_value"] == pytest.approx(e_value(risks["treat_all"], risks["treat_none"]))
     assert group["sensitivity"]["gain"]["treat_all"]["e_value"] == e_value(risks["rule"], risks["treat_all"])
+
+
+def test_the_effects_e_value_is_of_the_patients_with_a_choice():
+    cohort = confounded(2000).assign(y=lambda df: df["y"] + df["a"] > 1, a=lambda df: df["a"] * (df["age"] < 0))
+    result = earl_spark.fit(cohort, **ROLES, covariates=["age", "noise"], never_treat="age >= 0")
+    risks = result.weights.loc[cohort["age"] < 0, ["w_treated", "w_control"]].mean()
+    assert whole(result)["sensitivity"]["ate"]["e_value"] == pytest.approx(e_value(*risks))

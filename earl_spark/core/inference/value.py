@@ -49,7 +49,7 @@ def _score_name(policy: _Policy) -> str:
 
 
 def _term_names(arms: int) -> list[str]:
-    names = ["mass", "free", "outcome", "instability"]
+    names = ["mass", "free", "outcome", "instability", "aipw of the forced"]
     for arm in range(arms):
         names += [f"mass in {arm}", f"outcome in {arm}", f"recommended {arm}"]
     for policy in (_RULE, *range(arms)):
@@ -96,6 +96,7 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         "mass": np.ones(len(rows)),
         "free": rows.forced == FREE,
         "outcome": outcome,
+        "aipw of the forced": (rows.forced != FREE) * (of_arm(rows.aipw_scores, choice.delivered) - origin),
         "instability": of_arm(rows.aipw_scores, choice.held_out) - of_arm(rows.aipw_scores, choice.delivered),
     }
     policies: dict[_Policy, Array] = {_RULE: choice.held_out}
@@ -202,6 +203,12 @@ class ValueEstimator:
         """The mean outcome in each of arms 1 to K − 1 less that in arm 0, with no adjustment."""
         first, *others = (self._ratio(f"outcome in {arm}", f"mass in {arm}") for arm in range(self.sums.arm_count))
         return [self._crude_estimate(mean - first) for mean in others]
+
+    def means_with_a_choice(self) -> list[float]:
+        """The mean outcome in each arm among the rows with a choice, which are what the `effects` compare."""
+        of_forced = self._ratio("aipw of the forced", "free").value
+        arms = range(self.sums.arm_count)
+        return [self._ratio(f"aipw of {arm}", "free").value - of_forced + self.origin for arm in arms]
 
     def robustness_values(self) -> tuple[list[float], list[float]]:
         """Those of the `effects`, and of the `gain_by_arm`."""
