@@ -54,6 +54,18 @@ def test_a_measured_covariates_strength_is_what_it_takes_to_explain_away_the_bia
     assert "One like frailty, the strongest measured" in repr(adjusted)
 
 
+def test_a_confounder_counts_as_much_if_its_effect_is_u_shaped():
+    cohort = confounded(5000)
+    # Frailty is then a curve in the sodium level, and high at both of its ends.
+    sodium = np.sqrt(cohort["frailty"].rank(pct=True)) * np.where(cohort.index % 2, 1, -1)
+    straight, curved = (
+        earl_spark.fit(cohort.assign(frailty=values), **ROLES, covariates=["age", "frailty", "noise"]).summary
+        for values in (sodium**2, sodium)
+    )
+    expected = straight["diagnostics"]["strongest_covariates"][0]
+    assert curved["diagnostics"]["strongest_covariates"][0] == pytest.approx(expected, abs=0.04)
+
+
 def test_e_values():
     assert e_value(0.39, 0.1) == e_value(0.1, 0.39) == pytest.approx(3.9 + np.sqrt(3.9 * 2.9))
     cohort = confounded(2000).assign(y=lambda df: df["y"] > 1)

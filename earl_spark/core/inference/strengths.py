@@ -51,17 +51,17 @@ def strengths(rows: PredictedRows, columns_of: Mapping[str, Array], residual_var
     log_odds = logit(np.clip(rows.chance, 1e-6, 1 - 1e-6))
     count = min(_MOST_COLUMNS, len(x) // _ROWS_PER_COLUMN) // 2
     chosen = np.union1d(screen(x, log_odds).intercept_and_best(count), screen(x, rows.mean_outcome).best(count))
-    terms = x.select(chosen).to_array()
+    terms, column_of_term = _with_curves(x.select(chosen).to_array(), chosen)
     targets = np.column_stack([rows.mean_outcome, log_odds])
     gram, products = terms.T @ terms, terms.T @ targets
 
     def fitted(used: Array) -> Array:
         return terms[:, used] @ np.linalg.lstsq(gram[np.ix_(used, used)], products[used], rcond=1e-10)[0]
 
-    by_all = fitted(np.ones(len(chosen), bool))
+    by_all = fitted(np.ones(len(column_of_term), bool))
     by_covariate = {}
     for name, columns in columns_of.items():
-        is_its = np.isin(chosen, columns)
+        is_its = np.isin(column_of_term, columns)
         if is_its.any():
             on_outcome, on_log_odds = (by_all - fitted(~is_its)).T
             without = (log_odds - on_log_odds) / np.sqrt(1 + _ATTENUATION * on_log_odds.var())
@@ -70,6 +70,13 @@ def strengths(rows: PredictedRows, columns_of: Mapping[str, Array], residual_var
                 treatment_share=max(1 - _weight_variance(without) / _weight_variance(log_odds), 0.0),
             )
     return by_covariate
+
+
+def _with_curves(lines: Array, columns: Array) -> tuple[Array, Array]:
+    """Adds a U and a V of each term with over two values. Also gives each term's column."""
+    can_curve = ((lines > lines.min(axis=0)) & (lines < lines.max(axis=0))).any(axis=0)
+    distances = np.abs(lines[:, can_curve] - np.median(lines[:, can_curve], axis=0))
+    return np.hstack([lines, distances, distances**2]), np.append(columns, np.tile(columns[can_curve], 2))
 
 
 def _weight_variance(log_odds: Array) -> float:
