@@ -20,6 +20,7 @@ from earl_spark.data.encoding import POOLED
 from earl_spark.results.commands import Agreement, Comparison, Method, MethodDifference
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.inference import permutation_tests
+from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules, Scorer
 from earl_spark.steps.summary import RuleTerms
 from earl_spark.steps.valuing import Decided, describe_value, sum_over_clusters
@@ -35,12 +36,16 @@ class _ComparisonSums(Sums):
 
     values: dict[str, ValueSums]
     pairs: dict[tuple[str, str], PairSums]
+    against_lottery: dict[str, PairSums]
     agreeing: Array
 
 
 @dataclass(frozen=True)
 class _Pass:
+    """`lottery_chances` has the methods with a cap, and is by subpopulation."""
+
     scorers: dict[str, Scorer]
+    lottery_chances: dict[str, Array]
     origin: float
     clustered: bool
 
@@ -56,6 +61,10 @@ class _Pass:
             pairs={
                 (first, second): pair_sums(rows, [(policies[first], policies[second])], self.clustered)
                 for first, second in combinations(policies, 2)
+            },
+            against_lottery={
+                name: sums_against_lottery(block, name, chances[rows.subpopulation], self.clustered)
+                for name, chances in self.lottery_chances.items()
             },
             agreeing=np.stack([rows.sample_weight @ (arms == of_method[:, None]) for of_method in arms.T]),
         )
@@ -75,8 +84,17 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
     """The rules' settings must all differ."""
     all_settings = [rules.settings for rules in fitted]
     by_name = {method_name(rules.settings, all_settings): rules for rules in fitted}
-    job = _Pass({name: rules.scorer for name, rules in by_name.items()}, weights.origin, weights.clustered)
+    caps = {name: rules.settings.max_share for name, rules in by_name.items()}
+    job = _Pass(
+        scorers={name: rules.scorer for name, rules in by_name.items()},
+        lottery_chances={name: lottery_chances(weights, cap) for name, cap in caps.items() if cap is not None},
+        origin=weights.origin,
+        clustered=weights.clustered,
+    )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
+    evaluations = {name: describe_value(of_method, weights, settings) for name, of_method in sums.values.items()}
+    for name, against_lottery in sums.against_lottery.items():
+        evaluations[name] = judged_against_lottery(evaluations[name], against_lottery, settings)
 
     terms = RuleTerms.of(cohort, settings)
     methods = [
@@ -87,7 +105,7 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
             converged=all(fit.converged for fit in rules.fits.values()),
             n_recommended=int(sums.values[name].switches[:, TREATED].sum()),
             fitted=terms.describe(rules.fit(POOLED), permutation_tests(weights, rules, settings.seed).get(POOLED)),
-            evaluation=describe_value(sums.values[name], weights, settings),
+            evaluation=evaluations[name],
         )
         for index, (name, rules) in enumerate(by_name.items())
     ]

@@ -7,26 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, TREATED, eligible, two_arm_propensities
+from earl_spark.core.arms import CONTROL, eligible
 from earl_spark.core.blocks import Sums, rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import Choice
-from earl_spark.core.inference.paired import PairSums, differences, following, lottery, pair_sums
+from earl_spark.core.inference.paired import PairSums, differences, following, pair_sums
 from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import POOLED
 from earl_spark.results.groups import CurvePoint, Evaluation
 from earl_spark.rules.forms.base import scores_of_all
+from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules, Scorer
-from earl_spark.steps.valuing import (
-    Decided,
-    beats_all,
-    describe_value,
-    describe_without_estimates,
-    sum_over_clusters,
-    verdict_of,
-)
+from earl_spark.steps.valuing import Decided, describe_value, describe_without_estimates, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
 
@@ -92,8 +86,7 @@ class _Pass:
         if self.full is not None:
             brevity = pair_sums(rows, [(block.policy(f"full {name}"), block.policy(name))], self.clustered)
         if self.lottery_chances is not None:
-            chances = two_arm_propensities(np.broadcast_to(self.lottery_chances[subpopulation], len(rows)))
-            against_lottery = pair_sums(rows, [(block.policy(name), lottery(rows, chances))], self.clustered)
+            against_lottery = sums_against_lottery(block, name, self.lottery_chances[subpopulation], self.clustered)
         return _PopulationSums(
             value_sums(rows, block.choices[name], self.origin, self.clustered), brevity, against_lottery
         )
@@ -114,7 +107,7 @@ def evaluate_rules(
         scorer=rules.scorer,
         full=None if full is None else full.scorer,
         curve_cuts=_curve_cuts(weights.sample, rules.scorer),
-        lottery_chances=None if cap is None else _lottery_chances(weights, cap),
+        lottery_chances=None if cap is None else lottery_chances(weights, cap),
         has_subpopulations=len(weights.sizes) > 1,
         origin=weights.origin,
         clustered=weights.clustered,
@@ -122,13 +115,6 @@ def evaluate_rules(
     sums = sum_over_clusters(weights, job.decide, job.summarize)
     evaluations = {population: _describe(sums[population], population, weights, settings) for population in sums}
     return evaluations, {population: sums[population].value.arm_sizes for population in sums}
-
-
-def _lottery_chances(weights: Weights, cap: float) -> Array:
-    """The places that those who must be treated leave, as a share of the rows with a choice."""
-    counts = weights.counts
-    places = cap * (counts.free_mass + counts.forced_mass.sum(axis=1)) - counts.forced_mass[:, TREATED]
-    return np.clip(places / np.maximum(counts.free_mass, 1e-300), 0, 1)
 
 
 def _curve_cuts(sample: WeightedRows, scorer: Scorer) -> Array:
@@ -156,14 +142,7 @@ def _describe(sums: _PopulationSums, population: int, weights: Weights, settings
         (difference,) = differences(sums.brevity, sign, folds)
         evaluation = replace(evaluation, cost_of_brevity=difference.gain)
     if sums.against_lottery is not None:
-        # Under a cap, treating everyone is no option. Treating alike is then a lottery for the places.
-        (difference,) = differences(sums.against_lottery, sign, folds)
-        gains = evaluation.aipw.gain | {"at_random": difference.gain}
-        helps = beats_all(gains, "treat_none", "at_random")
-        aipw = replace(evaluation.aipw, gain=gains)
-        evaluation = replace(
-            evaluation, aipw=aipw, tailoring_helps=helps, verdict=verdict_of(helps, aipw.ate, settings)
-        )
+        evaluation = judged_against_lottery(evaluation, sums.against_lottery, settings)
     if sums.curve is not None:
         curve = [CurvePoint(gain=point.gain, share=point.share) for point in differences(sums.curve, sign, folds)]
         evaluation = replace(evaluation, gain_curve=curve)

@@ -206,6 +206,15 @@ def test_only_the_subpopulation_with_too_few_events_is_withheld():
     assert "thin_subpopulations" in [warning.code for warning in result.warnings]
 
 
+def test_compare_judges_a_capped_rule_as_fit_does():
+    cohort = plain(2000).assign(y=lambda df: df["y"] - 3 * df["a"])
+    settings = PLAIN | {"rule": ONE_CANDIDATE | {"max_share": 0.2}}
+    result = earl_spark.compare(cohort, **settings, compare=[{"loss": "hinge"}])
+    ours, rival = result.summary["comparison"]["methods"]
+    assert ours["gain"]["at_random"] == pytest.approx(whole(result)["gain"]["at_random"])
+    assert ours["verdict"] == rival["verdict"] == whole(result)["verdict"] == "tailor"
+
+
 def test_compare_and_evaluate_withhold_too():
     cohort, settings = FAULTS["balance"]
     methods = earl_spark.compare(cohort, **settings, compare=[{"method": "q_learning"}]).summary["comparison"][
