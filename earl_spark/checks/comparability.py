@@ -27,7 +27,8 @@ _SLIGHTLY_WORSE, _CLEARLY_WORSE = 0.05, 0.15
 def check_overlap(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
     sums = weights.evidence.sums
     remedy = "Restrict the cohort to patients who could get either treatment, or set keep_usual_below."
-    in_equipoise = sums.share_by_preference(_EQUIPOISE) * cohort.encoding.labels.comparable_share
+    comparable_share = 1.0 if cohort.reach is None else cohort.reach.share
+    in_equipoise = sums.share_by_preference(_EQUIPOISE) * comparable_share
     if in_equipoise < _LEAST_IN_EQUIPOISE:
         cause = "under a fifth of the patients had a fair chance of either treatment"
     elif 1 - sums.share_by_preference(_CERTAINTY) > _MANY_ROWS:

@@ -41,15 +41,9 @@ class LabelColumn:
 
 @dataclass(frozen=True)
 class LabelBook:
-    """The `columns` with the fewest labels come first.
-
-    A row is *comparable* if all its labels are mixed. `comparable_shares` is their share of the weight in each
-    subpopulation, or None where the labels have not been summarized, and `comparable_share` in the whole cohort.
-    """
+    """The `columns` with the fewest labels come first. A row is *comparable* if all its labels are mixed."""
 
     columns: tuple[LabelColumn, ...] = ()
-    comparable_shares: Array | None = None
-    comparable_share: float = 1.0
 
     @property
     def names(self) -> list[str]:
@@ -77,9 +71,3 @@ class LabelBook:
             if column.mixed is not None:
                 comparable &= column.mixed[label]
         return comparable
-
-    def reach(self, indices: Array, subpopulation: Array) -> Array | None:
-        """(n,): for how many rows each one speaks about the effect. That is 0 for a row that is not comparable."""
-        if self.comparable_shares is None:
-            return None
-        return self.comparable(indices) / np.maximum(self.comparable_shares[subpopulation], 1e-300)

@@ -34,6 +34,7 @@ from earl_spark.steps.census import (
     take_census,
 )
 from earl_spark.steps.incumbent import Incumbent, incumbent_warnings
+from earl_spark.steps.reach import Reach
 
 # Clusters with more rows than this, on average, are too few to draw a sample of.
 _SMALL_CLUSTER = 50
@@ -43,7 +44,7 @@ _SMALL_CLUSTER = 50
 class Cohort:
     """`units` is the number of clusters for standard errors. The census counts those that decide the folds.
 
-    It has `follow_up` once censored or missing outcomes have been completed.
+    It has `follow_up` once censored or missing outcomes have been completed, and a `reach` once labels are summarized.
     """
 
     records: Blocks[pa.Table]
@@ -54,6 +55,7 @@ class Cohort:
     warnings: list[Problem]
     usual_care: UsualCare | None = None
     follow_up: FollowUpSums | None = None
+    reach: Reach | None = None
 
     @property
     def sampled_by(self) -> str:

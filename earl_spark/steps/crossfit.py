@@ -38,6 +38,7 @@ _COPIES, _BASIS_WIDTH = 4, 400
 # The share of a task's memory that the sample may take.
 _MEMORY_SHARE = 0.4
 _FEWEST_SAMPLED = 500
+_ROUGH_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -65,17 +66,13 @@ class _Trained(Generic[ModelT]):
 
 
 def cross_fit(
-    cohort: Cohort,
-    splitting: Splitting,
-    regressions: Sequence[Regression[ModelT]],
-    settings: Settings,
-    rough_from: int | None = None,
+    cohort: Cohort, splitting: Splitting, regressions: Sequence[Regression[ModelT]], settings: Settings
 ) -> dict[str, CrossFitted[ModelT]]:
-    """By name. All the regressions share their passes. With `rough_from`, a sample of that many rows will do."""
+    """By name. All the regressions share their passes."""
     if not regressions:
         return {}
-    rates = _sampling_rates(cohort, settings, [regression.learner for regression in regressions], rough_from)
-    corrects = rates.min() < 1 and rough_from is None
+    rates = _sampling_rates(cohort, settings, [regression.learner for regression in regressions])
+    corrects = bool(rates.min() < 1)
     task = _FoldTask(regressions, splitting, cohort.encoding, cohort.sampled_by, rates, corrects)
     trained = cohort.records.regroup(task.route, task.train, len(regressions) * splitting.model_count).sum(itself)
     results = {}
@@ -91,14 +88,25 @@ def cross_fit(
     return results
 
 
-def _sampling_rates(cohort: Cohort, settings: Settings, learners: Sequence[object], most_rows: int | None) -> Array:
+def fit_roughly(cohort: Cohort, regression: Regression[ModelT], settings: Settings) -> ModelT:
+    """One model, from a small sample of all the folds."""
+    rates = _sampling_rates(cohort, settings, [regression.learner], _ROUGH_ROWS)
+    if not regression.is_of_treatment:
+        # A response with one output would lean toward the arm that was sampled more.
+        rates = np.full_like(rates, np.average(rates, weights=cohort.census.rows.sum(axis=0)))
+    splitting = Splitting.of("none", settings)
+    task = _FoldTask([regression], splitting, cohort.encoding, cohort.sampled_by, rates, corrects=False)
+    return cohort.records.regroup(task.route, task.train, 1).sum(itself)[regression.name, 0].model
+
+
+def _sampling_rates(cohort: Cohort, settings: Settings, learners: Sequence[object], most_rows: float = np.inf) -> Array:
     """The share (K,) of each of two arms that a task can hold. A rare arm is kept whole, up to half the sample."""
     encoding = cohort.encoding
     arm_sizes = cohort.census.rows.sum(axis=0)
     needs_dense_rows = any(isinstance(learner, Estimator) for learner in learners)
     row_bytes = 8 * (_BASIS_WIDTH + _COPIES * (encoding.width if needs_dense_rows else encoding.stored_width))
     capacity = max(_MEMORY_SHARE * settings.task_memory_mb * 2**20 / row_bytes, _FEWEST_SAMPLED)
-    capacity = min(capacity, most_rows or capacity)
+    capacity = min(capacity, most_rows)
     if settings.fitting == "summed" and all(isinstance(learner, Glm) for learner in learners):
         # A sample that is short of the rows makes these go on to summed passes, as the setting asks.
         capacity = min(capacity, max(arm_sizes.sum() / 2, arm_sizes.min()))

@@ -57,7 +57,7 @@ def make_regression(
     def is_comparable(_: pa.Table, patients: Patients) -> Array:
         return book.comparable(patients.labels)
 
-    emphases = () if book.comparable_shares is None else (is_comparable,)
+    emphases = (is_comparable,) if book.summarized else ()
     return Regression(name, learner, response, flexible_inputs(cohort, settings), emphases)
 
 

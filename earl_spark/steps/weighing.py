@@ -23,6 +23,7 @@ from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
 from earl_spark.steps.nuisances import Nuisances, Predictions
+from earl_spark.steps.reach import Reach
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ class Weighing:
 
     encoding: Encoding
     nuisances: Nuisances
+    reach: Reach | None
     controls: ControlModels | None
     diagnosing: Diagnosing
     counting: Counting
@@ -96,11 +98,12 @@ class Weighing:
         fold = assign_folds(patients.cluster, self.folds, self.seed)
         by_split = [self._where_certain(each, patients) for each in self.nuisances.predict(records, patients)]
         predictions = by_split[0] if len(by_split) == 1 else _mean_of_other_folds(by_split, fold)
-        augmented = self._augment(patients, predictions)
+        reach = None if self.reach is None else self.reach.of(patients)
+        augmented = self._augment(patients, predictions, reach)
         rows = self._weighted_rows(records, patients, fold, predictions, augmented)
         is_usable = np.isfinite(augmented.scores).all(axis=1)
         if len(by_split) > 1:
-            splits = [self._augment(patients, of_split) for of_split in by_split]
+            splits = [self._augment(patients, of_split, reach) for of_split in by_split]
             split_scores = np.stack([self._net_scores(patients, split.scores) for split in splits], axis=1)
             split_propensities = np.stack([split.propensities for split in splits], axis=1)
             rows = replace(rows, split_propensities=split_propensities, split_aipw_scores=split_scores)
@@ -128,9 +131,8 @@ class Weighing:
         received = indicators(patients.arm, self.encoding.arm_count)
         return replace(predictions, propensities=np.where(comparable[:, None], predictions.propensities, received))
 
-    def _augment(self, patients: Patients, predictions: Predictions) -> _Augmented:
+    def _augment(self, patients: Patients, predictions: Predictions, reach: Array | None) -> _Augmented:
         propensities = clipped(predictions.propensities, self.clip)
-        reach = self.encoding.labels.reach(patients.labels, patients.subpopulation)
         # A propensity of 0 gives no finite score. Such rows are counted, and refused after the pass.
         with np.errstate(all="ignore"):
             scores = aipw_scores(patients.arm, patients.outcome, propensities, predictions.outcomes, reach)

@@ -70,6 +70,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
     weighing = Weighing(
         encoding=encoding,
         nuisances=nuisances,
+        reach=cohort.reach,
         controls=fit_controls(cohort, settings),
         diagnosing=diagnosing,
         counting=Counting(encoding, tuning_folds(settings).count, diagnosing.origin),

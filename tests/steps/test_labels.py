@@ -68,6 +68,28 @@ def test_rows_under_a_prescriber_with_one_treatment_are_counted_and_say_nothing_
     )
 
 
+def test_patients_like_those_under_one_treatment_speak_for_them_where_the_outcome_model_is_wrong():
+    """The older patients of two in five prescribers are all treated, and the effect grows with age."""
+    rng = np.random.default_rng(0)
+    doc = np.arange(20_000) % 200
+    age = rng.normal(size=20_000) + 1.0 * (doc < 80)
+    a = 1 * ((doc < 80) | (rng.random(20_000) < 0.5))
+    cohort = pd.DataFrame({"id": np.arange(20_000), "doc": doc, "age": age, "a": a})
+    cohort["y"] = age + a * age + rng.normal(size=20_000)
+    no_interaction = {"learner": "linear", "terms": ["age"], "treatment_terms": []}
+    effect = whole(earl_spark.fit(cohort, **PRESCRIBED, outcome_model=no_interaction))["ate"]
+    assert abs(effect["estimate"] - age.mean()) < 2.5 * effect["se"] < (age.mean() - age[doc >= 80].mean()) / 3
+
+
+def test_prescribers_whose_patients_have_no_choice_are_not_spoken_for():
+    cohort = prescribed(4000, 100).assign(a=lambda df: df["a"] * (df["doc"] < 50), y=lambda df: df["y"] + df["a"])
+    settings = PRESCRIBED | {"outcome_model": "none"}
+    filtered = whole(earl_spark.fit(cohort[cohort["doc"] < 50], **settings))["ate"]
+    assert whole(earl_spark.fit(cohort, **settings, never_treat="doc >= 50"))["ate"] == pytest.approx(
+        filtered, abs=0.02
+    )
+
+
 def test_a_subpopulation_whose_prescribers_never_vary_gets_no_estimate():
     cohort = prescribed(3000, 60).assign(region=lambda df: np.where(df["doc"] < 6, "isle", "main"))
     cohort["a"] = cohort["a"].mask(cohort["region"] == "isle", cohort["doc"] % 2)
