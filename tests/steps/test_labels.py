@@ -68,6 +68,15 @@ def test_rows_under_a_prescriber_with_one_treatment_are_counted_and_say_nothing_
     )
 
 
+def test_ipw_values_are_of_the_whole_cohort_too():
+    cohort = prescribed(4000, 100)
+    is_alone = cohort["doc"] < 30
+    cohort = cohort.assign(a=cohort["a"].mask(is_alone, cohort["doc"] % 2), y=cohort["age"] + 3 * is_alone)
+    ipw = whole(earl_spark.fit(cohort, **PRESCRIBED))["ipw"]
+    for policy in ("treat_all", "treat_none", "rule"):
+        assert ipw["value"][policy]["estimate"] == pytest.approx(cohort["y"].mean(), abs=0.05)
+
+
 def test_patients_like_those_under_one_treatment_speak_for_them_where_the_outcome_model_is_wrong():
     """The older patients of two in five prescribers are all treated, and the effect grows with age."""
     rng = np.random.default_rng(0)

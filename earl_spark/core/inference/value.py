@@ -13,7 +13,7 @@ import numpy as np
 from earl_spark.core.arms import FREE, eligible, of_arm
 from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array
-from earl_spark.core.inference.aipw import inverse_propensity, residual_weights
+from earl_spark.core.inference.aipw import residual_weights
 from earl_spark.core.inference.intervals import (
     Choice,
     Estimate,
@@ -105,9 +105,8 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         terms[f"outcome in {arm}"] = (rows.arm == arm) * outcome
         terms[f"recommended {arm}"] = choice.delivered == arm
         policies[arm] = eligible(arm, rows.forced)
-    inverse = inverse_propensity(rows.arm, rows.propensities) * (1 if rows.reach is None else rows.reach)
     for policy, given in policies.items():
-        followed = (rows.arm == given) * inverse
+        followed = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach)
         terms[f"aipw of {policy}"] = of_arm(rows.aipw_scores, given) - origin
         terms[f"ipw of {policy}"] = followed * outcome
         terms[f"ipw mass of {policy}"] = followed
