@@ -27,6 +27,8 @@ from earl_spark.steps.regressions import Inputs, Regression, Splitting
 _LEAST_COMPARABLE_SHARE = 0.05
 # Above this share the others are too few to be worth a model and a pass.
 _NEARLY_ALL = 0.98
+# With fewer rows that have a choice, a sample might hold too few to learn from.
+_FEWEST_FREE_ROWS, _LEAST_FREE_SHARE = 100, 0.02
 _MODEL = "The model of who is comparable"
 
 
@@ -55,13 +57,15 @@ class LabelledRows(Columns):
 
 @dataclass(frozen=True)
 class _Comparable(Sums):
-    """Among the rows with a choice: the weight of all and of the comparable ones, by subpopulation, and the `others`.
+    """Among the rows with a choice: the weight of all and of the comparable ones, by subpopulation.
 
-    `rows` (folds, K) counts the comparable rows that the nuisances learn from.
+    `free_rows` counts them all, and `others` those that are not comparable. `rows` (folds, K) counts the comparable
+    rows that the nuisances learn from.
     """
 
     mass: Array
     comparable_mass: Array
+    free_rows: int
     others: int
     rows: Array
 
@@ -79,7 +83,8 @@ def find_reach(cohort: Cohort, rows: Blocks[LabelledRows], inputs: Inputs, setti
     _require_comparable(comparable, splitting, one_sided)
 
     unscaled = np.ones(len(encoding.populations))
-    if comparable.share > _NEARLY_ALL:
+    few_have_a_choice = comparable.free_rows < max(_FEWEST_FREE_ROWS, _LEAST_FREE_SHARE * cohort.profile.rows)
+    if comparable.share > _NEARLY_ALL or few_have_a_choice:
         intercept_only = Inputs(np.zeros(1, int))
         reach = Reach(encoding.labels, comparable.share, intercept_only, Constant((1.0,)), unscaled)
         spoken_for = comparable.comparable_mass
@@ -105,6 +110,7 @@ def _count_comparable(rows: LabelledRows, encoding: Encoding, splitting: Splitti
     return _Comparable(
         mass=np.bincount(rows.subpopulation, free_weight, populations),
         comparable_mass=np.bincount(rows.subpopulation, free_weight * is_comparable, populations),
+        free_rows=int(np.count_nonzero(free_weight)),
         others=int(np.count_nonzero(free_weight[~is_comparable])),
         rows=count_by(fold_and_arm, (splitting.folds, encoding.arm_count), is_comparable & (rows.sample_weight > 0)),
     )
