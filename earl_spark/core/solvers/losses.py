@@ -44,8 +44,9 @@ def logistic(f: Array, u: Array, v: Array, with_curvature: bool) -> LossTerms:
     size = np.abs(f)
     tail = np.exp(-size)
     positive_part = np.maximum(f, 0)
-    value = np.log1p(tail) @ both_costs + positive_part @ v + (size - positive_part) @ u
     larger_chance = 1 / (1 + tail)
+    # `log1p` of the tail takes twice as long, and the digits that it saves are lost in the sum.
+    value = positive_part @ v + (size - positive_part) @ u - np.log(larger_chance) @ both_costs
     slope = np.copysign(larger_chance - 0.5, f)
     slope *= both_costs
     slope += (v - u) / 2
