@@ -32,6 +32,11 @@ class Design:
     def __getitem__(self, rows: Array | slice) -> Design:
         return Design(self.dense[rows], None if self.sparse is None else self.sparse[rows])
 
+    def columnwise(self, rows: Array) -> Design:
+        """The rows at these indices, with each dense column in one stretch of memory, where models predict fastest."""
+        dense = self.dense.T.take(rows, axis=1).T
+        return Design(dense, None if self.sparse is None else self.sparse[rows])
+
     @property
     def dense_width(self) -> int:
         return self.dense.shape[1]

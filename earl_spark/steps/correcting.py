@@ -30,8 +30,9 @@ def training_means(models: Sequence[Model], rows: NuisanceRows, used: Array) -> 
     """(models, n): what each model expects of the response, in the rows that `used` (models, n) marks for it."""
     means = np.zeros(used.shape)
     for index, model in enumerate(models):
-        if used[index].any():
-            means[index, used[index]] = as_observed(model.predict(rows.x[used[index]]), rows.arm[used[index]])
+        of_model = np.flatnonzero(used[index])
+        if len(of_model):
+            means[index, of_model] = as_observed(model.predict(rows.x.columnwise(of_model)), rows.arm[of_model])
     return means
 
 

@@ -20,7 +20,7 @@ from earl_spark.steps.label_effects import LabelEffects, Unshifted, fit_label_ef
 from earl_spark.steps.learners import flexible_inputs, nuisance_columns, screening_warnings
 from earl_spark.steps.regressions import ByRow, Inputs, Regression, Splitting
 
-RowsByModel = Iterable[tuple[int, Array | slice]]
+RowsByModel = Iterable[tuple[int, Array]]
 """The index of each model that is to predict, and its rows."""
 
 
@@ -40,7 +40,7 @@ class FoldModels:
         x = self.inputs.design(patients)
         means = np.empty((len(x), self.outputs), order="F")
         for index, rows in rows_by_model:
-            means[rows] = self.models[index].predict(x[rows])
+            means[rows] = self.models[index].predict(x.columnwise(rows))
             if self.label_effects is not None:
                 means[rows] = self.label_effects.apply(index, patients.labels[rows], means[rows])
         return means

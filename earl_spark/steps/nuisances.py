@@ -56,7 +56,8 @@ class FittedNuisances:
     def predict(self, records: pa.Table, patients: Patients) -> list[Predictions]:
         dealings: Sequence[RowsByModel] = [list(self.splitting.by_model(patients.cluster))]
         if self.predicts_by_every_model:
-            dealings = [[(index, slice(None))] for index in range(self.splitting.model_count)]
+            all_rows = np.arange(len(records))
+            dealings = [[(index, all_rows)] for index in range(self.splitting.model_count)]
         return [
             Predictions(_propensities(self.propensity, records, patients, dealt), self.outcome.predict(patients, dealt))
             for dealt in dealings
