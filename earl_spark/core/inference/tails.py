@@ -6,6 +6,7 @@ unsure, and too small just when the estimate is far off. So the interval must re
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import comb
 
@@ -88,11 +89,9 @@ class PowerSums(Sums):
         # Numbers too large for this get the plain interval.
         with np.errstate(over="ignore", invalid="ignore"):
             for part in strides(len(mass), _STRIDE):
-                of_mass = np.vander(mass[part], _HIGHEST_POWER + 1, increasing=True)
-                of_terms = np.ones_like(terms[:, part])
-                for power in range(_HIGHEST_POWER + 1):
-                    powers[:, power] += of_terms @ of_mass
-                    of_terms *= terms[:, part]
+                of_mass = np.stack(list(_powers_of(mass[part])))
+                for power, of_terms in enumerate(_powers_of(terms[:, part])):
+                    powers[:, power] += of_terms @ of_mass.T
         return PowerSums(powers)
 
     def joined(self, other: PowerSums) -> PowerSums:
@@ -117,3 +116,12 @@ class PowerSums(Sums):
         if not (second > 1e-5 * powers[2, 0] and np.isfinite(skew) and np.isfinite(heaviness)):
             return self.of_sizes(term)
         return replace(self.of_sizes(term), skew=float(skew), heaviness=float(heaviness))
+
+
+def _powers_of(values: Array) -> Iterator[Array]:
+    """From the 0th to the highest. Multiplying is far quicker than `**`."""
+    raised = np.ones_like(values)
+    yield raised
+    for _ in range(_HIGHEST_POWER):
+        raised = raised * values
+        yield raised

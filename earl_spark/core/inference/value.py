@@ -105,11 +105,12 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         terms[f"outcome in {arm}"] = (rows.arm == arm) * outcome
         terms[f"recommended {arm}"] = choice.delivered == arm
         policies[arm] = eligible(arm, rows.forced)
+    weights: dict[_Policy, Array] = {}
     for policy, given in policies.items():
-        followed = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach)
+        weights[policy] = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach)
         terms[f"aipw of {policy}"] = of_arm(rows.aipw_scores, given) - origin
-        terms[f"ipw of {policy}"] = followed * outcome
-        terms[f"ipw mass of {policy}"] = followed
+        terms[f"ipw of {policy}"] = weights[policy] * outcome
+        terms[f"ipw mass of {policy}"] = weights[policy]
 
     table = np.stack([terms[name] for name in _term_names(arms)])
     table *= rows.sample_weight
@@ -123,7 +124,7 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         switches=count_by((rows.arm, choice.delivered), (arms, arms)),
         powers=_powers(sums_of, arms),
         arm_sizes=arm_sizes(rows, clustered),
-        noise=_noise(rows, policies),
+        noise=_noise(rows, weights),
         sensitivity=sensitivity_sums(
             rows, [(policies[first], policies[second]) for first, second in _comparisons(arms)]
         ),
@@ -140,14 +141,13 @@ def _powers(sums_of: dict[str, Array], arms: int) -> PowerSums:
     return of_effects.joined(PowerSums.of(np.stack(contrast_sums[arms - 1 :]), sums_of["mass"]))
 
 
-def _noise(rows: EvaluationRows, policies: dict[_Policy, Array]) -> Array:
+def _noise(rows: EvaluationRows, weights: dict[_Policy, Array]) -> Array:
+    """`weights` are the residual weights of the rule and of each arm."""
     contrasts = _contrasts(rows.arm_count)
-    if rows.noise is None:
-        return np.zeros(len(contrasts))
-    weights: dict[_Policy | None, Array] = {_OBSERVED: np.ones(len(rows)), None: np.zeros(len(rows))}
-    for policy, given in policies.items():
-        weights[policy] = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach)
-    return np.array([implied_noise(rows, weights[first], weights[second]) for first, second in contrasts])
+    weights = weights | {_OBSERVED: np.ones(len(rows))}
+    return np.array(
+        [implied_noise(rows, weights[first], 0.0 if second is None else weights[second]) for first, second in contrasts]
+    )
 
 
 @dataclass(frozen=True)
