@@ -90,7 +90,8 @@ class _Completion:
         outcome = np.empty(len(records))
         sums = []
         for index, of_model in self.splitting.by_model(rows.cluster):
-            completed = self.models[index].complete(rows[of_model], LEAST_CHANCE_FOLLOWED)
+            its_rows = rows[of_model]
+            completed = self.models[index].complete(its_rows, LEAST_CHANCE_FOLLOWED)
             outcome[of_model] = completed.outcome
-            sums.append(FollowUpSums.of(completed, rows[of_model], self.encoding.arm_count))
+            sums.append(FollowUpSums.of(completed, its_rows, self.encoding.arm_count))
         return with_column(records, "completed", outcome), add_all(sums)
