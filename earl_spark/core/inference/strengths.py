@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 from earl_spark.core.blocks import Columns
 from earl_spark.core.design import Array, Design
 from earl_spark.core.inference.sensitivity import equal_shares
-from earl_spark.core.nuisance.ranks import choose_ranks
+from earl_spark.core.nuisance.ranks import choose_ranks, ranges
 from earl_spark.core.nuisance.screening import screen
 
 _MOST_COLUMNS, _ROWS_PER_COLUMN = 100, 10
@@ -74,7 +74,8 @@ def strengths(rows: PredictedRows, columns_of: Mapping[str, Array], residual_var
 
 def _with_curves(lines: Array, columns: Array) -> tuple[Array, Array]:
     """Adds a U and a V of each term with over two values. Also gives each term's column."""
-    can_curve = ((lines > lines.min(axis=0)) & (lines < lines.max(axis=0))).any(axis=0)
+    _, _, has_two_values = ranges(Design(lines))
+    can_curve = ~has_two_values
     distances = np.abs(lines[:, can_curve] - np.median(lines[:, can_curve], axis=0))
     return np.hstack([lines, distances, distances**2]), np.append(columns, np.tile(columns[can_curve], 2))
 

@@ -66,7 +66,7 @@ class Ranks:
 
 
 def choose_ranks(x: Design) -> Ranks:
-    low, high, has_two_values = _ranges(x)
+    low, high, has_two_values = ranges(x)
     gap = np.maximum(high - low, _LARGEST_FLAG)
     maps = [_map_if_skewed(column, x.column(column)) for column in np.flatnonzero(~has_two_values).tolist()]
     return Ranks(
@@ -77,7 +77,7 @@ def choose_ranks(x: Design) -> Ranks:
     )
 
 
-def _ranges(x: Design) -> tuple[Array, Array, Array]:
+def ranges(x: Design) -> tuple[Array, Array, Array]:
     """Each column's least and greatest value, and whether it has no other."""
     low, high = x.dense.min(axis=0), x.dense.max(axis=0)
     between = ((x.dense > low) & (x.dense < high)).any(axis=0)
