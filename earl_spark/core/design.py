@@ -34,7 +34,11 @@ class Design:
 
     def columnwise(self, rows: Array) -> Design:
         """The rows at these indices, with each dense column in one stretch of memory, where models predict fastest."""
-        dense = self.dense.T.take(rows, axis=1).T
+        # Against the grain of the matrix, `take` would first copy all of it.
+        if self.dense.flags.f_contiguous:
+            dense = self.dense.T.take(rows, axis=1).T
+        else:
+            dense = np.asfortranarray(self.dense[rows])
         return Design(dense, None if self.sparse is None else self.sparse[rows])
 
     @property
