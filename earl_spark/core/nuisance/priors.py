@@ -1,15 +1,11 @@
-"""How large each term's coefficient is likely to be, learned from the terms of its family.
-
-Within a family, coefficients are taken to come from a mixture of normals around 0, whose shares are fitted by EM
-(empirical Bayes). So a family of noise is shrunk away, many weak terms are shrunk alike, and a few strong ones
-among hundreds are left as they are.
-"""
+"""How large each term's coefficient is likely to be, learned from the terms of its family: see `mixture.py`."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from earl_spark.core.design import Array
+from earl_spark.core.mixture import shrinkage
 from earl_spark.core.nuisance.basis import Family
 
 # For a response of about unit variance. The intercept's and the treatment's own stay as they are.
@@ -26,7 +22,6 @@ _FIRST_VARIANCES = {
 }
 # The variances of the mixture's parts. The last stands for no effect at all.
 _PARTS = 25 * 0.25 ** np.arange(17)
-_EM_ROUNDS = 20
 # All terms are updated at once, and two that are alike would take turns. So an update goes only this far.
 _STEP = 0.7
 
@@ -48,26 +43,8 @@ def updated_variances(variances: Array, families: Array, coef: Array, determined
     determined = np.clip(determined, 1e-9, 1 - 1e-9)
     unshrunk = coef / determined
     error = variances * (1 - determined) / determined
-    true_error = (error * excess)[:, None]
-    spread = _PARTS + true_error
-    membership = _membership(families, log_likelihood=-(np.log(spread) + unshrunk[:, None] ** 2 / spread) / 2)
-    kept = (membership * _PARTS / spread).sum(axis=1)
-    lost = (membership * true_error / spread).sum(axis=1)
+    shares = shrinkage(unshrunk, error * excess, _PARTS, families)
     # The one variance that shrinks a term as much as the mixture does.
-    matching = np.maximum(error * kept / lost, _PARTS[-1] / 10)
+    matching = np.maximum(error * shares.kept / shares.lost, _PARTS[-1] / 10)
     is_fixed = np.isin(families, [Family.INTERCEPT, Family.TREATMENT])
     return np.where(is_fixed, variances, matching**_STEP * variances ** (1 - _STEP))
-
-
-def _membership(families: Array, log_likelihood: Array) -> Array:
-    """(terms, parts): the chance that each term comes from each part."""
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-    in_family = (families == np.arange(len(_FIRST_VARIANCES))[:, None]).astype(float)
-    shares = np.ones((len(in_family), len(_PARTS)))
-    for _ in range(_EM_ROUNDS):
-        membership = likelihood * shares[families]
-        membership /= membership.sum(axis=1, keepdims=True)
-        shares = in_family @ membership + 1e-12
-        # One imagined term without an effect keeps a small family from fitting its noise.
-        shares[:, -1] += 1
-    return membership
