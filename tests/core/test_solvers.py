@@ -135,9 +135,10 @@ def test_learned_penalties_spare_the_useful_terms_and_fade_with_the_rows():
     x = np.column_stack([np.ones(2000), rng.normal(size=(2000, 8)) * np.arange(1, 9)])
     contrast = 0.5 * x[:, 1] + rng.normal(size=2000)
     rows = CostRows(Design(x), np.maximum(contrast, 0), np.maximum(-contrast, 0), np.ones(2000), np.zeros(2000))
-    sums, spread = np.stack([relevance.regression_sums(rows)] * 2), np.append(1, x[:, 1:].var(axis=0))
-    few, many = relevance.learned_penalties(sums, np.array([2000, 2e9]), spread) / spread
-    # The evidence is highest where the prior's variance is about the squared coefficient: noise / (n · β²).
-    assert (few[0], few[1]) == pytest.approx((0, 1 / (2000 * 0.25)), rel=0.25)
+    sums, spread = relevance.regression_sums(rows), np.append(1, x[:, 1:].var(axis=0))
+    few, many = relevance.learned_penalties([sums, sums], np.array([2000, 2e9])) / spread
+    # The best prior's variance is about the squared coefficient, and the mixture's parts are a factor of 3 apart.
+    assert few[0] == 0
+    assert 1 / 3 < few[1] * (2000 * 0.25) < 3
     assert few[2:].min() > 20 * few[1]
     assert many.max() < 1e-3

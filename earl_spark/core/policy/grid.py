@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from earl_spark.core.blocks import Sums, add
+from earl_spark.core.blocks import Sums, add, add_all
 from earl_spark.core.design import Array
 from earl_spark.core.policy import relevance
 from earl_spark.core.policy.folds import TuningFolds
@@ -49,7 +49,7 @@ class TuningGrid:
     @property
     def learns_penalties(self) -> bool:
         is_smooth_ridge = self.loss != "hinge" and not self.l1_ratio and not self.kernel_columns
-        return self.adaptive and is_smooth_ridge and 1 < self.width <= relevance.MAX_TERMS
+        return self.adaptive and is_smooth_ridge and self.width > 1
 
     @property
     def candidates(self) -> Array:
@@ -66,7 +66,7 @@ class Moments(Sums):
     absolute_benefit: float
     x: Array
     x_squared: Array
-    regression: dict[int, Array]
+    regression: dict[int, relevance.RegressionSums]
 
     @property
     def variances(self) -> Array:
@@ -135,7 +135,9 @@ def all_objectives(grid: TuningGrid, sums_by_key: dict[int, Moments], training_s
 
 def _learned_penalties(sums: Moments, training_sets: Array) -> Array:
     """(sets, p). Each training set learns its own, so that no left-out row has a say in them."""
-    folds_with_rows = list(sums.regression)
-    regression = np.tensordot(training_sets[:, folds_with_rows], np.stack(list(sums.regression.values())), 1)
-    rows = sums.rows * (training_sets @ sums.mass) / sums.mass.sum()
-    return relevance.learned_penalties(regression, rows, sums.variances)
+    # A training set with no rows has nothing to fit, so any penalties will do.
+    regressions = [
+        add_all(of_fold for fold, of_fold in sums.regression.items() if trains[fold] or not trains @ sums.mass)
+        for trains in training_sets
+    ]
+    return relevance.learned_penalties(regressions, rows=sums.rows * (training_sets @ sums.mass) / sums.mass.sum())

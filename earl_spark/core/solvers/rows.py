@@ -28,7 +28,8 @@ class CostRows(Columns):
     """`x` is (n, p), and the others are (n,).
 
     `u` is the cost of not treating a row, and `v` of treating it, both already times its `sample_weight`.
-    `emphasis` is a further weight, of mean about 1, that counts in the risk but not in a rule's value.
+    `emphasis` is a further weight, of mean about 1, that counts in the risk but not in a rule's value. A sample
+    takes the rows with a low `draw`. Where patients have several rows, `patient` tells which are one's.
     """
 
     x: Design
@@ -37,11 +38,21 @@ class CostRows(Columns):
     sample_weight: Array
     tuning_fold: Array
     emphasis: Array | None = None
+    draw: Array | None = None
+    patient: Array | None = None
 
     @property
     def benefit(self) -> Array:
         """What treating each row gains, Δ, times its sample weight."""
         return self.u - self.v
+
+    @property
+    def emphasized_weight(self) -> Array:
+        return self.sample_weight if self.emphasis is None else self.sample_weight * self.emphasis
+
+    @property
+    def emphasized_benefit(self) -> Array:
+        return self.benefit if self.emphasis is None else self.benefit * self.emphasis
 
 
 CostBlock = dict[tuple[int, int], CostRows]
