@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar, cast
 
 from earl_spark.core.design import Array
 
@@ -26,17 +27,31 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Fit(Generic[RuleT]):
-    """A `rule`, as coefficients or as a decision function. One that is an average has `parts`, and no tuning."""
+    """A `rule`, as coefficients or as a decision function. One that is an average has `parts`, and no tuning.
+
+    `rehearsals` has, for each tuning fold, the same rule as fitted without that fold too. They let a later step choose
+    among rules without the held-out fold having a say. A boosted rule has `rounds`. `unasked` indexes the
+    covariates about which a tree could not ask every question.
+
+    Later steps add its `form`, the `price` of a place under a cap, and a pooled subpopulation's `own_share`.
+    """
 
     rule: RuleT
     converged: bool = True
     objective: float | None = None
     tuning: Tuning | None = None
     parts: tuple[Fit[RuleT], ...] = ()
+    rehearsals: tuple[RuleT, ...] = ()
+    rounds: int | None = None
+    unasked: tuple[int, ...] = ()
+    form: str | None = None
+    price: float | None = None
+    own_share: float | None = None
 
-    def with_rule(self, rule: NewRuleT) -> Fit[NewRuleT]:
-        """The same fit, which has no parts, with its rule in another shape."""
-        return Fit(rule, self.converged, self.objective, self.tuning)
+    def mapped(self, convert: Callable[[RuleT], NewRuleT]) -> Fit[NewRuleT]:
+        """The same fit, which has no parts, with its rule and its rehearsals in another shape."""
+        fit = cast(Fit[NewRuleT], self)
+        return replace(fit, rule=convert(self.rule), rehearsals=tuple(map(convert, self.rehearsals)))
 
 
 Fits = dict[tuple[int, int], Fit[RuleT]]

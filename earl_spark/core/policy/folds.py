@@ -7,6 +7,7 @@ except that two held-out folds are each halved, to leave room for tuning.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,3 +44,36 @@ class TuningFolds:
     def trains(self, held_out_fold: int) -> Array:
         """Marks the tuning folds (count,) that lie outside this held-out fold."""
         return self.held_out_fold_of(np.arange(self.count)) != held_out_fold
+
+
+@dataclass(frozen=True)
+class Split:
+    """Without `held_out_fold`, a rule is fitted on the training set `outer`, and tuned on each of the `inner` sets.
+
+    `set_without_fold` has, for each tuning fold, the one of these sets that leaves it out.
+    """
+
+    held_out_fold: int
+    outer: int
+    inner: list[int]
+    set_without_fold: list[int]
+
+
+def training_sets(folds: TuningFolds, held_out_folds: Sequence[int]) -> tuple[Array, list[Split]]:
+    """The distinct sets of tuning folds to fit on (sets, tuning folds), and which of them each held-out fold needs."""
+    numbers: dict[tuple[bool, ...], int] = {}
+
+    def number_of(trains: Array) -> int:
+        return numbers.setdefault(tuple(trains.tolist()), len(numbers))
+
+    splits = []
+    tuning_folds = np.arange(folds.count)
+    for held_out_fold in held_out_folds:
+        trains = folds.trains(held_out_fold)
+        # The delivered rule is tuned by leaving out whole held-out folds, whose training sets are fitted anyway.
+        parts = folds.held_out_fold_of(tuning_folds) if held_out_fold == NONE_HELD_OUT else tuning_folds
+        outer = number_of(trains)
+        without_fold = [number_of(trains & (parts != part)) for part in parts]
+        inner = [number for number in dict.fromkeys(without_fold) if number != outer]
+        splits.append(Split(held_out_fold, outer, inner, without_fold))
+    return np.array(list(numbers)), splits

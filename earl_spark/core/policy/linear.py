@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def _curved(
     fits = tune(rows.recoded(lambda _, x: features.expand(x)), wider_grid, held_out_folds)
     candidates = np.column_stack([grid.candidates, np.full(len(grid.candidates), parameter)])
     return {
-        key: replace(fit, rule=features.on_whole_basis(fit.rule), tuning=replace(_tuning(fit), candidates=candidates))
+        key: replace(fit.mapped(features.on_whole_basis), tuning=replace(_tuning(fit), candidates=candidates))
         for key, fit in fits.items()
     }
 
@@ -117,5 +118,5 @@ def _short(rows: Passes, grid: TuningGrid, max_terms: int, held_out_folds: Seque
         selection = _Selection(grid, {fit_key: np.array(columns) for fit_key, columns in choice})
         narrow_grid = replace(grid, scales=np.ones(selection.width))
         for (fit_key, fold), fit in tune(rows.recoded(selection.narrow), narrow_grid, folds).items():
-            fits[fit_key, fold] = fit.with_rule(selection.widen(fit_key, fit.rule))
+            fits[fit_key, fold] = fit.mapped(partial(selection.widen, fit_key))
     return fits

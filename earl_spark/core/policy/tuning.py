@@ -1,4 +1,4 @@
-"""Chooses λ and s by cross-validated value, and fits the chosen rule exactly.
+"""Chooses λ and s by cross-validation, and fits the chosen rule exactly.
 
 This is done on all rows, and again without each held-out fold. These runs share most of their training sets, so each
 set is fitted once.
@@ -15,13 +15,13 @@ import numpy as np
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.policy.fits import Fit, Fits, Tuning
-from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
+from earl_spark.core.policy.folds import training_sets
 from earl_spark.core.policy.grid import Moments, TuningGrid, all_objectives, moments
 from earl_spark.core.solvers.losses import SMOOTH_LOSSES
 from earl_spark.core.solvers.newton import curvature_of, minimize
 from earl_spark.core.solvers.paths import Paths, solve_hinge_paths, solve_smooth_paths
 from earl_spark.core.solvers.risk import Solution
-from earl_spark.core.solvers.rows import CostBlock, Passes, chunks
+from earl_spark.core.solvers.rows import CostBlock, CostRows, Passes, chunks
 from earl_spark.core.solvers.summed_hinge import summed_hinge
 
 # Candidates whose values differ by less than this share of Σ|Δ| are tied, and the larger λ wins.
@@ -34,23 +34,18 @@ _RAMP = 3.0
 
 
 @dataclass(frozen=True)
-class _Split:
-    """Without `held_out_fold`, a rule is fitted on the training set `outer`, and tuned on each of the `inner` sets."""
-
-    held_out_fold: int
-    outer: int
-    inner: list[int]
-
-
-@dataclass(frozen=True)
 class _Pick:
-    """`candidates` index the objectives to choose among. `paths_converged` is about all of the fit key's."""
+    """`candidates` index the objectives to choose among. `paths_converged` is about all of the fit key's.
+
+    `rehearsals` index the chosen candidate's objectives without each tuning fold.
+    """
 
     fit_key: int
     held_out_fold: int
     candidates: Array
     tuning: Tuning
     paths_converged: bool
+    rehearsals: Array
 
 
 def tune(
@@ -58,29 +53,31 @@ def tune(
 ) -> Fits[Array]:
     """Coefficients (p,) for each fit key and each of the `held_out_folds`. Known moments save a pass."""
     sums_by_key = sums_by_key or rows.total(partial(moments, grid=grid))
-    training_sets, splits = _training_sets(grid.folds, held_out_folds)
-    paths = _paths(grid, sums_by_key, training_sets)
+    sets, splits = training_sets(grid.folds, held_out_folds)
+    paths = _paths(grid, sums_by_key, sets)
     rough, anchor_inverses = _solve_paths(rows, grid, paths, sums_by_key)
 
-    coef = _on_ramp(rough.coef, list(sums_by_key.values())) if grid.adaptive else rough.coef
+    ramps = _ramps(rough.coef, list(sums_by_key.values())) if grid.adaptive else None
     objectives = paths.objectives
-    gains = rows.total(
-        partial(_gain_sums, fit_keys=objectives.fit_key, scored=~objectives.trains, coef=coef, smooth=grid.adaptive)
-    )
+    scoring = _Scoring(objectives.fit_key, ~objectives.trains, rough.coef, ramps)
+    held_out = rows.total(scoring.sums)
 
     picks = []
-    all_indices = np.arange(len(rough)).reshape(len(sums_by_key), len(training_sets), -1)
+    all_indices = np.arange(len(rough)).reshape(len(sums_by_key), len(sets), -1)
     for (fit_key, sums), indices in zip(sums_by_key.items(), all_indices, strict=True):
         paths_converged = bool(rough.converged[indices].all())
         for split in splits:
-            outer = training_sets[split.outer]
-            left_out = outer & ~training_sets[split.inner]
-            gain = np.einsum("smk,sk->m", gains[indices[split.inner]], left_out)
-            first_of_best = int(np.argmax(gain >= gain.max() - _TIE * sums.absolute_benefit))
+            outer = sets[split.outer]
+            left_out = outer & ~sets[split.inner]
+            gain, products, squares = np.einsum("asmk,sk->am", held_out[:, indices[split.inner]], left_out)
+            contenders = _best_predictors(products, squares, grid) if grid.adaptive else np.arange(len(gain))
+            is_best = gain[contenders] >= gain[contenders].max() - _TIE * sums.absolute_benefit
+            first_of_best = int(contenders[is_best.argmax()])
             candidates = indices[split.outer]
             mean_gain = gain / max(sums.mass @ outer, 1e-300)
             tuning = Tuning(grid.candidates, rough.objective[candidates], mean_gain, first_of_best)
-            picks.append(_Pick(fit_key, split.held_out_fold, candidates, tuning, paths_converged))
+            rehearsals = indices[split.set_without_fold, first_of_best]
+            picks.append(_Pick(fit_key, split.held_out_fold, candidates, tuning, paths_converged, rehearsals))
 
     chosen = np.array([pick.candidates[pick.tuning.choice] for pick in picks])
     exact = _solve_exactly(rows, grid, paths, chosen, rough[chosen], anchor_inverses)
@@ -90,36 +87,18 @@ def tune(
             converged=bool(exact.converged[index] and pick.paths_converged),
             objective=float(exact.objective[index]),
             tuning=pick.tuning,
+            rehearsals=tuple(rough.coef[pick.rehearsals]),
         )
         for index, pick in enumerate(picks)
     }
 
 
-def _training_sets(folds: TuningFolds, held_out_folds: Sequence[int]) -> tuple[Array, list[_Split]]:
-    """The distinct sets of tuning folds to fit on (sets, tuning folds), and which of them each held-out fold needs."""
-    numbers: dict[tuple[bool, ...], int] = {}
-
-    def number_of(trains: Array) -> int:
-        return numbers.setdefault(tuple(trains.tolist()), len(numbers))
-
-    splits = []
-    tuning_folds = np.arange(folds.count)
-    for held_out_fold in held_out_folds:
-        trains = folds.trains(held_out_fold)
-        # The delivered rule is tuned by leaving out whole held-out folds, whose training sets are fitted anyway.
-        parts = folds.held_out_fold_of(tuning_folds) if held_out_fold == NONE_HELD_OUT else tuning_folds
-        outer = number_of(trains)
-        inner = [number_of(trains & (parts != part)) for part in np.unique(parts[trains])]
-        splits.append(_Split(held_out_fold, outer, inner))
-    return np.array(list(numbers)), splits
-
-
-def _paths(grid: TuningGrid, sums_by_key: dict[int, Moments], training_sets: Array) -> Paths:
+def _paths(grid: TuningGrid, sums_by_key: dict[int, Moments], sets: Array) -> Paths:
     anchors = all_objectives(grid, sums_by_key, np.ones((1, grid.folds.count), bool))
     anchors_by_key = np.arange(len(anchors)).reshape(len(sums_by_key), -1)
     return Paths(
-        objectives=all_objectives(grid, sums_by_key, training_sets),
-        anchor_of=np.repeat(anchors_by_key, len(training_sets), axis=0).ravel(),
+        objectives=all_objectives(grid, sums_by_key, sets),
+        anchor_of=np.repeat(anchors_by_key, len(sets), axis=0).ravel(),
         anchors=anchors,
         anchor_shape=(len(sums_by_key), len(grid.lambdas), len(grid.shifts)),
     )
@@ -152,28 +131,55 @@ def _solve_exactly(
     return summed_hinge(rows.summed, rows.in_memory, objectives, rough.coef)
 
 
-def _on_ramp(coef: Array, sums_of_keys: list[Moments]) -> Array:
-    """The same rules (m, p), scaled so that a score from −1/2 to 1/2 is a close call."""
-    scaled = []
+def _best_predictors(products: Array, squares: Array, grid: TuningGrid) -> Array:
+    """For each shift, the candidate whose held-out score, suitably scaled, predicts Δ best.
+
+    The value would be a noisy judge of λ: a few heavy rows can make a rule that treats everyone alike look best.
+    """
+    # In single precision, so that the order of the rows cannot decide between two equally good candidates.
+    explained = (products / np.sqrt(squares + 1e-300)).astype(np.float32).reshape(len(grid.lambdas), len(grid.shifts))
+    return np.sort(explained.argmax(axis=0) * len(grid.shifts) + np.arange(len(grid.shifts)))
+
+
+def _ramps(coef: Array, sums_of_keys: list[Moments]) -> Array:
+    """For each rule (m,), the width of the band of scores around 0 in which a decision is a close call."""
+    ramps = []
     for rules, sums in zip(np.split(coef, len(sums_of_keys)), sums_of_keys, strict=True):
         deviation = np.sqrt(rules[:, 1:] ** 2 @ sums.variances[1:]) + 1e-12
-        scaled.append(rules / (_RAMP * sums.rows**-0.2 * deviation[:, None]))
-    return np.concatenate(scaled)
+        ramps.append(_RAMP * sums.rows**-0.2 * deviation)
+    return np.concatenate(ramps)
 
 
-def _gain_sums(block: CostBlock, fit_keys: Array, scored: Array, coef: Array, smooth: bool) -> Array:
-    """(m, tuning folds): Σ Δ over the rows that each rule treats, in each of the folds that it is `scored` on."""
-    sums = np.zeros(scored.shape)
-    rules_by_key = dict(rows_by_value(fit_keys))
-    for (fit_key, fold), rows in block.items():
-        of_key = rules_by_key[fit_key]
-        indices = of_key[scored[of_key, fold]]
-        if not len(indices):
-            continue
-        rules = coef[indices]
-        benefit = rows.benefit
+@dataclass(frozen=True)
+class _Scoring:
+    """Scores m rules, each on the tuning folds that `scored` marks. With `ramps`, a close call counts in part."""
+
+    fit_keys: Array
+    scored: Array
+    coef: Array
+    ramps: Array | None
+
+    def sums(self, block: CostBlock) -> Array:
+        """(3, m, tuning folds): Σ Δ over the treated rows and, with ramps, the emphasized Σ Δ·f and Σ f²."""
+        sums = np.zeros((3, *self.scored.shape))
+        rules_by_key = dict(rows_by_value(self.fit_keys))
+        for (fit_key, fold), rows in block.items():
+            of_key = rules_by_key[fit_key]
+            indices = of_key[self.scored[of_key, fold]]
+            if len(indices):
+                sums[:, indices, fold] = self._of_fold(rows, indices)
+        return sums
+
+    def _of_fold(self, rows: CostRows, indices: Array) -> Array:
+        ramps = np.ones(len(indices)) if self.ramps is None else self.ramps[indices]
+        rules = self.coef[indices] / ramps[:, None]
+        benefit, weight = rows.benefit, rows.emphasized_weight
+        gains, squares = np.zeros((2, len(indices)))
         for part in chunks(rows.x, len(rules)):
             scores = rows.x[part].scores(rules)
-            treats = np.clip(scores + 0.5, 0, 1, out=scores) if smooth else np.greater_equal(scores, 0, out=scores)
-            sums[indices, fold] += treats @ benefit[part]
-    return sums
+            if self.ramps is None:
+                gains += (scores >= 0) @ benefit[part]
+            else:
+                squares += scores**2 @ weight[part]
+                gains += np.clip(scores + 0.5, 0, 1, out=scores) @ benefit[part]
+        return np.stack([gains, self.coef[indices] @ rows.x.totals(rows.emphasized_benefit), squares * ramps**2])

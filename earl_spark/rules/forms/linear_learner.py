@@ -37,7 +37,7 @@ class LinearLearner(RuleLearner):
         self, rows: Passes, held_out_folds: Sequence[int], surveyed: dict[int, Moments] | None = None
     ) -> Fits[DecisionFunction]:
         fits = learn_coefficients(rows, self.spec, held_out_folds, surveyed)
-        return {key: fit.with_rule(self._function(fit.rule)) for key, fit in fits.items()}
+        return {key: fit.mapped(self._function) for key, fit in fits.items()}
 
     def _function(self, coef: Array) -> DecisionFunction:
         kernel = self.spec.kernel
