@@ -17,6 +17,7 @@ Array = NDArray[Any]
 
 # A Gram matrix needs a weighted copy of the rows, so it is made of parts no larger than this.
 _GRAM_ENTRIES = 1_000_000
+_COPIED_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ class Design:
         else:
             dense = np.asfortranarray(self.dense[rows])
         return Design(dense, None if self.sparse is None else self.sparse[rows])
+
+    def transposed_in_memory(self) -> Design:
+        """All the rows, `columnwise`. A few are copied at a time, which keeps them in the processor's cache."""
+        if self.dense.flags.f_contiguous:
+            return self
+        dense = np.empty(self.dense.shape, self.dense.dtype, order="F")
+        for start in range(0, len(self), _COPIED_ROWS):
+            dense[start : start + _COPIED_ROWS] = self.dense[start : start + _COPIED_ROWS]
+        return Design(dense, self.sparse)
 
     @property
     def dense_width(self) -> int:

@@ -1,0 +1,238 @@
+"""A tree rule: one pass of two-way histograms, the search on those, and one pass for the leaves' scores.
+
+Depth 3 takes a pass for each of a few promising first questions, and is exact below each of them.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from earl_spark.core.blocks import Sums
+from earl_spark.core.design import Array
+from earl_spark.core.policy.branching.bins import LEFT_OUT, Bins
+from earl_spark.core.policy.branching.population import Population, Sheet
+from earl_spark.core.policy.branching.questionnaire import Questionnaire
+from earl_spark.core.policy.branching.questions import Branch
+from earl_spark.core.policy.branching.search import (
+    Fork,
+    Found,
+    Leaf,
+    PairSums,
+    Search,
+    Tree,
+    first_best,
+    joined,
+    leaves,
+    shares_of,
+)
+from earl_spark.core.policy.fits import Fit
+from earl_spark.core.policy.folds import TuningFolds, training_sets
+
+MOST_SAMPLED = 100_000
+# The search holds several numbers for each pair of questions, for each fold. Bins are halved until they fit.
+_MOST_QUESTIONS = 1500
+_LIMIT_COUNTS = (128, 64, 32, 16, 8, 4)
+_ROOTS_AT_DEPTH_3 = 4
+# A split costs this many standard errors of ΣΔ in a quiet tree. In any tree it must gain more than rounding does.
+_QUIET_PRICE, _LEAST_PRICE = 0.5, 1e-4
+_LEAST_SCORE = 1e-12
+
+
+@dataclass(frozen=True)
+class TreeSpec:
+    """A `quiet` tree emphasizes overlap, and has no split that noise could explain. Another maximizes the AIPW value.
+
+    Its fits have rehearsals only if it `rehearses`.
+    """
+
+    folds: TuningFolds
+    depth: int
+    quiet: bool
+    rehearses: bool
+
+
+@dataclass(frozen=True)
+class _Histogram(Sums):
+    total: float
+    two_way: Array
+
+
+@dataclass(frozen=True)
+class _Histograms(Sums):
+    """The `benefit` is by tuning fold, and the `mass` is for a cap."""
+
+    benefit: dict[int, _Histogram]
+    mass: _Histogram | None
+
+
+@dataclass(frozen=True)
+class _Tables:
+    """All that a search needs of the rows on one branch."""
+
+    search: Search
+    benefit_by_fold: dict[int, PairSums]
+
+    def benefit(self, trains: Array) -> PairSums:
+        used = [sums for fold, sums in self.benefit_by_fold.items() if trains[fold]]
+        nothing = np.zeros_like(self.search.patients.pairs)
+        return PairSums(sum(sums.total for sums in used), sum((sums.pairs for sums in used), start=nothing))
+
+    def without(self, part: _Tables) -> _Tables:
+        whole = self.search
+        mass = None if whole.mass is None or part.search.mass is None else whole.mass - part.search.mass
+        search = Search(whole.questions, whole.patients - part.search.patients, whole.fewest, mass)
+        return _Tables(search, {fold: sums - part.benefit_by_fold[fold] for fold, sums in self.benefit_by_fold.items()})
+
+
+def learn_tree(
+    population: Population, spec: TreeSpec, held_out_folds: Sequence[int], max_share: float | None
+) -> dict[int, Fit[Tree]]:
+    """By held-out fold. Each tree treats at most `max_share` of all the population's rows."""
+    sets, splits = training_sets(spec.folds, held_out_folds)
+    wanted = range(len(sets)) if spec.rehearses else [split.outer for split in splits]
+    questionnaire = _questionnaire(population, _affordable_bins(population))
+    grower = _Grower(population, questionnaire, spec, max_share)
+    trees = dict(zip(wanted, grower.trees(sets[wanted]), strict=True))
+    return {
+        split.held_out_fold: Fit(
+            trees[split.outer],
+            rehearsals=tuple(trees[index] for index in split.set_without_fold) if spec.rehearses else (),
+            unasked=questionnaire.unasked,
+        )
+        for split in splits
+    }
+
+
+def _affordable_bins(population: Population) -> list[Bins]:
+    for most_limits in _LIMIT_COUNTS:
+        binner = population.binner(most_limits, soft=False)
+        all_bins = [binner.bins(covariate) for covariate in population.asking.covariates]
+        if sum(len(bins.questions) for bins in all_bins) <= _MOST_QUESTIONS:
+            break
+    return all_bins
+
+
+def _questionnaire(population: Population, all_bins: list[Bins]) -> Questionnaire:
+    """If there are still too many questions, the covariates that the fewest patients differ on are left out."""
+    if sum(len(bins.questions) for bins in all_bins) <= _MOST_QUESTIONS:
+        return Questionnaire.of(all_bins)
+    whole = Questionnaire.of(all_bins)
+    says_yes = population.sheet(whole).sums(population.patients[None])[:, 0]
+    evenness = np.zeros(len(whole.covariates))
+    np.maximum.at(evenness, whole.covariate_of, np.minimum(says_yes, population.patients.sum() - says_yes).round())
+    order = np.argsort(-evenness, kind="stable")
+    is_too_many = np.cumsum([len(whole.covariates[index].questions) for index in order]) > _MOST_QUESTIONS
+    left_out = np.flatnonzero([bool(bins.questions) for bins in all_bins])[order[is_too_many]]
+    return Questionnaire.of([LEFT_OUT if index in left_out else bins for index, bins in enumerate(all_bins)])
+
+
+class _Grower:
+    def __init__(
+        self, population: Population, questionnaire: Questionnaire, spec: TreeSpec, max_share: float | None
+    ) -> None:
+        self._population = population
+        self._questionnaire = questionnaire
+        self._sample = population.sheet(questionnaire)
+        self._total = population.passes(questionnaire)
+        self._spec = spec
+        self._max_share = max_share
+
+    def trees(self, sets: Array) -> list[Tree]:
+        """For each training set."""
+        tables = self._tables(branch=())
+        mass = tables.search.mass
+        room = np.inf if mass is None or self._max_share is None else self._max_share * mass.total
+        prices = [self._price(trains) for trains in sets]
+        best = [
+            tables.search.best(tables.benefit(trains), self._spec.depth, price, room)
+            for trains, price in zip(sets, prices, strict=True)
+        ]
+        if self._spec.depth > 2 and self._questionnaire.questions:
+            deeper = self._deeper(tables, sets, prices, room)
+            best = [first_best([shallow, *deeper[index]]) for index, shallow in enumerate(best)]
+        trees = [each.tree for each in best]
+        leaf_sums = self._total(partial(_leaf_sums, trees=trees, sets=sets, quiet=self._spec.quiet))
+        return [_with_scores(tree, leaf_sums[index]) for index, tree in enumerate(trees)]
+
+    def _price(self, trains: Array) -> float:
+        rows = self._sample.rows
+        squares = _benefit(self._sample, self._spec.quiet) ** 2 @ trains[rows.tuning_fold]
+        standard_error = np.sqrt(squares / self._population.sampled_share)
+        return float(standard_error * (_QUIET_PRICE if self._spec.quiet else _LEAST_PRICE))
+
+    def _tables(self, branch: Branch) -> _Tables:
+        is_capped = self._max_share is not None
+        histograms = self._total(partial(_histograms, branch=branch, quiet=self._spec.quiet, with_mass=is_capped))
+        patients = _histogram(self._sample, self._population.patients, branch)
+        search = Search(
+            questions=self._questionnaire.questions,
+            patients=self._pair_sums(patients),
+            fewest=self._population.fewest,
+            mass=None if histograms.mass is None else self._pair_sums(histograms.mass),
+        )
+        return _Tables(search, {fold: self._pair_sums(each) for fold, each in sorted(histograms.benefit.items())})
+
+    def _pair_sums(self, histogram: _Histogram) -> PairSums:
+        return PairSums(histogram.total, self._questionnaire.pair_sums(histogram.two_way))
+
+    def _deeper(self, tables: _Tables, sets: Array, prices: list[float], room: float) -> dict[int, list[Found]]:
+        """By training set: the best trees of depth 3 under its promising first questions."""
+        sets_by_root = defaultdict(list)
+        for index, trains in enumerate(sets):
+            roots = tables.search.promising_roots(tables.benefit(trains), prices[index])
+            _, first_of_covariate = np.unique(self._questionnaire.covariate_of[roots], return_index=True)
+            for root in roots[np.sort(first_of_covariate)[:_ROOTS_AT_DEPTH_3]].tolist():
+                sets_by_root[root].append(index)
+        deeper = defaultdict(list)
+        for root, indices in sorted(sets_by_root.items()):
+            question = self._questionnaire.questions[root]
+            if_yes = self._tables(branch=((question, True),))
+            if_no = tables.without(if_yes)
+            for index in indices:
+                for share in shares_of(room):
+                    yes = if_yes.search.best(if_yes.benefit(sets[index]), 2, prices[index], share * room)
+                    no = if_no.search.best(if_no.benefit(sets[index]), 2, prices[index], room - yes.places)
+                    deeper[index].append(joined(question, no, yes, prices[index]))
+        return deeper
+
+
+def _benefit(sheet: Sheet, quiet: bool) -> Array:
+    return sheet.rows.emphasized_benefit if quiet else sheet.rows.benefit
+
+
+def _histogram(sheet: Sheet, amounts: Array, branch: Branch) -> _Histogram:
+    """Of the rows that reach the branch."""
+    rows = sheet.answers.reach(branch) if branch else slice(None)
+    return _Histogram(amounts[rows].sum(), sheet.questionnaire.two_way_histogram(sheet.bins[:, rows], amounts[rows]))
+
+
+def _histograms(sheet: Sheet, branch: Branch, quiet: bool, with_mass: bool) -> _Histograms:
+    benefit = {int(sheet.rows.tuning_fold[0]): _histogram(sheet, _benefit(sheet, quiet), branch)}
+    return _Histograms(benefit, _histogram(sheet, sheet.rows.sample_weight, branch) if with_mass else None)
+
+
+def _leaf_sums(sheet: Sheet, trees: list[Tree], sets: Array, quiet: bool) -> dict[int, dict[Branch, Array]]:
+    """For each tree's leaves, the benefit and the weight of its training rows."""
+    rows = sheet.rows
+    amounts = np.stack([_benefit(sheet, quiet), rows.emphasized_weight if quiet else rows.sample_weight])
+    branches = {branch for tree in trees for branch, _ in leaves(tree)}
+    sums = {branch: amounts @ sheet.answers.reach(branch) for branch in branches}
+    return {
+        index: {branch: sums[branch] * sets[index, rows.tuning_fold[0]] for branch, _ in leaves(tree)}
+        for index, tree in enumerate(trees)
+    }
+
+
+def _with_scores(tree: Tree, sums: dict[Branch, Array], branch: Branch = ()) -> Tree:
+    """A leaf's score is its mean benefit. One that a cap leaves out in spite of a benefit scores just under 0."""
+    if isinstance(tree, Fork):
+        no = _with_scores(tree.no, sums, (*branch, (tree.question, False)))
+        return Fork(tree.question, no, yes=_with_scores(tree.yes, sums, (*branch, (tree.question, True))))
+    benefit, weight = sums[branch]
+    mean = float(benefit / weight) if weight else 0.0
+    return Leaf(max(mean, _LEAST_SCORE) if tree.score > 0 else min(mean, -_LEAST_SCORE))
