@@ -101,6 +101,9 @@ SMOOTH_LOSSES = {
 }
 """All but hinge, which has no slope at its corner, and so has solvers of its own."""
 
+ROUNDED_HINGE = SmoothLoss(partial(rounded_hinge, corner=1.0, width=1.0), curvature_at_zero=0.5)
+"""Stands in for hinge in boosting."""
+
 
 def loss_value(name: str, f: Array, u: Array, v: Array) -> Array:
     """Any loss by name, summed over the rows (m,)."""
