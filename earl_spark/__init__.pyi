@@ -174,7 +174,11 @@ def fit(
         How the rule is learned.
 
         form : str, default 'linear'
-            The shape of the rule. linear includes the kernels.
+            linear (with the kernels), tree, boosted, or auto to choose.
+        max_depth : int, default 2
+            The most questions that a tree asks of a patient.
+        min_leaf_rows : int, default 20
+            The fewest patients in a leaf of any tree.
         method : Literal['earl', 'owl', 'q_learning', 'value_search'], default 'earl'
             EARL, or one of the methods that its paper compares it with.
         loss : Literal['logistic', 'exponential', 'hinge', 'squared_hinge', 'huber_hinge'], default 'logistic'
@@ -201,6 +205,8 @@ def fit(
             Permutations for each coefficient's p-value.
         min_group_rows : int, default 200
             A smaller subpopulation gets the whole population's rule.
+        pooling : Literal['auto', 'none'], default 'auto'
+            Whether a subpopulation's rule is shrunk toward the whole population's.
     compare : Iterable[Mapping[str, object]]
         For compare: a list of changes to rule. By default, every method.
     retrain : Mapping[str, object]
@@ -399,7 +405,11 @@ def compare(
         How the rule is learned.
 
         form : str, default 'linear'
-            The shape of the rule. linear includes the kernels.
+            linear (with the kernels), tree, boosted, or auto to choose.
+        max_depth : int, default 2
+            The most questions that a tree asks of a patient.
+        min_leaf_rows : int, default 20
+            The fewest patients in a leaf of any tree.
         method : Literal['earl', 'owl', 'q_learning', 'value_search'], default 'earl'
             EARL, or one of the methods that its paper compares it with.
         loss : Literal['logistic', 'exponential', 'hinge', 'squared_hinge', 'huber_hinge'], default 'logistic'
@@ -426,6 +436,8 @@ def compare(
             Permutations for each coefficient's p-value.
         min_group_rows : int, default 200
             A smaller subpopulation gets the whole population's rule.
+        pooling : Literal['auto', 'none'], default 'auto'
+            Whether a subpopulation's rule is shrunk toward the whole population's.
     compare : Iterable[Mapping[str, object]]
         For compare: a list of changes to rule. By default, every method.
     retrain : Mapping[str, object]
@@ -819,7 +831,11 @@ def retrain(
         How the rule is learned.
 
         form : str, default 'linear'
-            The shape of the rule. linear includes the kernels.
+            linear (with the kernels), tree, boosted, or auto to choose.
+        max_depth : int, default 2
+            The most questions that a tree asks of a patient.
+        min_leaf_rows : int, default 20
+            The fewest patients in a leaf of any tree.
         method : Literal['earl', 'owl', 'q_learning', 'value_search'], default 'earl'
             EARL, or one of the methods that its paper compares it with.
         loss : Literal['logistic', 'exponential', 'hinge', 'squared_hinge', 'huber_hinge'], default 'logistic'
@@ -846,6 +862,8 @@ def retrain(
             Permutations for each coefficient's p-value.
         min_group_rows : int, default 200
             A smaller subpopulation gets the whole population's rule.
+        pooling : Literal['auto', 'none'], default 'auto'
+            Whether a subpopulation's rule is shrunk toward the whole population's.
     compare : Iterable[Mapping[str, object]]
         For compare: a list of changes to rule. By default, every method.
     retrain : Mapping[str, object]

@@ -9,16 +9,21 @@ from pydantic import Field, model_validator
 
 from earl_spark.config.base import Amounts, Section, Text
 
-LINEAR = "linear"
+LINEAR, TREE, BOOSTED, AUTO = "linear", "tree", "boosted", "auto"
 LossName = Literal["logistic", "exponential", "hinge", "squared_hinge", "huber_hinge"]
 POLYNOMIAL_DEGREES = frozenset({2, 3, 4, 5})
 _TUNED = ("lambdas", "shifts", "kernel_parameters")
 # These work on a rule's coefficients, so they need a linear EARL or OWL rule.
 _ON_COEFFICIENTS = ("l1_ratio", "max_terms", "permutations")
+_LINEAR_ONLY = (*_ON_COEFFICIENTS, "kernel", "kernel_parameters")
+# These are described only where they are not the default, so that the fingerprints of earlier retrainings still match.
+_NEWER = ("form", "max_depth", "min_leaf_rows", "pooling")
 
 
 class RuleSettings(Section):
-    form: Text = Field(default=LINEAR, description="The shape of the rule. linear includes the kernels.")
+    form: Text = Field(default=LINEAR, description="linear (with the kernels), tree, boosted, or auto to choose.")
+    max_depth: int = Field(default=2, ge=1, le=3, description="The most questions that a tree asks of a patient.")
+    min_leaf_rows: int = Field(default=20, ge=11, description="The fewest patients in a leaf of any tree.")
     method: Literal["earl", "owl", "q_learning", "value_search"] = Field(
         default="earl", description="EARL, or one of the methods that its paper compares it with."
     )
@@ -37,6 +42,9 @@ class RuleSettings(Section):
     permutations: int = Field(default=0, ge=0, le=100_000, description="Permutations for each coefficient's p-value.")
     min_group_rows: int = Field(
         default=200, ge=20, description="A smaller subpopulation gets the whole population's rule."
+    )
+    pooling: Literal["auto", "none"] = Field(
+        default="auto", description="Whether a subpopulation's rule is shrunk toward the whole population's."
     )
 
     @model_validator(mode="before")
@@ -89,6 +97,10 @@ class RuleSettings(Section):
         return self.method == "earl" and self.objective == "centered" and self.lambdas is None
 
     @property
+    def pools(self) -> bool:
+        return self.adaptive and self.pooling == "auto"
+
+    @property
     def short(self) -> bool:
         """Whether the rule is to leave terms out."""
         return bool(self.l1_ratio or self.max_terms)
@@ -98,15 +110,23 @@ class RuleSettings(Section):
         lambdas = None if self.l1_ratio else self.lambdas
         return self.model_copy(update={"l1_ratio": 0.0, "max_terms": None, "lambdas": lambdas})
 
+    @property
+    def undescribed(self) -> set[str]:
+        return {name for name in _NEWER if getattr(self, name) == RuleSettings.model_fields[name].default}
+
     def describe(self) -> dict[str, object]:
-        """The settings as JSON. As in `Settings.describe`, the default form is left out."""
-        return self.model_dump(mode="json", exclude={"form"} if self.form == LINEAR else None)
+        """The settings as JSON."""
+        return self.model_dump(mode="json", exclude=self.undescribed)
 
 
 def rival_settings(rule: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, object]:
-    """An entry of `compare`, with those settings of `rule` that carry over to its method."""
+    """An entry of `compare`, with those settings of `rule` that carry over to its method and form."""
     if changes.get("method") in ("q_learning", "value_search"):
         carried = {name: rule[name] for name in ("cv_folds", "max_share", "min_group_rows") if name in rule}
     else:
         carried = {name: value for name, value in rule.items() if name not in ("method", "loss")}
+    if changes.get("form", LINEAR) != LINEAR:
+        carried = {name: value for name, value in carried.items() if name not in _LINEAR_ONLY}
+    elif any(name in changes for name in _LINEAR_ONLY):
+        carried.pop("form", None)
     return carried | dict(changes)

@@ -202,9 +202,9 @@ class Settings(Section):
                 nuisance["learner"] = " ".join(repr(nuisance["learner"]).split())
             nuisance["params"] = {key: repr(value) for key, value in nuisance["params"].items()}
         # Newer settings are left out at their defaults, so that the fingerprints of earlier retrainings still match.
-        for rule in (described["rule"], *described["compare"]):
-            if rule["form"] == LINEAR:
-                del rule["form"]
+        for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
+            for name in rule.undescribed:
+                del dumped[name]
         for name in ("cluster", "negative_controls", "waive"):
             if not described[name]:
                 del described[name]

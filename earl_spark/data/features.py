@@ -63,16 +63,23 @@ class Category:
         return Category(name, tuple(levels), other=0 < len(levels) < len(tally.counts))
 
     @property
+    def labels(self) -> list[str]:
+        """In words, by index."""
+        labels = ["(missing)" if level is None else level for level in self.levels]
+        return [*labels, "(other)"] if self.other else labels
+
+    @property
     def terms(self) -> list[str]:
-        labels = ["(missing)" if level is None else level for level in self.levels[1:]]
-        if self.other:
-            labels.append("(other)")
-        return [f"{self.name}={label}" for label in labels]
+        return [f"{self.name}={label}" for label in self.labels[1:]]
 
     @property
     def default_index(self) -> int:
         """The index that an UNKNOWN_LEVEL label counts as."""
         return len(self.levels) if self.other else 0
+
+    @property
+    def missing_index(self) -> int:
+        return self.levels.index(None) if None in self.levels else self.default_index
 
     def indices(self, levels: Sequence[Level], kind: Kind = "text") -> Array:
         """Each level's index in `self.levels`, or UNKNOWN_LEVEL. `kind` is that of the levels' column."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import textwrap
 import warnings
 from collections.abc import Callable
 
@@ -13,11 +14,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from earl_spark.report.words import alternatives, treatments
+from earl_spark.results.groups import TreeNode
 from earl_spark.results.summary import Summary
 
 BLUE, ORANGE, GRAY = "#1f5fa8", "#c9691c", "#7a828c"
 _WIDTH = 7.5
-_BALANCE_TERMS = 20
+_BALANCE_TERMS, _IMPORTANT_COVARIATES = 20, 12
+_LEAST_IMPORTANCE = 0.005
+_BOX_LINES = 4
 _GOOD_BALANCE = 0.1
 _STYLE = {
     "svg.fonttype": "none",
@@ -73,6 +77,57 @@ def gain_curve(axes: Axes, summary: Summary) -> float:
     axes.set(xlabel=_shortened(f"Share of patients given {treated}", 80), ylabel="Gain per patient")
     _legend(axes, columns=3)
     return 3.0
+
+
+def importance(axes: Axes, summary: Summary) -> float:
+    assert summary.whole.training is not None
+    shares = summary.whole.training.rule.importance or {}
+    ranked = sorted(shares, key=lambda name: -shares[name])[:_IMPORTANT_COVARIATES]
+    names = [name for name in ranked if shares[name] >= _LEAST_IMPORTANCE] or ranked
+    heights = -np.arange(len(names))
+    axes.barh(heights, [shares[name] for name in names], height=0.6, color=BLUE)
+    axes.set_yticks(heights, [_shortened(name) for name in names])
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(xlabel="Share of the variation in the score", ylim=(0.4 - len(names), 0.6))
+    return 0.7 + 0.25 * len(names)
+
+
+def tree(axes: Axes, summary: Summary) -> float:
+    """It grows from left to right, with a row for each leaf, which leaves room for long names."""
+    assert summary.whole.training is not None and summary.whole.training.rule.tree is not None
+    root = summary.whole.training.rule.tree
+    columns = 1 + _depth(root)
+    treated, control = treatments(summary)
+    leaf_rows: list[float] = []
+
+    def box(text: str, column: int, row: float, color: str, fill: str) -> None:
+        lines = textwrap.wrap(_shortened(text, 200), 68 // max(columns, 2), max_lines=_BOX_LINES, placeholder="…")
+        frame = {"boxstyle": "round,pad=0.45", "facecolor": fill, "edgecolor": color}
+        axes.text(column, row, "\n".join(lines), ha="center", va="center", fontsize=9, bbox=frame)
+
+    def draw(node: TreeNode, column: int) -> float:
+        """Returns the node's row."""
+        if node.yes is None or node.no is None:
+            leaf_rows.append(len(leaf_rows))
+            label, color, fill = (treated, BLUE, "#edf3fb") if node.treat else (control, ORANGE, "#fbf1e8")
+            box(f"Give {label}", column, leaf_rows[-1], color, fill)
+            return leaf_rows[-1]
+        rows = {"yes": draw(node.yes, column + 1), "no": draw(node.no, column + 1)}
+        middle = float(np.mean(list(rows.values())))
+        for answer, row in rows.items():
+            axes.plot([column, column, column + 1], [middle, row, row], color=GRAY, linewidth=1)
+            axes.text(column + 0.5, row, answer, ha="center", va="center", fontsize=9, backgroundcolor="white")
+        box(f"{node.question}?", column, middle, GRAY, "#f3f4f6")
+        return middle
+
+    draw(root, 0)
+    axes.set(xlim=(-0.5, columns - 0.5), ylim=(len(leaf_rows) - 0.5, -0.5))
+    axes.set_axis_off()
+    return 0.2 + 0.75 * len(leaf_rows)
+
+
+def _depth(node: TreeNode | None) -> int:
+    return 0 if node is None or node.question is None else 1 + max(_depth(node.yes), _depth(node.no))
 
 
 def tuning(axes: Axes, summary: Summary) -> float:

@@ -8,7 +8,16 @@ from dataclasses import dataclass
 from earl_spark.core.inference.diagnostics import POOR_OVERLAP
 from earl_spark.data.features import INTERCEPT
 from earl_spark.report.numbers import count, interval, p_value, percent
-from earl_spark.report.words import alternatives, best_alike, finding, group_name, outcome_name, pulls, treatments
+from earl_spark.report.words import (
+    FORM_NAMES,
+    alternatives,
+    best_alike,
+    finding,
+    group_name,
+    outcome_name,
+    pulls,
+    treatments,
+)
 from earl_spark.results.checks import CheckResult, NegativeControl, Sensitivity
 from earl_spark.results.commands import AgainstChampion, Comparison
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
@@ -55,6 +64,18 @@ def coefficients(rule: FittedRule, terms: dict[str, TermScale], as_points: bool 
         for term, row in rows.items():
             row.append(p_value(rule.p_values.get(term)))
     return Table(header, list(rows.values()))
+
+
+def forms(group: Group, summary: Summary) -> Table | None:
+    """None unless the rule was chosen among several forms."""
+    gains = group.evaluation.forms or {}
+    if len(gains) < 2 or group.training is None:
+        return None
+    rows = [
+        [f"{form}: {FORM_NAMES[form]}", interval(gain), "chosen" if form == group.training.rule.form else ""]
+        for form, gain in gains.items()
+    ]
+    return Table(["form", f"gain over {alternatives(group.evaluation, summary)['treat_none']}", ""], rows)
 
 
 def switches(counts: dict[str, dict[str, int]], summary: Summary) -> Table:

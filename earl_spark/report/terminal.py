@@ -111,6 +111,8 @@ class Page:
         self._say("\n".join(rule_in_words(summary, terms)), "bold")
         if training is not None and training.rule.coefficients is not None:
             self._table(tables.coefficients(training.rule, terms).first(_MAX_ROWS))
+        if forms := tables.forms(summary.whole, summary):
+            self._table(forms)
         if evaluation.cost_of_brevity is not None:
             self._say(f"The rule with every term gains {interval(evaluation.cost_of_brevity)} over this short one.\n")
         if summary.combined is not None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.report.numbers import interval, percent
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
-from earl_spark.results.summary import POOR_OVERLAP_CODE, Question, Summary
+from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
+from earl_spark.rules.words import by_score_in_words, eligibility_in_words, treatment_words
 
 DECISIONS = {
     "promote": "The challenger passed every gate.",
@@ -14,8 +15,13 @@ DECISIONS = {
 }
 # A rule's main terms are those, up to this many for each side, with this share of the strongest one's pull.
 _MAIN_TERMS, _MAIN_PULL = 4, 0.2
-# A label shorter than this, such as Y, says little without its column.
-_TELLING_LENGTH = 3
+FORM_NAMES = {
+    "constant": "the same for everyone",
+    "short": "a short points score",
+    "linear": "a points score with every term",
+    "tree": "a decision tree",
+    "boosted": "a sum of small trees",
+}
 
 
 def group_name(group: Group) -> str:
@@ -37,11 +43,7 @@ def outcome_name(summary: Summary) -> str:
 
 def treatments(summary: Summary) -> tuple[str, str]:
     """Treated and control."""
-    treated, control = summary.data.treated, summary.data.control
-    if isinstance(treated, str) and isinstance(control, str) and min(len(treated), len(control)) >= _TELLING_LENGTH:
-        return treated, control
-    column = summary.question.treatment
-    return f"{column} = {treated}", f"{column} = {control}"
+    return treatment_words(summary.question.treatment, summary.data.treated, summary.data.control)
 
 
 def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:
@@ -135,7 +137,9 @@ def finding(group: Group) -> str:
         return f"whole population's rule ({group.training.fallback_reason})"
     if group.evaluation.withheld_by:
         return f"withheld ({', '.join(group.evaluation.withheld_by)})"
-    return "tailoring helps" if group.evaluation.tailoring_helps else "no evidence for tailoring"
+    words = "tailoring helps" if group.evaluation.tailoring_helps else "no evidence for tailoring"
+    has_no_difference = group.training is not None and group.training.rule.own_share == 0
+    return f"{words} (no clear difference from the rest)" if has_no_difference else words
 
 
 def rule_in_words(summary: Summary, terms: dict[str, TermScale]) -> list[str]:
@@ -144,15 +148,18 @@ def rule_in_words(summary: Summary, terms: dict[str, TermScale]) -> list[str]:
     treated, control = treatments(summary)
     share_treated = summary.whole.evaluation.share_treated
     share = "" if share_treated is None else f" That is {percent(share_treated)} of these patients."
-    sentences = _eligibility_in_words(question, treated)
+    sentences = eligibility_in_words(question.never_treat, question.must_treat, question.keep_usual_below, treated)
     if summary.whole.training is None:
         guideline = summary.evaluated.guideline if summary.evaluated else None
         test = guideline or "the saved rule recommends it"
         return [*sentences, f"Give {treated} where {test}, and {control} elsewhere.{share}"]
 
-    give = "Otherwise give" if sentences else "Give"
-    sentences.append(f"{give} {treated} where the score is 0 or more, and {control} elsewhere.{share}")
     rule = summary.whole.training.rule
+    if rule.tree is not None:
+        otherwise = ["Otherwise:"] if sentences else []
+        in_all = [] if share_treated is None else [f"In all, {percent(share_treated)} would get {treated}."]
+        return [*sentences, *otherwise, *(rule.in_words or []), *in_all]
+    sentences.append(by_score_in_words(treated, control, after_eligibility=bool(sentences)) + share)
     if rule.in_words is not None:
         sentences += rule.in_words
     elif question.kernel != "linear":
@@ -161,18 +168,6 @@ def rule_in_words(summary: Summary, terms: dict[str, TermScale]) -> list[str]:
         )
     elif 0.01 < (share_treated or 0) < 0.99:
         sentences += _main_terms(rule, terms, treated, control)
-    return sentences
-
-
-def _eligibility_in_words(question: Question, treated: str) -> list[str]:
-    sentences = []
-    if question.never_treat:
-        sentences.append(f"Never give {treated} where {question.never_treat}, or where that is unknown.")
-    if question.must_treat:
-        unless = ", unless ruled out above" if question.never_treat else ""
-        sentences.append(f"Always give {treated} where {question.must_treat}{unless}.")
-    if limit := question.keep_usual_below:
-        sentences.append(f"Keep the usual treatment where under {limit * 100:g}% of similar patients got the other.")
     return sentences
 
 

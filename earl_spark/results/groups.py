@@ -32,6 +32,7 @@ class Evaluation(Record):
     """`recommended_by_observed` counts rows by the arm that they got, and then by the one that they would get.
 
     `withheld_by` holds the codes of failed checks. A summary stored by an earlier release has no `verdict`.
+    `forms` has the gain over treating nobody of each form that was tried.
     """
 
     share_treated: Shared[float | None]
@@ -43,8 +44,25 @@ class Evaluation(Record):
     verdict: Shared[Omittable[Verdict | None]] = None
     withheld_by: Shared[Omittable[list[str] | None]] = None
     sensitivity: Shared[Omittable[Sensitivity | None]] = None
+    forms: Shared[Omittable[dict[str, Estimate | None] | None]] = None
     cost_of_brevity: Shared[Omittable[Estimate | None]] = None
     gain_curve: Shared[Omittable[list[CurvePoint] | None]] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeNode(Record):
+    """A leaf has a `score`, and whether to `treat`. Any other node asks whether the `covariate` is `above` a limit, is
+    one of some `labels` or, with neither, is missing."""
+
+    question: Shared[Omittable[str | None]] = None
+    covariate: Shared[Omittable[str | None]] = None
+    above: Shared[Omittable[float | None]] = None
+    labels: Shared[Omittable[list[str] | None]] = None
+    if_missing: Shared[Omittable[bool | None]] = None
+    yes: Shared[Omittable[TreeNode | None]] = None
+    no: Shared[Omittable[TreeNode | None]] = None
+    treat: Shared[Omittable[bool | None]] = None
+    score: Shared[Omittable[float | None]] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,12 +72,17 @@ class FittedRule(Record):
     An average of `fold_rules` has their median λ and shift, and their mean objective.
     """
 
+    form: Shared[Omittable[str | None]] = None
     lambda_: Shared[float | None] = None
     shift: Shared[float | None] = None
     objective: Shared[float | None] = None
     kernel_parameter: Shared[Omittable[float | None]] = None
     coefficients: Shared[dict[str, float] | None]
     in_words: Shared[Omittable[list[str] | None]] = None
+    tree: Shared[Omittable[TreeNode | None]] = None
+    rounds: Shared[Omittable[int | None]] = None
+    importance: Shared[Omittable[dict[str, float] | None]] = None
+    own_share: Shared[Omittable[float | None]] = None
     p_values: Shared[Omittable[dict[str, float | None] | None]] = None
     fold_rules: Shared[Omittable[list[FittedRule] | None]] = None
 

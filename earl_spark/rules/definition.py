@@ -57,6 +57,11 @@ class RuleDefinition:
         return list(dict.fromkeys([*self.features, *of_usual_care]))
 
     @property
+    def exceptions(self) -> dict[tuple[Level, ...], DecisionFunction]:
+        """The subpopulations' functions that are not the same as the whole population's."""
+        return {key: function for key, function in self.functions.items() if function != self.functions[()]}
+
+    @property
     def arm_labels(self) -> list[LabelValue]:
         by_arm = {CONTROL: self.control, TREATED: self.treated}
         return [by_arm[arm] for arm in sorted(by_arm)]

@@ -13,6 +13,7 @@ from earl_spark.engines.spark.session import is_spark_frame
 from earl_spark.errors import DataWarning, InputError
 from earl_spark.rules.columns import rename_warnings
 from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.describing import rule_in_words
 from earl_spark.rules.dialects import Dialect, dialect_sql
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.scoring import score_pandas
@@ -57,6 +58,10 @@ class Rule(RuleDefinition):
         for problem in problems:
             warnings.warn(DataWarning(problem.message, code=problem.code, column=problem.column), stacklevel=2)
         return scored
+
+    def describe(self) -> str:
+        """The rule in words, with a line for each condition, term or leaf. Of a boosted rule, the largest parts."""
+        return rule_in_words(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the rule as JSON, to this file or to rule.json in this folder."""

@@ -20,7 +20,7 @@ _LARGEST_EXACT = 2**53
 
 def sql_size(rule: RuleDefinition) -> int:
     """About how many terms the expression has."""
-    return sum(function.size for function in rule.functions.values())
+    return rule.functions[()].size + sum(function.size for function in rule.exceptions.values())
 
 
 def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
@@ -46,8 +46,8 @@ def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
 def _score(rule: RuleDefinition, spelling: Spelling) -> str:
     """Each row's, by its own subpopulation's function."""
     writer = _Writer(spelling, rule.kinds, rule.features)
-    scores = {key: writer.score(function.expression()) for key, function in rule.functions.items()}
-    pooled = scores.pop(())
+    scores = {key: writer.score(function.expression()) for key, function in rule.exceptions.items()}
+    pooled = writer.score(rule.functions[()].expression())
     if not scores:
         return pooled
     lines = ["CASE"]

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from pydantic import ConfigDict, PositiveFloat
 
-from earl_spark.config.rule import LINEAR
+from earl_spark.config.rule import AUTO, LINEAR
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import parse_condition
 from earl_spark.data.features import Category, Feature, Number, term_names
@@ -18,8 +18,8 @@ from earl_spark.data.labels import LabelValue
 from earl_spark.errors import InputError
 from earl_spark.io import paths
 from earl_spark.rules.definition import RuleDefinition, UsualCare
-from earl_spark.rules.forms.base import DecisionFunction
-from earl_spark.rules.forms.kernel import Curve, KernelFunction, StoredPart
+from earl_spark.rules.forms.base import DecisionFunction, StoredPart
+from earl_spark.rules.forms.kernel import Curve, KernelFunction
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.forms.registry import FORMS
 
@@ -40,13 +40,20 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
         "conditions": {condition.setting: condition.text for condition in rule.conditions},
         "usual_care": None if rule.usual_care is None else _usual_care_content(rule.usual_care),
     }
+    forms = {function.form for function in rule.functions.values()}
+    form = AUTO if len(forms) > 1 else rule.functions[()].form
+    exceptions = rule.exceptions
     groups = []
     for key, function in rule.functions.items():
-        group = {"group": key, **function.to_json()}
+        group: dict[str, object] = {"group": key}
+        # Every release can read a linear rule, and so its copies are written out.
+        if not key or key in exceptions or form == LINEAR:
+            group |= {"form": function.form} if form == AUTO else {}
+            group |= function.to_json()
         # A kernel rule's functions share their curve, so it is stored once.
         content["curve"] = group.pop("curve", None)
         groups.append(group)
-    if (form := rule.functions[()].form) != LINEAR:
+    if form != LINEAR:
         content["form"] = form
     return content | {"groups": groups}
 
@@ -93,8 +100,9 @@ def parse_rule(text: bytes | str, origin: str) -> RuleDefinition:
         if isinstance(content["format"], int) and content["format"] > FORMAT:
             raise _too_new(origin, f"format {content['format']}")
         stored = _StoredRule.model_validate_json(json.dumps(content))
-        if stored.form not in FORMS:
-            raise _too_new(origin, f"the form {stored.form!r}")
+        for form in (stored.form, *(group.form for group in stored.groups)):
+            if form not in (*FORMS, AUTO, None):
+                raise _too_new(origin, f"the form {form!r}")
         return _definition(stored)
     except InputError:
         raise
@@ -135,11 +143,17 @@ def _functions(stored: _StoredRule) -> dict[tuple[Level, ...], DecisionFunction]
     if keys[:1] != [()] or len(set(keys)) < len(keys) or any(len(key) != len(stored.by) for key in keys[1:]):
         raise ValueError("the groups are not the whole population and then distinct subpopulations")
     width = len(stored.terms)
-    contents = {group.group: group.model_extra or {} for group in stored.groups}
-    if stored.curve is None:
-        return {key: FORMS[stored.form].function.from_json(content, width) for key, content in contents.items()}
-    curve = Curve.from_json(stored.curve, width)
-    return {key: KernelFunction.on_curve(curve, content) for key, content in contents.items()}
+    curve = None if stored.curve is None else Curve.from_json(stored.curve, width)
+    functions: dict[tuple[Level, ...], DecisionFunction] = {}
+    for group in stored.groups:
+        content = group.model_extra or {}
+        if curve is not None:
+            functions[group.group] = KernelFunction.on_curve(curve, content)
+        elif group.group and not content and not group.form and stored.form != LINEAR:
+            functions[group.group] = functions[()]
+        else:
+            functions[group.group] = FORMS[group.form or stored.form].function.from_json(content, width)
+    return functions
 
 
 def _usual_care(stored: _StoredUsualCare) -> UsualCare:
@@ -179,10 +193,14 @@ class _StoredUsualCare(StoredPart):
 
 
 class _StoredGroup(StoredPart):
-    """Its other keys are the decision function's, which checks them."""
+    """Its other keys are the decision function's, which checks them. Without any, it has the whole population's.
+
+    It has a `form` where the groups differ in theirs.
+    """
 
     model_config = ConfigDict(extra="allow")
     group: tuple[Level, ...]
+    form: str | None = None
 
 
 class _StoredRule(StoredPart):

@@ -7,53 +7,53 @@ the benefit less the price, and its score is then moved so that the share is exa
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from earl_spark.core.arms import TREATED
-from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.policy.costs import benefit
-from earl_spark.core.policy.fits import Fits
+from earl_spark.core.policy.fits import Fit, Fits
 from earl_spark.core.policy.folds import NONE_HELD_OUT
 from earl_spark.core.policy.quantiles import WeightedScores, upper_cuts
-from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Blocks
 from earl_spark.rules.forms.base import DecisionFunction, RuleLearner, scores_of_all
 from earl_spark.steps.costs import Costs
 from earl_spark.steps.fitting import Fitter
+from earl_spark.steps.rehearsing import Stage, populations_in
 from earl_spark.steps.weighing import WeightedRows
 
 # A cut this far out lies beyond every score.
 _BEYOND = 1e15
 
 
-def fit_capped(
+def fit_at_price(
     fitter: Fitter, learner: RuleLearner, costs: Costs, share: float
 ) -> tuple[Fits[DecisionFunction], Costs]:
-    """The fits, and the costs with their prices."""
+    """The fits, which `within_share` is yet to move, and the costs with their prices."""
     pilots = fitter.fit(learner.pilot(), replace(costs, objective="centered"))
     costs = replace(costs, prices=_prices(fitter.rows, pilots, costs, share))
-    is_scarce = costs.prices > 0
     fits = fitter.fit(learner, costs)
     for key, fit in fits.items():
         subpopulation, _ = key
         flat_score = fit.rule.flat_score
         # A flat rule ranks nobody, so where somebody is to be treated the pilot ranks in its place.
-        if flat_score is not None and (is_scarce[subpopulation] or flat_score > 0):
-            fits[key] = replace(fit, rule=pilots[key].rule)
-    return within_share(fitter.rows, fits, share, is_scarce), costs
+        if flat_score is not None and (costs.prices[subpopulation] > 0 or flat_score > 0):
+            fits[key] = replace(fit, rule=pilots[key].rule, rehearsals=pilots[key].rehearsals)
+    return fits, costs
 
 
 def within_share(
-    rows: Blocks[WeightedRows], fits: Fits[DecisionFunction], share: float, is_scarce: Array
+    rows: Blocks[WeightedRows], fits: Fits[DecisionFunction], share: float, is_scarce: Array, rates: Array | None = None
 ) -> Fits[DecisionFunction]:
-    """Raises each rule's bar until at most `share` pass it. Where places are scarce it may also fall, to fill them."""
+    """Raises each rule's bar until at most `share` pass it. Where places are scarce it may also fall, to fill them.
+
+    With `rates`, that holds in a sample of each population.
+    """
     moved = {}
-    for (subpopulation, fold), cut in _cuts(rows, fits, share).items():
+    for (subpopulation, fold), cut in _cuts(rows, fits, share, rates).items():
         if not is_scarce[subpopulation]:
             cut = max(cut, 0.0)
         fit = fits[subpopulation, fold]
@@ -65,27 +65,42 @@ def within_share(
     return moved
 
 
-def _populations(block: WeightedRows, wanted: Container[int]) -> Iterator[tuple[int, WeightedRows]]:
-    """The whole population's rows, and then those of each wanted subpopulation."""
-    yield POOLED, block
-    for subpopulation, rows in rows_by_value(block.subpopulation):
-        if subpopulation != POOLED and subpopulation in wanted:
-            yield subpopulation, block[rows]
+def rehearsals_within_share(
+    stage: Stage, fits: Fits[DecisionFunction], share: float, is_scarce: Array
+) -> Fits[DecisionFunction]:
+    """Forms can be compared only if their rehearsals keep to the cap too."""
+    count = stage.folds.count
+    as_fits = {
+        (population, fold * count + index): Fit(rehearsal)
+        for (population, fold), fit in fits.items()
+        for index, rehearsal in enumerate(fit.rehearsals)
+    }
+    moved = within_share(stage.rows, as_fits, share, is_scarce, stage.rates)
+    return {
+        (population, fold): replace(
+            fit, rehearsals=tuple(moved[population, fold * count + index].rule for index in range(count))
+        )
+        for (population, fold), fit in fits.items()
+    }
 
 
-def _cuts(rows: Blocks[WeightedRows], fits: Fits[DecisionFunction], share: float) -> dict[tuple[int, int], float]:
+def _cuts(
+    rows: Blocks[WeightedRows], fits: Fits[DecisionFunction], share: float, rates: Array | None = None
+) -> dict[tuple[int, int], float]:
     """For each fit, the lowest score that at most `share` of its population pass."""
     folds = sorted({fold for _, fold in fits})
     functions = {subpopulation: [fits[subpopulation, fold].rule for fold in folds] for subpopulation, _ in fits}
-    ranked = rows.map(partial(_ranking_scores, functions=functions))
+    ranked = rows.map(partial(_ranking_scores, functions=functions, rates=rates))
     cuts = upper_cuts(ranked.sum, list(functions), len(folds), share)
     return {(subpopulation, fold): float(cuts[subpopulation][folds.index(fold)]) for subpopulation, fold in fits}
 
 
-def _ranking_scores(block: WeightedRows, functions: dict[int, list[DecisionFunction]]) -> dict[int, WeightedScores]:
+def _ranking_scores(
+    block: WeightedRows, functions: dict[int, list[DecisionFunction]], rates: Array | None
+) -> dict[int, WeightedScores]:
     """A row that must be treated takes a place whatever the cut, and one that must not takes none."""
     ranked = {}
-    for subpopulation, rows in _populations(block, functions):
+    for subpopulation, rows in populations_in(block, functions, rates):
         scores = scores_of_all(functions[subpopulation], rows.x)
         forced_scores = np.where(rows.forced == TREATED, np.inf, -np.inf)
         ranked[subpopulation] = WeightedScores(np.where(rows.is_free, scores, forced_scores), rows.sample_weight)
@@ -109,7 +124,7 @@ def _prices(rows: Blocks[WeightedRows], pilots: Fits[DecisionFunction], costs: C
 def _regression_sums(block: WeightedRows, functions: dict[int, DecisionFunction], costs: Costs) -> dict[int, Array]:
     """(2, 3) for each population: the weighted products of 1 and the score, with 1, the score and the benefit."""
     sums = {}
-    for subpopulation, rows in _populations(block[block.is_free], functions):
+    for subpopulation, rows in populations_in(block[block.is_free], functions):
         score = functions[subpopulation].scores(rows.x)
         variables = np.stack([np.ones(len(rows)), score, benefit(costs.turned_scores(rows))])
         sums[subpopulation] = (variables[:2] * rows.sample_weight) @ variables.T

@@ -38,6 +38,8 @@ from earl_spark.steps.reach import Reach
 
 # Clusters with more rows than this, on average, are too few to draw a sample of.
 _SMALL_CLUSTER = 50
+# Ids are taken for sites, and not for patients, where they are fewer than this and have more rows than that each.
+_FEW_IDS, _MANY_ROWS_EACH = 200, 20
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,13 @@ class Cohort:
         """The hash that samples are drawn by. Unlike a row's key, an id does not change with the columns' units."""
         are_small = self.profile.rows <= _SMALL_CLUSTER * self.census.clusters and not self.census.crowded
         return "cluster" if are_small else "key"
+
+    @property
+    def patients_repeat(self) -> bool:
+        """Whether some patients have several rows, which their id tells."""
+        rows, ids = self.profile.rows, self.census.clusters
+        are_sites = ids < _FEW_IDS and rows > _MANY_ROWS_EACH * ids
+        return self.encoding.roles.id is not None and ids < rows and not are_sites
 
     @property
     def block_count(self) -> int:

@@ -19,10 +19,11 @@ from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.encoding import POOLED
 from earl_spark.results.commands import Agreement, Comparison, Method, MethodDifference
 from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.describer import Describer
 from earl_spark.steps.inference import permutation_tests
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
-from earl_spark.steps.rules import FittedRules, Scorer
-from earl_spark.steps.summary import RuleTerms
+from earl_spark.steps.rules import FittedRules
+from earl_spark.steps.scorer import Scorer
 from earl_spark.steps.valuing import Decided, describe_value, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
@@ -96,7 +97,7 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
     for name, against_lottery in sums.against_lottery.items():
         evaluations[name] = judged_against_lottery(evaluations[name], against_lottery, settings)
 
-    terms = RuleTerms.of(cohort, settings)
+    describer = Describer.of(cohort, weights, settings)
     methods = [
         Method(
             name=name,
@@ -104,7 +105,7 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
             rule=rules.settings.describe(),
             converged=all(fit.converged for fit in rules.fits.values()),
             n_recommended=int(sums.values[name].switches[:, TREATED].sum()),
-            fitted=terms.describe(rules.fit(POOLED), permutation_tests(weights, rules, settings.seed).get(POOLED)),
+            fitted=describer.describe(rules.fit(POOLED), permutation_tests(weights, rules, settings.seed).get(POOLED)),
             evaluation=evaluations[name],
         )
         for index, (name, rules) in enumerate(by_name.items())

@@ -67,7 +67,7 @@ class Costs:
         if self.emphasis_powers.any():
             emphasis = overlap_emphasis(block.propensities, self.mean_overlap, self.emphasis_powers[subpopulation])
         weight = block.sample_weight
-        return CostRows(block.x, u * weight, v * weight, weight, block.tuning_fold, emphasis)
+        return CostRows(block.x, u * weight, v * weight, weight, block.tuning_fold, emphasis, block.draw, block.patient)
 
     def keyed_rows(self, block: WeightedRows, fit_keys: Collection[int]) -> Iterator[KeyedRows]:
         """The rows with a choice, for at least these keys. In each split, they come once pooled and once apart."""

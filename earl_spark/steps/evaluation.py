@@ -19,7 +19,8 @@ from earl_spark.data.encoding import POOLED
 from earl_spark.results.groups import CurvePoint, Evaluation
 from earl_spark.rules.forms.base import scores_of_all
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
-from earl_spark.steps.rules import FittedRules, Scorer
+from earl_spark.steps.rules import FittedRules
+from earl_spark.steps.scorer import Scorer, choice_by
 from earl_spark.steps.valuing import Decided, describe_value, describe_without_estimates, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
@@ -33,11 +34,13 @@ _CURVE_SHARES = np.arange(1, 11) / 10
 
 @dataclass(frozen=True)
 class _PopulationSums(Sums):
-    """The paired sums are of the full rule over a short one, of a capped rule over a lottery, and of the curve."""
+    """The paired sums are of the full rule over a short one, and of a capped rule over a lottery. Those of the `forms`
+    and of the `curve` are over treating nobody."""
 
     value: ValueSums
     brevity: PairSums | None
     against_lottery: PairSums | None
+    forms: PairSums | None
     curve: PairSums | None = None
 
 
@@ -45,11 +48,14 @@ class _PopulationSums(Sums):
 class _Pass:
     """`full` is the rule that a short one is measured against, and `curve_cuts` is (points, functions).
 
+    `forms` are those that the rule was chosen among.
+
     Under a cap, `lottery_chances` is, by subpopulation, the chance of a place for each row with a choice.
     """
 
     scorer: Scorer
     full: Scorer | None
+    forms: dict[str, Scorer]
     curve_cuts: Array
     lottery_chances: Array | None
     has_subpopulations: bool
@@ -58,12 +64,16 @@ class _Pass:
 
     def decide(self, block: WeightedRows) -> dict[str, Choice]:
         """`pooled` is the whole population's rule for everyone, and `tailored` each subpopulation's own."""
+        scorers = {"": self.scorer} | {f"form {form} ": scorer for form, scorer in self.forms.items()}
+        if self.full is not None:
+            scorers["full "] = self.full
+        scores = {prefix: scorer.scores(block) for prefix, scorer in scorers.items()}
         choices = {}
-        for name in ("pooled", "tailored") if self.has_subpopulations else ("pooled",):
-            choices[name] = self.scorer.choice(block, pooled=name == "pooled")
-            if self.full is not None:
-                choices[f"full {name}"] = self.full.choice(block, pooled=name == "pooled")
-        held_out, delivered = self.scorer.scores(block)
+        for prefix, scorer in scorers.items():
+            choices[f"{prefix}pooled"] = choice_by(scores[prefix], block)
+            if self.has_subpopulations:
+                choices[f"{prefix}tailored"] = choice_by(scorer.tailored(block, scores[prefix]), block)
+        held_out, delivered = scores[""]
         held_out_fold = self.scorer.folds.held_out_fold_of(block.tuning_fold)
         for point, cuts in enumerate(self.curve_cuts):
             # As an arm, True is TREATED.
@@ -73,7 +83,8 @@ class _Pass:
         return choices
 
     def summarize(self, block: Decided) -> dict[int, _PopulationSums]:
-        sums = {POOLED: replace(self._sums(block, "pooled", POOLED), curve=self._curve_sums(block))}
+        curve = self._over_treating_nobody(block, [f"point {point}" for point in range(len(self.curve_cuts))])
+        sums = {POOLED: replace(self._sums(block, "pooled", POOLED), curve=curve)}
         if self.has_subpopulations:
             sums[COMBINED] = self._sums(block, "tailored", block.rows.subpopulation)
             for subpopulation, rows in rows_by_value(block.rows.subpopulation):
@@ -82,20 +93,20 @@ class _Pass:
 
     def _sums(self, block: Decided, name: str, subpopulation: Array | int) -> _PopulationSums:
         rows = block.rows
-        brevity = against_lottery = None
+        brevity = against_lottery = forms = None
         if self.full is not None:
             brevity = pair_sums(rows, [(block.policy(f"full {name}"), block.policy(name))], self.clustered)
         if self.lottery_chances is not None:
             against_lottery = sums_against_lottery(block, name, self.lottery_chances[subpopulation], self.clustered)
-        return _PopulationSums(
-            value_sums(rows, block.choices[name], self.origin, self.clustered), brevity, against_lottery
-        )
+        if self.forms:
+            forms = self._over_treating_nobody(block, [f"form {form} {name}" for form in self.forms])
+        value = value_sums(rows, block.choices[name], self.origin, self.clustered)
+        return _PopulationSums(value, brevity, against_lottery, forms)
 
-    def _curve_sums(self, block: Decided) -> PairSums:
+    def _over_treating_nobody(self, block: Decided, names: list[str]) -> PairSums:
         untreated = eligible(CONTROL, block.rows.forced)
         treat_none = following(block.rows, Choice(untreated, untreated))
-        pairs = [(block.policy(f"point {point}"), treat_none) for point in range(len(self.curve_cuts))]
-        return pair_sums(block.rows, pairs, self.clustered)
+        return pair_sums(block.rows, [(block.policy(name), treat_none) for name in names], self.clustered)
 
 
 def evaluate_rules(
@@ -106,6 +117,7 @@ def evaluate_rules(
     job = _Pass(
         scorer=rules.scorer,
         full=None if full is None else full.scorer,
+        forms={form: Scorer.of(fits, rules.folds) for form, fits in rules.candidates.items()},
         curve_cuts=_curve_cuts(weights.sample, rules.scorer),
         lottery_chances=None if cap is None else lottery_chances(weights, cap),
         has_subpopulations=len(weights.sizes) > 1,
@@ -113,7 +125,7 @@ def evaluate_rules(
         clustered=weights.clustered,
     )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
-    evaluations = {population: _describe(sums[population], population, weights, settings) for population in sums}
+    evaluations = {population: _describe(sums[population], population, weights, rules, settings) for population in sums}
     return evaluations, {population: sums[population].value.arm_sizes for population in sums}
 
 
@@ -130,7 +142,9 @@ def _curve_cuts(sample: WeightedRows, scorer: Scorer) -> Array:
     return cuts
 
 
-def _describe(sums: _PopulationSums, population: int, weights: Weights, settings: Settings) -> Evaluation:
+def _describe(
+    sums: _PopulationSums, population: int, weights: Weights, rules: FittedRules, settings: Settings
+) -> Evaluation:
     if population not in (POOLED, COMBINED):
         # With barely any rows in an arm, the estimates would rest on the outcome model alone.
         smallest_arm = weights.counts.learnable[population].sum(axis=0).min()
@@ -138,6 +152,11 @@ def _describe(sums: _PopulationSums, population: int, weights: Weights, settings
             return describe_without_estimates(sums.value)
     evaluation = describe_value(sums.value, weights, settings)
     sign, folds = settings.sign, settings.rule.cv_folds
+    if sums.forms is None:
+        evaluation = replace(evaluation, forms={rules.settings.form: evaluation.aipw.gain["treat_none"]})
+    else:
+        gains = [difference.gain for difference in differences(sums.forms, sign, folds)]
+        evaluation = replace(evaluation, forms=dict(zip(rules.candidates, gains, strict=True)))
     if sums.brevity is not None:
         (difference,) = differences(sums.brevity, sign, folds)
         evaluation = replace(evaluation, cost_of_brevity=difference.gain)

@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from earl_spark.config.rule import RuleSettings
+from earl_spark.config.rule import AUTO, RuleSettings
 from earl_spark.config.settings import Settings
-from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
-from earl_spark.core.inference.intervals import Choice
-from earl_spark.core.policy.costs import arm_by_score, emphasis_power, overlap
+from earl_spark.core.policy.costs import emphasis_power, overlap
 from earl_spark.core.policy.fits import Fit, Fits
 from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import POOLED
 from earl_spark.errors import InputError
-from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner, scores_of_all
-from earl_spark.rules.forms.registry import form_named
-from earl_spark.steps.capacity import fit_capped, within_share
+from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner
+from earl_spark.rules.forms.registry import candidate_learners
+from earl_spark.steps.capacity import fit_at_price, rehearsals_within_share, within_share
+from earl_spark.steps.choosing import chosen, pooled
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.costs import Costs
 from earl_spark.steps.fitting import Fitter
+from earl_spark.steps.lottery import lottery_chances
 from earl_spark.steps.q_learning import q_learning
-from earl_spark.steps.weighing import WeightedRows
+from earl_spark.steps.rehearsing import Stage
+from earl_spark.steps.scorer import Scorer
 from earl_spark.steps.weights import Weights, tuning_folds
 
 # A task holds its rows about this many times over: as bytes, as pieces, joined, by fold, and the solver's work.
@@ -38,30 +39,11 @@ _EVEN_OVERLAP = 0.25
 
 
 @dataclass(frozen=True)
-class Scorer:
-    """What a task needs to apply the rules. A population's `functions` are by held-out fold, the delivered last."""
-
-    folds: TuningFolds
-    functions: dict[int, list[DecisionFunction]]
-
-    def scores(self, block: WeightedRows, subpopulation: int = POOLED) -> tuple[Array, Array]:
-        """Each row's score (n,) by the rule that was fitted without its fold, and by the delivered rule."""
-        scores = scores_of_all(self.functions[subpopulation], block.x)
-        return scores[self.folds.held_out_fold_of(block.tuning_fold), np.arange(len(block))], scores[-1]
-
-    def choice(self, block: WeightedRows, pooled: bool = False) -> Choice:
-        """Each row under its own subpopulation's rule, or if `pooled` under the whole population's."""
-        held_out, delivered = self.scores(block)
-        if not pooled and len(self.functions) > 1:
-            for subpopulation, rows in rows_by_value(block.subpopulation):
-                if subpopulation in self.functions:
-                    held_out[rows], delivered[rows] = self.scores(block[rows], subpopulation)
-        return Choice(arm_by_score(held_out), arm_by_score(delivered)).within(block.forced)
-
-
-@dataclass(frozen=True)
 class FittedRules:
-    """`fits` is by subpopulation and held-out fold. One in `fallbacks` has none, for the reason given there."""
+    """`fits` is by subpopulation and held-out fold. One in `fallbacks` has none, for the reason given there.
+
+    Under `auto`, they were chosen among the `candidates`, by form, and the `learner` is that of the delivered rule.
+    """
 
     settings: RuleSettings
     learner: RuleLearner
@@ -70,6 +52,7 @@ class FittedRules:
     fits: Fits[DecisionFunction]
     fallbacks: dict[int, str]
     summed: list[int]
+    candidates: dict[str, Fits[DecisionFunction]] = field(default_factory=dict)
 
     def ruled_by(self, subpopulation: int) -> int:
         """The population whose rule this one gets."""
@@ -80,27 +63,26 @@ class FittedRules:
 
     @cached_property
     def scorer(self) -> Scorer:
-        folds = [*range(self.folds.held_out_count), NONE_HELD_OUT]
-        subpopulations = dict.fromkeys(subpopulation for subpopulation, _ in self.fits)
-        return Scorer(self.folds, {key: [self.fits[key, fold].rule for fold in folds] for key in subpopulations})
+        return Scorer.of(self.fits, self.folds)
 
 
-def make_learner(cohort: Cohort, settings: Settings, rule: RuleSettings) -> RuleLearner:
-    """Refuses a rule that is past its form's limits."""
+def make_learners(cohort: Cohort, settings: Settings, rule: RuleSettings) -> dict[str, RuleLearner]:
+    """By form. Refuses a rule that is past its form's limits."""
     task = LearningTask(
         settings=rule,
         folds=tuning_folds(settings),
+        features=cohort.encoding.features_of(settings.rule_columns),
         scaling=cohort.encoding.scaling(settings.rule_columns),
         rows=cohort.profile.rows,
         subpopulations=len(cohort.encoding.subpopulations),
         seed=settings.seed,
     )
-    return form_named(rule.form).make_learner(task)
+    return candidate_learners(task)
 
 
 def fit_rules(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSettings, parallel: bool) -> FittedRules:
     """`rule` is `settings.rule`, or a rival of it."""
-    learner = make_learner(cohort, settings, rule)
+    learners = make_learners(cohort, settings, rule)
     folds = tuning_folds(settings)
     _check_folds(weights, folds)
     fallbacks = {
@@ -115,14 +97,46 @@ def fit_rules(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSe
         fits = q_learning(cohort, settings, folds, populations)
         if rule.max_share is not None:
             fits = within_share(weights.rows, fits, rule.max_share, is_scarce=costs.prices > 0)
-        return FittedRules(rule, learner, folds, costs, fits, fallbacks, summed=populations)
+        return FittedRules(rule, learners[rule.form], folds, costs, _named(fits, rule.form), fallbacks, populations)
 
-    fitter = _fitter(cohort, weights, settings, learner, populations, parallel)
-    if rule.max_share is None:
+    stage = Stage(weights.rows, folds, weights.sizes)
+    by_form = {}
+    for form, learner in learners.items():
+        fitter = _fitter(cohort, weights, settings, learner, populations, parallel)
+        fits, priced_costs = _fit_form(fitter, learner, costs, rule, weights, stage)
+        by_form[form] = FittedRules(rule, learner, folds, priced_costs, _named(fits, form), fallbacks, fitter.summed)
+    if rule.form != AUTO:
+        return by_form[rule.form]
+    candidates = {form: rules.fits for form, rules in by_form.items()}
+    fits = chosen(list(candidates.values()), costs, stage, rule.pools)
+    return replace(by_form[str(fits[POOLED, NONE_HELD_OUT].form)], fits=fits, candidates=candidates)
+
+
+def _fit_form(
+    fitter: Fitter, learner: RuleLearner, costs: Costs, rule: RuleSettings, weights: Weights, stage: Stage
+) -> tuple[Fits[DecisionFunction], Costs]:
+    """The fits, and the costs with any prices."""
+    share = rule.max_share
+    if share is None:
         fits = fitter.fit(learner, costs)
+    elif keeper := learner.keeping_to(lottery_chances(weights, share)):
+        # It is not pooled, since the whole population's rule could pass a subpopulation's cap.
+        return fitter.fit(keeper, costs), costs
     else:
-        fits, costs = fit_capped(fitter, learner, costs, rule.max_share)
-    return FittedRules(rule, learner, folds, costs, fits, fallbacks, fitter.summed)
+        fits, costs = fit_at_price(fitter, learner, costs, share)
+    if rule.pools:
+        fits = pooled(fits, learner, costs, stage)
+    if share is None:
+        return fits, costs
+    is_scarce = costs.prices > 0
+    if rule.form == AUTO:
+        fits = rehearsals_within_share(stage, fits, share, is_scarce)
+    fits = within_share(fitter.rows, fits, share, is_scarce)
+    return {key: replace(fit, price=float(costs.prices[key[0]])) for key, fit in fits.items()}, costs
+
+
+def _named(fits: Fits[DecisionFunction], form: str) -> Fits[DecisionFunction]:
+    return {key: replace(fit, form=form) for key, fit in fits.items()}
 
 
 def _check_folds(weights: Weights, folds: TuningFolds) -> None:

@@ -2,71 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
-import numpy as np
-
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import TREATED
-from earl_spark.core.design import Scaling
 from earl_spark.core.policy.fits import Fit
 from earl_spark.data.columns import Level
 from earl_spark.data.encoding import POOLED
 from earl_spark.data.features import Number, term_names
 from earl_spark.data.labels import LabelValue, typed
-from earl_spark.results.groups import Candidates, Cap, Evaluation, FittedRule, Group, TermScale, Training
+from earl_spark.results.groups import Candidates, Cap, Evaluation, Group, TermScale, Training
 from earl_spark.rules.forms.base import DecisionFunction
 from earl_spark.steps.cohort import Cohort
-from earl_spark.steps.inference import PValues, paper_figures, permutation_tests
+from earl_spark.steps.describer import Describer
+from earl_spark.steps.inference import paper_figures, permutation_tests
 from earl_spark.steps.rules import FittedRules
 from earl_spark.steps.weights import Weights
-
-
-@dataclass(frozen=True)
-class RuleTerms:
-    """The `names` of the rule's terms, the intercept first, and how they were scaled."""
-
-    names: list[str]
-    scaling: Scaling
-
-    @staticmethod
-    def of(cohort: Cohort, settings: Settings) -> RuleTerms:
-        encoding = cohort.encoding
-        return RuleTerms(
-            term_names(encoding.features_of(settings.rule_columns)), encoding.scaling(settings.rule_columns)
-        )
-
-    def describe(self, fit: Fit[DecisionFunction], tests: PValues | None = None) -> FittedRule:
-        description = fit.rule.in_own_units(self.scaling).describe(self.names)
-        described = FittedRule(
-            coefficients=description.coefficients,
-            in_words=description.in_words,
-            p_values=None if tests is None else self._by_name(tests),
-            fold_rules=[self.describe(part) for part in fit.parts] or None,
-        )
-        tuned = [part for part in fit.parts or [fit] if part.tuning is not None]
-        if not tuned:
-            return described
-        choices = [part.tuning.candidates[part.tuning.choice] for part in tuned if part.tuning is not None]
-        penalty, shift, *kernel_parameter = np.quantile(choices, 0.5, axis=0, method="lower").tolist()
-        return replace(
-            described,
-            lambda_=penalty,
-            shift=shift,
-            kernel_parameter=kernel_parameter[0] if kernel_parameter else None,
-            objective=float(np.mean([part.objective or 0 for part in tuned])),
-        )
-
-    def _by_name(self, tests: PValues) -> dict[str, float | None]:
-        columns = self.scaling.column_of_term.tolist()
-        return {name: tests[column] for name, column in zip(self.names[1:], columns[1:], strict=True)}
 
 
 def describe_groups(
     cohort: Cohort, weights: Weights, rules: FittedRules, evaluations: dict[int, Evaluation], settings: Settings
 ) -> list[Group]:
     """The whole population, and then each subpopulation."""
-    terms = RuleTerms.of(cohort, settings)
+    describer = Describer.of(cohort, weights, settings)
     tests = permutation_tests(weights, rules, settings.seed)
     groups = []
     for key, population in cohort.encoding.populations.items():
@@ -77,7 +33,7 @@ def describe_groups(
             fallback_reason=rules.fallbacks.get(population),
             converged=all(rules.fit(population, fold).converged for fold in rules.folds.held_out_folds),
             fitting="summed" if rules.ruled_by(population) in rules.summed else "grouped",
-            rule=terms.describe(fit, tests.get(population)),
+            rule=describer.describe(fit, tests.get(population)),
         )
         has_paper_figures = population == POOLED and bool(fit.parts) and rules.settings.relaxed
         group = Group(
@@ -86,8 +42,8 @@ def describe_groups(
             n_treated=int(weights.counts.rows[population, TREATED]),
             training=training,
             evaluation=evaluations[population],
-            tuning=None if fallback else _candidates(fit, evaluations[population], settings.sign),
-            cap=_cap(rules, population),
+            tuning=None if fallback or fit.own_share == 0 else _candidates(fit, evaluations[population], settings.sign),
+            cap=None if rules.settings.max_share is None else Cap(price=fit.price),
             paper=paper_figures(weights, rules) if has_paper_figures else None,
         )
         groups.append(group)
@@ -102,8 +58,8 @@ def describe_terms(cohort: Cohort, settings: Settings) -> dict[str, TermScale]:
             is_yes_or_no = (spread.low, spread.high) == (0, 1) and cohort.encoding.roles.kinds[feature.name] != "real"
             if not is_yes_or_no:
                 amounts.add(feature.name)
-    terms = RuleTerms.of(cohort, settings)
-    _, *deviations = zip(terms.names, terms.scaling.scale.tolist(), strict=True)
+    names = term_names(cohort.encoding.features_of(settings.rule_columns))
+    _, *deviations = zip(names, cohort.encoding.scaling(settings.rule_columns).scale.tolist(), strict=True)
     return {name: TermScale(sd=deviation, indicator=name not in amounts) for name, deviation in deviations}
 
 
@@ -112,14 +68,6 @@ def _labels(cohort: Cohort, key: tuple[Level, ...]) -> dict[str, LabelValue | No
     roles = cohort.encoding.roles
     levels = zip(roles.by, key, strict=False)
     return {name: None if level is None else typed(level, roles.kinds[name]) for name, level in levels}
-
-
-def _cap(rules: FittedRules, population: int) -> Cap | None:
-    if rules.settings.max_share is None:
-        return None
-    if rules.settings.method == "q_learning":
-        return Cap(price=None)
-    return Cap(price=float(rules.costs.prices[rules.ruled_by(population)]))
 
 
 def _candidates(fit: Fit[DecisionFunction], evaluation: Evaluation, sign: float) -> Candidates | None:

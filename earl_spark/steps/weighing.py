@@ -32,6 +32,7 @@ class WeightedRows(EvaluationRows):
 
     `fold` is the nuisances'. A sample takes the rows with a low `draw`. With the paper's splitting, the `split_` arrays
     (n, folds, K) are by each fold's models. With an incumbent, the `incumbent_` arrays hold the arms that it gives.
+    Where patients have several rows, `patient` is a hash of the id.
     """
 
     x: Design
@@ -42,6 +43,7 @@ class WeightedRows(EvaluationRows):
     split_aipw_scores: Array | None = None
     incumbent_held_out: Array | None = None
     incumbent_delivered: Array | None = None
+    patient: Array | None = None
 
     @property
     def is_free(self) -> Array:
@@ -90,6 +92,7 @@ class Weighing:
     clip: float
     sign: float
     sampled_by: str
+    patients_repeat: bool
     sample_rate: float
 
     def weigh(self, records: pa.Table) -> tuple[pa.Table, WeightedRows, BlockReport]:
@@ -173,6 +176,7 @@ class Weighing:
             draw=uniform(array(records, self.sampled_by), self.seed, Draw.SAMPLE).astype(np.float32),
             incumbent_held_out=array(records, HELD_OUT_COLUMN) if has_incumbent else None,
             incumbent_delivered=array(records, DELIVERED_COLUMN) if has_incumbent else None,
+            patient=patients.cluster if self.patients_repeat else None,
         )
 
 

@@ -82,6 +82,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         clip=cohort.clip(settings),
         sign=settings.sign,
         sampled_by=cohort.sampled_by,
+        patients_repeat=cohort.patients_repeat,
         sample_rate=min(_SAMPLE_ROWS, _SAMPLE_ENTRIES / encoding.stored_width) / cohort.profile.rows,
     )
     table, rows, reports = cohort.records.keep(weighing.weigh, parts=3)

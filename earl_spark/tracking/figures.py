@@ -14,7 +14,7 @@ from earl_spark.results.record import to_dict
 from earl_spark.results.summary import Summary
 
 # These are keyed by the user's columns and labels.
-_KEYED_BY_USER = ("group", "coefficients", "p_values", "balance", "drift")
+_KEYED_BY_USER = ("group", "coefficients", "p_values", "importance", "tree", "balance", "drift")
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,8 @@ def _verdict_tags(group: Group, summary: Summary) -> dict[str, str]:
     tags = {"verdict": verdict(group.evaluation, summary)}
     if group.evaluation.verdict is not None:
         tags["verdict_code"] = group.evaluation.verdict
+    if group.training is not None and group.training.rule.form is not None:
+        tags["form"] = group.training.rule.form
     return tags
 
 

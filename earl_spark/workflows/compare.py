@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import get_args
 
 from earl_spark.checks.verdicts import withheld
-from earl_spark.config.rule import LossName, RuleSettings, rival_settings
+from earl_spark.config.rule import LINEAR, LossName, RuleSettings, rival_settings
 from earl_spark.config.settings import Settings
 from earl_spark.core.policy.search import is_searchable
 from earl_spark.engines.base import Frame
@@ -64,4 +64,5 @@ def _usual_rivals(rule: RuleSettings, with_value_search: bool) -> list[RuleSetti
     changes += [{"method": "owl"}, {"method": "q_learning"}]
     if with_value_search:
         changes.append({"method": "value_search"})
-    return [RuleSettings.model_validate(rival_settings(rule.model_dump(), change)) for change in changes]
+    linear = rule.model_dump() | {"form": LINEAR}
+    return [RuleSettings.model_validate(rival_settings(linear, change)) for change in changes]

@@ -12,11 +12,12 @@ from earl_spark.results.summary import Summary
 from earl_spark.steps.censoring import complete_outcomes
 from earl_spark.steps.cohort import Cohort, read_cohort
 from earl_spark.steps.evaluation import COMBINED, evaluate_rules
+from earl_spark.steps.forms import form_warnings
 from earl_spark.steps.incumbent import Incumbent
 from earl_spark.steps.labels import list_labels, summarize_labels
 from earl_spark.steps.nuisances import Nuisances, fit_nuisances
 from earl_spark.steps.reuse import attach_weights
-from earl_spark.steps.rules import FittedRules, fit_rules, make_learner
+from earl_spark.steps.rules import FittedRules, fit_rules, make_learners
 from earl_spark.steps.summary import describe_groups, describe_terms
 from earl_spark.steps.usual_care import keep_usual_care
 from earl_spark.steps.warnings import rule_warnings, weight_warnings
@@ -41,7 +42,7 @@ def read(run: Run, incumbent: Incumbent | None = None) -> Cohort:
     cohort = read_cohort(run.engine, run.data, run.settings, incumbent)
     for rule in (run.settings.rule, *run.settings.compare):
         # A rule past its limits is refused before the long work.
-        make_learner(cohort, run.settings, rule)
+        make_learners(cohort, run.settings, rule)
     return cohort
 
 
@@ -94,4 +95,5 @@ def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
         groups=describe_groups(cohort, weights, rules, evaluations, settings),
         learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
     )
-    return rules, give_verdicts(summary.warned(rule_warnings(summary, settings)), weights, arm_sizes, settings)
+    summary = summary.warned([*rule_warnings(summary, settings), *form_warnings(cohort, weights, rules, settings)])
+    return rules, give_verdicts(summary, weights, arm_sizes, settings)

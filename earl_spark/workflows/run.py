@@ -11,7 +11,7 @@ from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
 from earl_spark.engines.base import Engine, Frame
 from earl_spark.engines.choice import open_engine, resolve_data
-from earl_spark.rules.forms.registry import form_named
+from earl_spark.rules.forms.registry import check_form
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
     """`df` is None where the settings name the source."""
     for rule in (settings.rule, *settings.compare):
         # An unknown form is refused before anything is read.
-        form_named(rule.form)
+        check_form(rule.form)
     data = resolve_data(df, settings)
     with (
         new_run_folder(settings.output) as folder,

@@ -177,4 +177,5 @@ def test_spark_jobs_do_not_grow_with_folds_lambdas_or_subpopulations(spark):
 
     few = jobs(folds=2, rule={"lambdas": [1]})
     assert 5 <= few <= 20
-    assert jobs(folds=10, by="site", rule={"cv_folds": 8}) == few
+    assert jobs(folds=10, by="site", rule={"cv_folds": 8, "pooling": "none"}) == few
+    assert jobs(by="site") == few + 1

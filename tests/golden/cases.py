@@ -104,6 +104,7 @@ CASES = {
         | {"compare": [{"loss": "huber_hinge"}, {"method": "owl", "loss": "logistic"}, {"method": "q_learning"}]},
         function="compare",
     ),
+    "auto": Case(PARAMETRIC | {"by": "site", "rule": {"form": "auto", "cv_folds": 3}}, rows=4000),
     "guideline": Case(
         {"guideline": "diabetes OR ldl > 160", "propensity": {"constant": 0.45}, "outcome_model": "boosting"},
         function="evaluate",

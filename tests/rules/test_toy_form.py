@@ -37,9 +37,10 @@ class Stump(DecisionFunction):
     def expression(self):
         return apply(Operator.IF_AT_MOST, Term(self.column), self.cut, self.low, self.high)
 
-    def describe(self, term_names):
+    def describe(self, vocabulary):
         side = "above" if self.high > self.low else "at most"
-        return Description(in_words=[f"The score is higher where {term_names[self.column]} is {side} {self.cut:.0f}."])
+        name = vocabulary.term_names[self.column]
+        return Description(in_words=[f"The score is higher where {name} is {side} {self.cut:.0f}."])
 
     def in_own_units(self, scaling):
         term = int(scaling.term[self.column])

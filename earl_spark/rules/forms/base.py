@@ -12,22 +12,34 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict
 
 from earl_spark.config.rule import RuleSettings
 from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.core.policy.branching.search import Tree
 from earl_spark.core.policy.fits import Fits
 from earl_spark.core.policy.folds import TuningFolds
+from earl_spark.core.policy.importance import Swaps
+from earl_spark.core.policy.pooling import Blend
 from earl_spark.core.solvers.rows import CostBlock, Passes
 from earl_spark.data.features import Feature
 from earl_spark.rules.expression import Expression, nodes
+from earl_spark.rules.words import Vocabulary
+
+
+class StoredPart(BaseModel):
+    """Base of the schemas of rule.json."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
 @dataclass(frozen=True)
 class Description:
-    """A function for people to read: `coefficients` by term, or else sentences. Both may be shared outside the lake."""
+    """For people to read, outside the lake too: `coefficients` by term, or else sentences and perhaps a `tree`."""
 
     coefficients: dict[str, float] | None = None
     in_words: list[str] | None = None
+    tree: Tree | None = None
 
 
 class DecisionFunction(Protocol):
@@ -48,7 +60,7 @@ class DecisionFunction(Protocol):
         """The same score, for Spark and SQL."""
 
     @abstractmethod
-    def describe(self, term_names: Sequence[str]) -> Description: ...
+    def describe(self, vocabulary: Vocabulary) -> Description: ...
 
     @abstractmethod
     def in_own_units(self, scaling: Scaling) -> Self: ...
@@ -70,6 +82,10 @@ class DecisionFunction(Protocol):
         """(m, n), for functions of one learner. A form can do better than one at a time."""
         return np.stack([function.scores(x) for function in functions])
 
+    def swings(self, swaps: Swaps) -> Array:
+        """(covariates,), of a learner's function. A form can do better than scoring all the rows for each."""
+        return swaps.swings(self.scores)
+
     @property
     def flat_score(self) -> float | None:
         """The score, if it is known to be about the same for everyone."""
@@ -82,8 +98,15 @@ class DecisionFunction(Protocol):
 
 
 def scores_of_all(functions: Sequence[DecisionFunction], x: Design) -> Array:
-    """(m, n), for functions of one learner."""
-    return type(functions[0]).scores_together(functions, x)
+    """(m, n). Functions of one type must be of one learner."""
+    types = dict.fromkeys(type(function) for function in functions)
+    if len(types) == 1:
+        return type(functions[0]).scores_together(functions, x)
+    scores = np.empty((len(functions), len(x)))
+    for kind in types:
+        indices = [index for index, function in enumerate(functions) if type(function) is kind]
+        scores[indices] = kind.scores_together([functions[index] for index in indices], x)
+    return scores
 
 
 class RuleLearner(Protocol):
@@ -117,6 +140,14 @@ class RuleLearner(Protocol):
         """A learner whose score ranks patients by their benefit, to estimate what a place under a cap is worth."""
         return self
 
+    def keeping_to(self, max_shares: Array) -> RuleLearner | None:
+        """A learner whose rules treat at most these shares, by fit key. Without one, a cap cuts the score."""
+        return None
+
+    def blended(self, whole: DecisionFunction, apart: DecisionFunction, blend: Blend) -> DecisionFunction:
+        """A subpopulation's function, from the whole population's and its own. It needs fits with rehearsals."""
+        return apart if blend.apart_is_better else whole
+
     def tidy(
         self, features: tuple[Feature, ...], functions: list[DecisionFunction]
     ) -> tuple[tuple[Feature, ...], list[DecisionFunction]]:
@@ -130,6 +161,7 @@ class LearningTask:
 
     settings: RuleSettings
     folds: TuningFolds
+    features: tuple[Feature, ...]
     scaling: Scaling
     rows: int
     subpopulations: int

@@ -8,12 +8,14 @@ from dataclasses import asdict, dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
+from pydantic import Field, PositiveFloat
 
 from earl_spark.config.rule import POLYNOMIAL_DEGREES
 from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.core.policy.importance import Swaps
 from earl_spark.core.policy.kernels import MAX_INPUTS, Kernel
 from earl_spark.rules.expression import Expression, Linear, Operator, Term, apply
+from earl_spark.rules.forms.base import StoredPart
 from earl_spark.rules.forms.linear import LinearFunction, stored_coefficients
 
 
@@ -102,6 +104,9 @@ class KernelFunction(LinearFunction):
         )
         return replace(self, coef=np.append(scaling.in_own_units(self.coef[: self.width]), self.on_basis), curve=curve)
 
+    def swings(self, swaps: Swaps) -> Array:
+        return swaps.swings(self.scores)
+
     def used_sections(self) -> list[bool]:
         """For each of the kernel's parameters, whether any of its basis functions has a coefficient."""
         sections = np.split(self.on_basis, np.cumsum(self.curve.kernel.section_sizes)[:-1])
@@ -131,12 +136,6 @@ class KernelFunction(LinearFunction):
     def on_curve(cls, curve: Curve, content: Mapping[str, object]) -> Self:
         """As `from_json`, where the curve is stored apart."""
         return cls(stored_coefficients(content, 1 + curve.kernel.inputs + sum(curve.kernel.section_sizes)), curve)
-
-
-class StoredPart(BaseModel):
-    """Base of the schemas of rule.json."""
-
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
 class _StoredKernel(StoredPart):

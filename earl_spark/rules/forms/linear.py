@@ -11,8 +11,11 @@ import numpy as np
 
 from earl_spark.config.rule import LINEAR
 from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.core.policy.importance import Swaps
+from earl_spark.core.policy.pooling import Blend
 from earl_spark.rules.expression import Expression, Linear
 from earl_spark.rules.forms.base import DecisionFunction, Description
+from earl_spark.rules.words import Vocabulary
 
 # A rule is flat if its other coefficients are all under this share of its intercept.
 _FLAT = 1e-6
@@ -38,9 +41,9 @@ class LinearFunction(DecisionFunction):
     def expression(self) -> Expression:
         return Linear(tuple(self.coef.tolist()))
 
-    def describe(self, term_names: Sequence[str]) -> Description:
-        on_terms = self.coef[: len(term_names)].tolist()
-        return Description(coefficients=dict(zip(term_names, on_terms, strict=True)))
+    def describe(self, vocabulary: Vocabulary) -> Description:
+        on_terms = self.coef[: len(vocabulary.term_names)].tolist()
+        return Description(coefficients=dict(zip(vocabulary.term_names, on_terms, strict=True)))
 
     def in_own_units(self, scaling: Scaling) -> Self:
         return replace(self, coef=scaling.in_own_units(self.coef))
@@ -49,6 +52,16 @@ class LinearFunction(DecisionFunction):
         coef = slope * self.coef
         coef[0] += offset
         return replace(self, coef=coef)
+
+    def swings(self, swaps: Swaps) -> Array:
+        return swaps.linear_swings(self.coef)
+
+    @property
+    def used_terms(self) -> set[int]:
+        return set(np.flatnonzero(self.coef).tolist())
+
+    def renumbered(self, new_term: Mapping[int, int]) -> Self:
+        return replace(self, coef=self.coef[list(new_term)])
 
     @property
     def flat_score(self) -> float | None:
@@ -74,6 +87,13 @@ def stored_coefficients(content: Mapping[str, object], count: int) -> Array:
     if not all(type(value) in (int, float) and isfinite(value) for value in values):
         raise ValueError("a coefficient is not a finite number")
     return np.array(values, float)
+
+
+def linear_blend(whole: DecisionFunction, apart: DecisionFunction, blend: Blend) -> LinearFunction:
+    """Of one learner's linear or kernel functions."""
+    assert isinstance(whole, LinearFunction) and isinstance(apart, LinearFunction)
+    coef = blend.of_whole * whole.coef + blend.of_apart * apart.coef
+    return replace(whole, coef=coef).rescaled(slope=1.0, offset=blend.offset)
 
 
 def average(functions: Sequence[DecisionFunction]) -> LinearFunction:

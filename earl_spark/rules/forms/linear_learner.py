@@ -14,12 +14,14 @@ from earl_spark.core.policy import kernels, search
 from earl_spark.core.policy.fits import Fits
 from earl_spark.core.policy.grid import DEFAULT_LAMBDAS, DEFAULT_SHIFTS, Moments, TuningGrid, moments
 from earl_spark.core.policy.linear import RuleSpec, learn_coefficients
+from earl_spark.core.policy.pooling import Blend
 from earl_spark.core.solvers.rows import CostBlock, Passes
-from earl_spark.data.features import Feature, term_spans
+from earl_spark.data.features import Feature
 from earl_spark.errors import InputError
 from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner
 from earl_spark.rules.forms.kernel import Curve, KernelFunction
-from earl_spark.rules.forms.linear import LinearFunction
+from earl_spark.rules.forms.linear import LinearFunction, linear_blend
+from earl_spark.rules.forms.tidy import without_unused_features
 
 _MAX_COEFFICIENTS = 5_000_000
 # The default penalties grow as the lasso's share of them falls, but only down to this share.
@@ -68,6 +70,10 @@ class LinearLearner(RuleLearner):
         )
         return LinearLearner(replace(self.spec, grid=grid, search=False))
 
+    def blended(self, whole: DecisionFunction, apart: DecisionFunction, blend: Blend) -> DecisionFunction:
+        # A blend has the terms of both, which may be too many.
+        return super().blended(whole, apart, blend) if self.spec.max_terms else linear_blend(whole, apart, blend)
+
     def tidy(
         self, features: tuple[Feature, ...], functions: list[DecisionFunction]
     ) -> tuple[tuple[Feature, ...], list[DecisionFunction]]:
@@ -75,18 +81,8 @@ class LinearLearner(RuleLearner):
             used = np.any([function.used_sections() for function in curved], axis=0).tolist()
             return features, [function.with_sections(used) for function in curved]
         if self.spec.grid.l1_ratio or self.spec.max_terms:
-            coef = np.stack([function.coef for function in functions if isinstance(function, LinearFunction)])
-            return _without_unused_features(features, coef)
+            return without_unused_features(features, functions)
         return features, functions
-
-
-def _without_unused_features(
-    features: tuple[Feature, ...], coef: Array
-) -> tuple[tuple[Feature, ...], list[DecisionFunction]]:
-    """Scoring with a short rule needs only the columns that it uses. `coef` has a row for each function."""
-    used = [(feature, span) for feature, span in term_spans(features) if coef[:, span].any()]
-    terms = [0, *(term for _, span in used for term in span)]
-    return tuple(feature for feature, _ in used), [LinearFunction(row) for row in coef[:, terms]]
 
 
 def make_linear_learner(task: LearningTask) -> LinearLearner:

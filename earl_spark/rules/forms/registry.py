@@ -1,17 +1,35 @@
-"""The rule forms, by the name that `rule.form` and rule.json give them."""
+"""The rule forms, by the name that `rule.form` and rule.json give them, and those among which `auto` chooses."""
 
 from __future__ import annotations
 
-from earl_spark.config.rule import LINEAR
+from earl_spark.config.rule import AUTO, BOOSTED, LINEAR, TREE
 from earl_spark.errors import InputError, listing
-from earl_spark.rules.forms.base import Form
+from earl_spark.rules.forms.base import Form, LearningTask, RuleLearner
+from earl_spark.rules.forms.boosted import BoostedFunction
+from earl_spark.rules.forms.branching_learners import make_boosted_learner, make_tree_learner
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.forms.linear_learner import make_linear_learner
+from earl_spark.rules.forms.short_learner import ShortLearner
+from earl_spark.rules.forms.tree import TreeFunction
 
-FORMS = {LINEAR: Form(LinearFunction, make_linear_learner)}
+FORMS = {
+    LINEAR: Form(LinearFunction, make_linear_learner),
+    TREE: Form(TreeFunction, make_tree_learner),
+    BOOSTED: Form(BoostedFunction, make_boosted_learner),
+}
+_SHORT_TERMS = 5
 
 
-def form_named(name: str) -> Form:
-    if name not in FORMS:
-        raise InputError(f"There is no rule.form {name!r}. Choose from {listing(FORMS)}.", code="bad_setting")
-    return FORMS[name]
+def check_form(name: str) -> None:
+    if name != AUTO and name not in FORMS:
+        raise InputError(f"There is no rule.form {name!r}. Choose from {listing([*FORMS, AUTO])}.", code="bad_setting")
+
+
+def candidate_learners(task: LearningTask) -> dict[str, RuleLearner]:
+    """The task's form alone or, for `auto`, several, the simplest first."""
+    name = task.settings.form
+    check_form(name)
+    if name != AUTO:
+        return {name: FORMS[name].make_learner(task)}
+    plainest = {"constant": ShortLearner(task.folds, most_terms=0), "short": ShortLearner(task.folds, _SHORT_TERMS)}
+    return {**plainest, **{name: FORMS[name].make_learner(task) for name in (LINEAR, TREE, BOOSTED)}}

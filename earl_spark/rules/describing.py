@@ -1,0 +1,53 @@
+"""A whole rule in words."""
+
+from __future__ import annotations
+
+from scipy.special import expit
+
+from earl_spark.config.rule import TREE
+from earl_spark.data.columns import Level
+from earl_spark.data.features import INTERCEPT
+from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.rules.forms.kernel import KernelFunction
+from earl_spark.rules.words import Vocabulary, by_score_in_words, eligibility_in_words, treatment_words
+
+
+def rule_in_words(rule: RuleDefinition) -> str:
+    treated, control = treatment_words(rule.treatment, rule.treated, rule.control)
+    conditions = {condition.setting: condition.text for condition in rule.conditions}
+    usual_below = None if rule.usual_care is None else float(expit(-rule.usual_care.bound))
+    lines = eligibility_in_words(conditions.get("never_treat"), conditions.get("must_treat"), usual_below, treated)
+    if any(function.form != TREE for function in rule.functions.values()):
+        lines.append(by_score_in_words(treated, control, after_eligibility=bool(lines)))
+    elif lines:
+        lines.append("Otherwise:")
+
+    vocabulary = Vocabulary(rule.features, treated, control)
+    whole = rule.functions[()]
+    exceptions = rule.exceptions
+    if not exceptions:
+        return "\n".join([*lines, *_function_lines(whole, vocabulary)])
+    sections = [(f"For {_subpopulation(rule, key)}:", function) for key, function in exceptions.items()]
+    for title, function in [*sections, ("For everyone else:", whole)]:
+        lines += [title, *(f"  {line}" for line in _function_lines(function, vocabulary))]
+    return "\n".join(lines)
+
+
+def _subpopulation(rule: RuleDefinition, key: tuple[Level, ...]) -> str:
+    labels = ["(missing)" if level is None else level for level in key]
+    return ", ".join(f"{name}={label}" for name, label in zip(rule.by, labels, strict=True))
+
+
+def _function_lines(function: DecisionFunction, vocabulary: Vocabulary) -> list[str]:
+    description = function.describe(vocabulary)
+    if description.coefficients is None:
+        return description.in_words or []
+    amounts = dict(description.coefficients)
+    start = amounts.pop(INTERCEPT)
+    terms = [f"  {amount:+.6g} × {term}" for term, amount in amounts.items() if amount]
+    if isinstance(function, KernelFunction):
+        terms.append(f"  a curved part, from a {function.curve.kernel.kind} kernel")
+    if not terms:
+        return [f"The score is {start:.6g} for everyone."]
+    return [f"The score is {start:.6g}, plus these. A term such as sex=F is 1 where it holds, and else 0.", *terms]

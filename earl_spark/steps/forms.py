@@ -1,0 +1,56 @@
+"""Warnings about a rule's form: that another would gain more, or that a tree could not ask about everything."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from earl_spark.config.rule import LINEAR, RuleSettings
+from earl_spark.config.settings import Settings
+from earl_spark.core.policy.branching.bins import MOST_LABELS
+from earl_spark.core.policy.branching.population import Population
+from earl_spark.core.policy.branching.probe import branches_gain_clearly
+from earl_spark.data.encoding import POOLED
+from earl_spark.errors import Problem, listing, sole
+from earl_spark.rules.forms.branching_learners import asking_about
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.rules import FittedRules
+from earl_spark.steps.weights import Weights
+
+# With fewer rows, the probe could find nothing clear.
+_FEWEST_PROBED = 200
+
+
+def form_warnings(cohort: Cohort, weights: Weights, rules: FittedRules, settings: Settings) -> Iterator[Problem]:
+    if _is_plain_linear(rules.settings) and _misses_branches(cohort, weights, rules, settings):
+        message = (
+            "The effect has steps or interactions that a linear rule misses, and another form would gain clearly "
+            "more. Set rule.form: auto."
+        )
+        yield Problem("other_form", None, message)
+    features = cohort.encoding.features_of(settings.rule_columns)
+    delivered = [rules.fit(population) for population in cohort.encoding.populations.values()]
+    if names := [features[index].name for index in sorted({index for fit in delivered for index in fit.unasked})]:
+        message = (
+            f"The rule could not ask every question about {listing(names)}. It asks about a column's {MOST_LABELS} "
+            "commonest labels, and a tree leaves out the rarest covariates where there are too many. To decide what "
+            "is asked, group the labels, or list fewer rule_covariates."
+        )
+        yield Problem("unasked", sole(names), message)
+
+
+def _is_plain_linear(rule: RuleSettings) -> bool:
+    """A user who asks for a special kind of rule has a reason to."""
+    is_special = rule.kernel != "linear" or rule.short or rule.max_share is not None
+    return rule.form == LINEAR and rule.method == "earl" and not is_special
+
+
+def _misses_branches(cohort: Cohort, weights: Weights, rules: FittedRules, settings: Settings) -> bool:
+    block = weights.sample.where(weights.sample.is_free & (weights.sample.sample_weight > 0))
+    if len(block) < _FEWEST_PROBED:
+        return False
+    block = block[block.tuning_fold.argsort(kind="stable")]
+    features = cohort.encoding.features_of(settings.rule_columns)
+    asking = asking_about(features, cohort.encoding.scaling(settings.rule_columns), rules.settings.min_leaf_rows)
+    population = Population(asking, rules.costs.rows(block, POOLED), sampled_share=1.0, all_rows=None, fit_key=POOLED)
+    held_out_scores, _ = rules.scorer.scores(block)
+    return branches_gain_clearly(population, held_out_scores, rules.folds.count)
