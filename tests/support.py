@@ -48,6 +48,7 @@ PRESCRIBED = {
     "rule_covariates": ["age"],
     "rule": ONE_CANDIDATE,
 }
+STEPPED = SCENARIO | PARAMETRIC | {"covariates": ["age", "ldl", "plan", "diabetes"]}
 
 
 def prescribed(rows, prescribers):
@@ -60,6 +61,19 @@ def prescribed(rows, prescribers):
     y = 0.6 * habit + 0.3 * age - 0.3 * a + rng.normal(size=rows)
     columns = {"id": np.arange(rows), "doc": doc, "practice": doc // 3, "age": age, "chance": chance, "a": a, "y": y}
     return pd.DataFrame(columns)
+
+
+def stepped(rows, seed):
+    """The treatment helps the old in two plans, and the others if their LDL is high or unknown. Else it harms."""
+    rng = np.random.default_rng(seed)
+    age, plan = rng.integers(30, 90, rows), rng.choice(["EPO", "HMO", "POS", "PPO"], rows)
+    ldl = np.where(rng.random(rows) < 0.15, np.nan, 5 * rng.normal(26, 6, rows).round())
+    diabetes, site = rng.random(rows) < 0.3, rng.choice(["east", "north", "west"], rows)
+    effect = np.where(np.where(age > 65, np.isin(plan, ["POS", "PPO"]), ~(ldl < 140)), 1.0, -1.0)
+    a = 1 * (rng.random(rows) < expit((age - 60) / 30))
+    y = age / 30 + diabetes + a * effect + rng.normal(size=rows)
+    covariates = {"age": age, "ldl": ldl, "plan": plan, "diabetes": diabetes, "site": site}
+    return pd.DataFrame({"id": np.arange(rows), **covariates, "a": a, "y": y, "effect": effect})
 
 
 def whole(result):

@@ -13,6 +13,7 @@ from earl_spark.results.summary import summary_from_dict
 from tests.support import REFERENCE, ROOT, summary_of
 
 STORED = ROOT / "tests/stored/format-1"
+BRANCHING = ["tree", "boosted", "auto"]
 COHORT = REFERENCE.assign(site=pd.cut(REFERENCE["x3"], [-9, 0, 9], labels=["east", "west"]).astype(str))
 
 
@@ -40,7 +41,17 @@ def test_a_stored_summary_opens_whole():
     assert to_dict(summary_from_dict(stored)) == stored
 
 
-@pytest.mark.parametrize("name", ["run/rule.json", "radial.json", "polynomial.json"])
+@pytest.mark.filterwarnings("ignore::earl_spark.DataWarning")
+@pytest.mark.parametrize("name", BRANCHING)
+def test_a_stored_branching_rule_scores_as_it_did(name):
+    patients = pd.read_csv(STORED / "branching/scored.csv")
+    scores = earl_spark.load_rule(STORED / f"branching/{name}.json").recommend(patients)["score"]
+    assert scores.tolist() == pytest.approx(patients[name].tolist(), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name", ["run/rule.json", "radial.json", "polynomial.json", *(f"branching/{name}.json" for name in BRANCHING)]
+)
 def test_a_stored_rule_is_saved_again_as_it_was(name):
     earl_spark.load_rule(STORED / name).save("again.json")
     assert Path("again.json").read_text() == (STORED / name).read_text()

@@ -1,6 +1,7 @@
 """What the report shows, and what it and MLflow must not."""
 
 import re
+from base64 import b64decode
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,7 @@ from earl_spark.results.record import to_dict
 from earl_spark.results.sharing import shareable
 from earl_spark.results.summary import summary_from_dict
 from earl_spark.study.claims import claims_cohort
-from tests.support import CLAIMS, PARAMETRIC
+from tests.support import CLAIMS, PARAMETRIC, STEPPED, stepped
 
 
 @cache
@@ -52,3 +53,13 @@ def test_small_counts_cannot_be_read_or_subtracted():
             sum(summary["diagnostics"]["overlap"]["histogram"][arm]) - sum(filter(None, counts)),
         ]
     assert not [count for count in remainders if 0 < count < 11]
+
+
+def test_a_tree_is_drawn_beside_the_other_forms_gains():
+    cohort = stepped(3000, 0).replace({"plan": {"PPO": "<script>$x^$"}})
+    page = earl_spark.fit(cohort, **STEPPED, rule={"form": "auto", "cv_folds": 3})._repr_html_()
+    (picture,) = re.findall(r"<img [^>]*The decision tree[^>]*>", page)
+    drawn = b64decode(re.search('base64,([^"]*)', picture)[1]).decode()
+    assert "age &gt; 65?" in drawn and drawn.count("Give a = ") == 4
+    assert "<script" not in page + drawn
+    assert "What the rule depends on" in page and "boosted: a sum of small trees" in page

@@ -3,7 +3,7 @@ import pytest
 
 import earl_spark
 from earl_spark.study.scenarios import regret, scenario
-from tests.support import SCENARIO
+from tests.support import PARAMETRIC, SCENARIO
 
 pytestmark = pytest.mark.filterwarnings("ignore::earl_spark.DataWarning")
 
@@ -43,3 +43,32 @@ def test_each_site_gets_its_own_rule_or_a_flagged_fallback(engine):
     scored = result.rule.recommend(cohort)
     assert scored["fallback"].equals(cohort["site"].isin(["small", "tiny", "one arm"]))
     assert result.summary["combined"]["share_treated"] == pytest.approx((scored["score"] >= 0).mean())
+
+
+def regions(seed, reversed_regions=()):
+    """Twelve regions of 500 patients, with one weak effect unless it is reversed."""
+    rng = np.random.default_rng(seed)
+    cohort = scenario(2, 6000, seed).assign(region=np.arange(6000) % 12)
+    effect = (cohort["x1"] + cohort["x2"]) * np.where(cohort["region"].isin(reversed_regions), -0.6, 0.3)
+    return cohort.assign(effect=effect, y=cohort["x3"] + (cohort["a"] > 0) * effect + rng.normal(size=6000))
+
+
+def agreement_by_region(result, new):
+    is_right = (result.rule.recommend(new)["score"] >= 0) == (new["effect"] > 0)
+    return is_right.groupby(new["region"]).mean()
+
+
+def test_regions_that_are_alike_lose_nothing_by_having_rules():
+    settings = SCENARIO | PARAMETRIC | {"by": "region"}
+    pooled, apart = (earl_spark.fit(regions(0), **settings, rule={"pooling": how}) for how in ("auto", "none"))
+    assert agreement_by_region(pooled, regions(1)).mean() > 0.92 > 0.88 > agreement_by_region(apart, regions(1)).mean()
+    assert np.mean([group["own_share"] for group in pooled.summary["groups"][1:]]) < 0.05
+
+
+@pytest.mark.parametrize("form", ["linear", "tree", "boosted", "auto"])
+def test_one_opposite_region_keeps_its_rule(form):
+    settings = SCENARIO | PARAMETRIC | {"covariates": ["x1", "x2", "x3"], "by": "region"}
+    result = earl_spark.fit(regions(0, [4]), **settings, rule={"form": form, "cv_folds": 3})
+    assert agreement_by_region(result, regions(1, [4])).min() > 0.75
+    own_shares = {group["group"]["region"]: group["own_share"] for group in result.summary["groups"][1:]}
+    assert max(own_shares, key=own_shares.get) == 4

@@ -10,6 +10,7 @@ import pytest
 
 import earl_spark
 from earl_spark.study.claims import claims_cohort
+from tests.branching import BRANCHING, at_the_limits, fit_branching
 from tests.support import CLAIMS, PARAMETRIC, ROOT, run_command, run_python, whole, write_conf
 
 pytestmark = [pytest.mark.xdist_group("mlflow"), pytest.mark.filterwarnings("ignore::earl_spark.DataWarning")]
@@ -97,6 +98,16 @@ def test_fit_nests_in_an_active_run_and_tabulates_many_subpopulations(store, mon
     assert earl_spark.fit(cohort, **CLAIMS, **PARAMETRIC).summary["mlflow_run_id"] is None
     monkeypatch.delenv("MLFLOW_TRACKING_URI")
     assert not mlflow.is_tracking_uri_set()
+
+
+@pytest.mark.parametrize("name", BRANCHING)
+def test_the_model_of_a_branching_rule_agrees_on_every_row(store, name, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store[1])
+    result = fit_branching(name, mlflow={"experiment": "earl"})
+    assert store[2].get_run(result.summary["mlflow_run_id"]).data.tags["form"] == whole(result)["form"]
+    new = at_the_limits(result.rule)
+    predicted = mlflow.pyfunc.load_model(result.summary["model_uri"]).predict(new)
+    pd.testing.assert_frame_equal(predicted, result.rule.recommend(new)[predicted.columns])
 
 
 def test_a_job_tracks_to_sqlite_by_default():

@@ -12,7 +12,7 @@ from earl_spark.artifacts.baseline import parse_baseline
 from earl_spark.data.columns import as_text, hash_text
 from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
 from earl_spark.study.scenarios import scenario
-from tests.support import RIGHT_OUTCOME, SCENARIO, run_command, summary_of, write_conf
+from tests.support import RIGHT_OUTCOME, SCENARIO, STEPPED, run_command, stepped, summary_of, write_conf
 
 pytestmark = pytest.mark.xdist_group("mlflow")
 SETTINGS = SCENARIO | {
@@ -96,3 +96,15 @@ def test_the_champion_is_judged_by_rules_that_never_saw_the_patient():
     reported = result.summary["groups"][0]["gain"]["treat_none"]
     assert (contrast * records[HELD_OUT_COLUMN].to_numpy()).mean() == pytest.approx(reported["estimate"])
     assert (contrast * records[DELIVERED_COLUMN].to_numpy()).mean() > reported["high"]
+
+
+def test_a_tree_takes_over_from_a_linear_champion_and_then_defends_itself():
+    def retrain(rows, form):
+        tracking = {"tracking_uri": f"sqlite:///{Path('mlflow.db').absolute()}", "registered_model": "rule"}
+        settings = STEPPED | {"rule": {"form": form, "cv_folds": 3}, "retrain": {"max_changed": 1}}
+        return earl_spark.retrain(stepped(4000, 0).head(rows), **settings, mlflow=tracking)["retrain"]
+
+    assert retrain(2000, "linear")["promoted"]
+    assert retrain(3000, "auto")["promoted"]
+    refused = retrain(4000, "linear")
+    assert (refused["promoted"], refused["gain"]["high"] < 0) == (False, True)
