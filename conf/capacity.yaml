@@ -13,4 +13,5 @@ rule_covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_d
 
 treatment_cost: 150              # in the outcome's units; or the name of a column
 rule:
+  form: auto
   max_share: 0.2

@@ -69,6 +69,7 @@ result = earl_spark.fit(
     missing_outcome="reweight",
     covariates=[*clinical, "sex", "plan", "region", "prior_cost"],
     rule_covariates=clinical,
+    rule={"form": "auto"},
     never_treat="age > 85",
 )
 print(result)

@@ -21,6 +21,7 @@ settings = {
     "outcome": "cost_12m",
     "better": "lower",
     "covariates": [*clinical, "plan", "region", "prior_cost"],
+    "rule": {"form": "auto"},
     "retrain": {"min_rows": 2000, "max_changed": 0.6},
     "mlflow": {"registered_model": model},
 }

@@ -42,7 +42,7 @@ def run_demo(folder: str, members: int, overrides: Sequence[str]) -> tuple[Summa
     return trained.summary, (
         f"Scores: {scores}\n\n"
         f"{_against_the_truth(pd.read_parquet(scores))}\n\n"
-        f"Train again:     earl-spark train {conf} --set rule.loss=hinge\n"
+        f"Train again:     earl-spark train {conf} --set rule.form=tree\n"
         f"Browse the runs: mlflow ui --backend-store-uri {store}"
     )
 
@@ -67,6 +67,7 @@ def _settings_text(source: Path, output: Path, store: str) -> str:
         "negative_controls": ["injury_visits"],
         "rule_covariates": ["age", "ldl", "diabetes", "heart_disease", "kidney_disease"],
         "by": ["region"],
+        "rule": {"form": "auto"},
         "mlflow": {"tracking_uri": store, "experiment": "earl-demo", "registered_model": "statin_rule"},
     }
     return yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
