@@ -1,4 +1,4 @@
-"""How often the default 95% intervals cover the delivered rule's true gains, and how often tailoring is claimed."""
+"""How often the 95% intervals cover the delivered rule's true gains, and how often tailoring is claimed."""
 
 import argparse
 
@@ -8,9 +8,9 @@ from scipy.special import expit
 
 import earl_spark
 from benchmarks.harness import print_header, print_row, replicate
-from earl_spark.study.scenarios import COVARIATES, treated_mean
+from earl_spark.study.scenarios import COVARIATES
 
-ROWS = 2000
+ROWS, NEW_ROWS = 2000, 100_000
 # Each case: the effect's intercept, its slope on x1 and on x2, and the rows for each id. The noise has variance 1.
 CASES = {
     "no effect": (0.0, 0.0, 1),
@@ -35,30 +35,38 @@ def cohort(effect, repeats, rng):
     return pd.DataFrame(x, columns=COVARIATES).assign(id=ids, a=a, y=y)
 
 
-def one_run(case, seed, observed):
+def one_run(form, case, seed):
     level, slope, repeats = CASES[case]
     effect = np.array([level, slope, slope, *[0] * 8])
-    data = cohort(effect, repeats, np.random.default_rng([list(CASES).index(case), seed]))
-    result = earl_spark.fit(data, id="id", treatment="a", outcome="y", better="higher", covariates=COVARIATES)
+    rng = np.random.default_rng([list(CASES).index(case), seed])
+    roles = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": COVARIATES}
+    result = earl_spark.fit(cohort(effect, repeats, rng), **roles, rule={"form": form})
     group = result.summary["groups"][0]
-    over_none = treated_mean(np.array(list(group["coefficients"].values())), effect)
-    truth = {"treat_none": over_none, "treat_all": over_none - level, "observed": over_none - observed}
-    # A rule that treats all but one in a billion has a gain of 0 with no spread, and a true gain of 1e-10.
+
+    new = rng.normal(size=(NEW_ROWS, 10))
+    treats = result.rule.recommend(pd.DataFrame(new, columns=COVARIATES))["recommended"].to_numpy()
+    shares_treated = {"treat_none": 0, "treat_all": 1, "observed": propensity(new)}
+    truth = {name: np.mean((level + new @ effect[1:]) * (treats - share)) for name, share in shares_treated.items()}
+    # A rule that treats everyone alike gains 0 over doing so, up to rounding.
     covered = [group["gain"][name]["low"] - 1e-6 <= truth[name] <= group["gain"][name]["high"] + 1e-6 for name in truth]
-    return [*covered, group["ate"]["low"] <= level <= group["ate"]["high"], group["tailoring_helps"]]
+    is_useless = min(truth["treat_none"], truth["treat_all"]) <= 0
+    claims = group["tailoring_helps"]
+    return [*covered, group["ate"]["low"] <= level <= group["ate"]["high"], claims, claims and is_useless]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--forms", nargs="+", default=["linear", "tree", "boosted", "auto"])
+    parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    x = np.random.default_rng(0).normal(size=(4_000_000, 3))
-    print_header("Case", "Over nobody", "Over everyone", "Over observed", "Average effect", "Tailoring claimed")
-    for case, (level, slope, _) in CASES.items():
-        observed = np.mean(propensity(x) * (level + slope * (x[:, 0] + x[:, 1])))
-        runs = replicate(one_run, [(case, seed, observed) for seed in range(options.replicates)], options.workers)
-        print_row(case, *(f"{share:.1%}" for share in np.mean(runs, axis=0)))
+    gains = "Over nobody", "Over everyone", "Over observed"
+    print_header("Form", "Case", *gains, "Average effect", "Tailoring claimed", "Falsely")
+    for form in options.forms:
+        # The other forms take longer, so they get only the two cases in which choosing a rule misleads most.
+        for case in CASES if form == "linear" else list(CASES)[:2]:
+            runs = replicate(one_run, [(form, case, seed) for seed in range(options.replicates)], options.workers)
+            print_row(form, case, *(f"{share:.1%}" for share in np.mean(runs, axis=0)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Checks of one feature each against a known truth. Name some on the command line to run only those."""
 
 import sys
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from scipy.special import expit
 
 import earl_spark
 from benchmarks.harness import print_header, print_row, replicate
-from earl_spark.study.scenarios import COVARIATES, kang_schafer, regret, scenario
+from earl_spark.study.scenarios import COVARIATES, kang_schafer, scenario
 from earl_spark.study.survival import HORIZON, survival_cohort
 
 ROLES = {"id": "id", "treatment": "a", "better": "higher"}
@@ -39,9 +40,15 @@ def treats(result, x):
     return result.rule.recommend(pd.DataFrame(x).add_prefix("x"))["recommended"].to_numpy()
 
 
-def defaults(seed):
-    rules = {number: whole(fit(scenario(number, 2500, seed), COVARIATES))["coefficients"] for number in (1, 2)}
-    return {f"regret in Scenario {number}, n = 2,500": regret(rule) for number, rule in rules.items()}
+def paper(seed):
+    new = scenario(2, 400_000, 10**6)
+    effect = 2 * (new["x1"] + new["x2"] - 0.1)
+    regrets = {}
+    for number, size, form in product((1, 2, 3), (500, 2500), ("linear", "auto")):
+        rule = fit(scenario(number, size, seed), COVARIATES, rule={"form": form}).rule
+        is_wrong = (rule.recommend(new)["score"] >= 0) != (effect > 0)
+        regrets[f"regret in Scenario {number}, n = {size:,}, {form}"] = np.mean(effect.abs() * is_wrong)
+    return regrets
 
 
 def circle(seed):
@@ -49,9 +56,8 @@ def circle(seed):
     x, new = rng.normal(size=(2500, 5)), rng.normal(size=(20_000, 5))
     effect, truth = (2 * np.tanh(1.4 - rows[:, 0] ** 2 - rows[:, 1] ** 2) for rows in (x, new))
     frame = cohort(rng, x, effect)
-    given = {
-        kind: treats(fit(frame, names(x), rule={"kernel": kind}), new) for kind in ("linear", "polynomial", "radial")
-    }
+    rules = {kind: {"kernel": kind} for kind in ("linear", "polynomial", "radial")} | {"auto": {"form": "auto"}}
+    given = {kind: treats(fit(frame, names(x), rule=rule), new) for kind, rule in rules.items()}
     return {f"regret of a {kind} rule": np.mean(truth * ((truth > 0) - arms)) for kind, arms in given.items()}
 
 
@@ -142,7 +148,7 @@ def robustness(seed):
 
 
 RUNS = {
-    defaults: 40,
+    paper: 30,
     circle: 6,
     permutations: 300,
     cap: 20,

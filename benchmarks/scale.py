@@ -27,6 +27,7 @@ FILE_ROWS = 250_000
 FITS = {
     "parametric": ("10M", PARAMETRIC),
     "default": ("10M", {}),
+    "auto": ("10M", {"rule": {"form": "auto"}}),
     "prescribers": ("prescribers", {"covariates": [*NAMES, "prescriber"], "categorical": ["prescriber"]}),
     "hinge": ("10M", PARAMETRIC | {"rule": {"loss": "hinge"}}),
     "1M": ("1M", PARAMETRIC),
@@ -35,7 +36,8 @@ FITS = {
     "wide": ("wide", {"covariates": NAMES[:3] + FLAGS}),
 }
 RATIOS = [
-    *((job, "MLlib") for job in list(FITS)[:4]),
+    *((job, "MLlib") for job in ("parametric", "default", "prescribers", "hinge")),
+    ("auto", "GBT"),
     ("parametric", "1M"),
     ("1,000 subpopulations", "one population"),
     ("score", "copy"),
@@ -71,13 +73,14 @@ def prepare(job, folder, spark):
         table, settings = FITS[job]
         return lambda: earl_spark.fit(source=folder / table, output="runs", **ROLES | settings)
     frame = spark.read.parquet(str(folder / "10M"))
-    if job == "MLlib":
-        from pyspark.ml.classification import LogisticRegression
+    if job in ("MLlib", "GBT"):
+        from pyspark.ml.classification import GBTClassifier, LogisticRegression
         from pyspark.ml.feature import VectorAssembler
 
         rows = VectorAssembler(inputCols=NAMES, outputCol="features").transform(frame)
         rows = rows.selectExpr("features", "double((y > 0) = (a = 1)) AS label", "abs(y) AS weight")
-        return lambda: LogisticRegression(weightCol="weight", regParam=0.01).fit(rows)
+        peer = LogisticRegression(regParam=0.01) if job == "MLlib" else GBTClassifier(maxIter=20)
+        return lambda: peer.setWeightCol("weight").fit(rows)
     rule = earl_spark.fit(pq.read_table(folder / "10M/0.parquet").to_pandas()[:5000], **ROLES).rule
     frame.limit(300_000).write.parquet("warm")
     return lambda: (rule.recommend(frame) if job == "score" else frame).write.parquet("out")
@@ -116,7 +119,7 @@ def measure(job, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", default=["MLlib", *FITS, "copy", "score"])
+    parser.add_argument("jobs", nargs="*", default=["MLlib", "GBT", *FITS, "copy", "score"])
     parser.add_argument("--folder", type=Path, help="keeps the tables between runs")
     options = parser.parse_args()
     figures = {}

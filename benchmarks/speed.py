@@ -1,4 +1,4 @@
-"""Fits in one process beside scikit-learn, ReHLine and EconML."""
+"""Fits in one process beside scikit-learn, ReHLine, EconML and STreeD."""
 
 import logging
 import multiprocessing
@@ -8,19 +8,25 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 from threadpoolctl import threadpool_limits
 
 import earl_spark
 from benchmarks.harness import fastest, print_header, print_row
-from earl_spark.core.design import Design
+from earl_spark.core.design import Design, Scaling
+from earl_spark.core.policy.branching.bins import Covariate
+from earl_spark.core.policy.branching.population import Asking, Population
+from earl_spark.core.policy.branching.tree import TreeSpec, learn_tree
 from earl_spark.core.policy.costs import paper_costs
 from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
 from earl_spark.core.policy.grid import DEFAULT_LAMBDAS, TuningGrid
 from earl_spark.core.policy.tuning import tune
 from earl_spark.core.solvers.losses import loss_value
 from earl_spark.core.solvers.rows import CostRows, Passes, by_tuning_fold
+from earl_spark.rules.forms.tree import TreeFunction
 from earl_spark.study.scenarios import COVARIATES, scenario
 
 ROLES = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": COVARIATES}
@@ -118,13 +124,75 @@ def default_fits():
         print_row(f"default fit, n = {size:,}", "LinearDRLearner", *figures)
 
 
+def tree_search():
+    """The best tree of depth 2. Our time includes making its questions and scoring its leaves."""
+    from pystreed import STreeDInstanceCostSensitiveClassifier
+
+    size, width = 100_000, 200
+    rng = np.random.default_rng(0)
+    for name, shares in {"even": np.full(width, 0.5), "sparse": np.geomspace(0.5, 0.01, width)}.items():
+        x = (rng.random((size, width)) < shares).astype(np.int32)
+        benefit = 0.3 * x[:, 3] * x[:, 20] - 0.2 * (1 - x[:, 3]) * x[:, 7] + rng.normal(size=size)
+        costs = np.column_stack([np.maximum(benefit, 0), np.maximum(-benefit, 0)])
+        seconds, treats = fastest(partial(our_tree, x, costs))
+        peer = STreeDInstanceCostSensitiveClassifier(max_depth=2, min_leaf_node_size=20)
+        other, _ = fastest(partial(peer.fit, x, costs), repeats=1)
+        ours_lost, theirs_lost = (costs[np.arange(size), arms].sum() for arms in (treats * 1, peer.predict(x)))
+        figures = f"{seconds:.2f}", f"{other:.2f}", f"{other / seconds:.1f}", f"{theirs_lost / ours_lost - 1:.0e}"
+        print_row(f"depth 2, {size:,} × {width} {name} flags", "STreeD", *figures)
+
+
+def our_tree(x, costs):
+    """Whether it treats each row."""
+    size, width = x.shape
+    design = Design(np.column_stack([np.ones(size), x]))
+    rows = CostRows(design, *costs.T, np.ones(size), np.arange(size) * 5 // size)
+    covariates = tuple(Covariate(range(term, term + 1), has_labels=False) for term in range(1, width + 1))
+    unscaled = Scaling(np.arange(width + 1), center=np.zeros(width + 1), scale=np.ones(width + 1))
+    population = Population(Asking(covariates, unscaled, 20, 11), rows, 1.0, all_rows=None, fit_key=0)
+    spec = TreeSpec(TuningFolds(5), depth=2, quiet=False, rehearses=False)
+    tree = learn_tree(population, spec, [NONE_HELD_OUT], max_share=None)[NONE_HELD_OUT].rule
+    return TreeFunction(tree).scores(design) >= 0
+
+
+def auto_fits():
+    """The peer is fitted without each of five folds. It has LightGBM's defaults."""
+    from econml.metalearners import XLearner
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    def x_learner(x, a, y):
+        for left_out in range(5):
+            kept = np.arange(len(x)) % 5 != left_out
+            peer = XLearner(models=LGBMRegressor(verbose=-1), propensity_model=LGBMClassifier(verbose=-1))
+            peer.fit(y[kept], a[kept], X=x[kept]).effect(x)
+
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=(5000, 60))
+    for name, x in {"numbers": numbers, "half flags": np.hstack([numbers[:, :30], numbers[:, 30:] > 1])}.items():
+        a = 1 * (rng.random(len(x)) < expit(0.6 * x[:, 0] - 0.4 * x[:, 40]))
+        effect = x[:, 1] * x[:, 2] + (x[:, 45] > 0.5) - 0.3
+        y = x[:, 0] + np.abs(x[:, 3]) + a * effect + rng.normal(size=len(x))
+        covariates = pd.DataFrame(x).add_prefix("x")
+        settings = ROLES | {"id": None, "covariates": list(covariates), "rule": {"form": "auto"}}
+        seconds, _ = fastest(partial(earl_spark.fit, covariates.assign(a=a, y=y), **settings), repeats=2)
+        other, _ = fastest(partial(x_learner, x, a, y), repeats=2)
+        figures = f"{seconds:.2f}", f"{other:.2f}", f"{other / seconds:.2f}", ""
+        print_row(f"auto, 5,000 × 60 {name}", "X-learner", *figures)
+
+
 def main():
     warnings.simplefilter("ignore")
     logging.disable()
-    parts = {"logistic": logistic_paths, "hinge": hinge_paths, "default": default_fits}
+    parts = {
+        "logistic": logistic_paths,
+        "hinge": hinge_paths,
+        "tree": tree_search,
+        "default": default_fits,
+        "auto": auto_fits,
+    }
     print_header("Work", "Peer", "Seconds", "Peer's seconds", "Times faster", "Peer's largest excess objective")
     for name in sys.argv[1:] or parts:
-        with threadpool_limits(None if name == "default" else 1):
+        with threadpool_limits(None if name in ("default", "auto") else 1):
             parts[name]()
 
 
