@@ -129,6 +129,26 @@ def test_summed_passes_and_another_order_give_the_same_rule(form):
     np.testing.assert_allclose(scores(result), scores(plain(form)), atol=1e-8)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_outcomes_units_change_no_decision(unit):
+    cohort = smooth(2000, 0, lambda x: 0.6 * (x.iloc[:, :7] > 0).sum(axis=1) - 2.1 + np.sin(3 * x["x0"]))
+    before, after = (fit(cohort.assign(y=cohort["y"] * each), "boosted", **SMOOTH) for each in (1, unit))
+    assert whole(before)["rounds"] > 0
+    np.testing.assert_allclose(
+        *(each.rule.recommend(cohort)["score"] / by for each, by in ((before, 1), (after, unit)))
+    )
+
+
+def test_a_column_far_from_zero_is_split_at_the_same_place():
+    def with_time_stamps(cohort):
+        return cohort.assign(age=1.6e18 + 1e9 * cohort["age"])
+
+    result = fit(with_time_stamps(stepped(3000, 0)), "auto")
+    assert result.rule.recommend(with_time_stamps(NEW))["score"].to_numpy() == pytest.approx(
+        scores(plain("auto")), 1e-4
+    )
+
+
 @pytest.mark.parametrize("form", ["auto", pytest.param("boosted", marks=pytest.mark.slow)])
 def test_spark_learns_the_same_rule(spark, form):
     result = fit(to_spark(spark, stepped(3000, 0)).repartition(3), form)

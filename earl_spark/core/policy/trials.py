@@ -92,8 +92,10 @@ class Trial:
     def regression(self, rules: Sequence[int]) -> Regression:
         variables = np.array([self.one, *(self.scores[rule] for rule in rules)])
         is_used = np.array([True, *(self.apart_from(score, [self.one]).any() for score in variables[1:])])
-        variables = variables * is_used[:, None]
+        # Scores can be in the outcome's units, however large, so each is first brought to a size of 1.
+        sizes = np.sqrt([max(self.mean(variable, variable), 1e-300) for variable in variables])[:, None]
+        variables = variables * is_used[:, None] / sizes
         # A coefficient is the mean product of Δ with one of these.
-        contrasts = np.linalg.pinv(variables @ self._means @ variables.T, hermitian=True) @ variables
+        contrasts = np.linalg.pinv(variables @ self._means @ variables.T, hermitian=True) @ variables / sizes
         coef = contrasts @ self._means @ self.delta * is_used
         return Regression(coef, z=coef / [self.standard_error(contrast) for contrast in contrasts])

@@ -117,8 +117,9 @@ class Binner:
             answers.append(np.arange(bin_count) == bin_count - 1)
         if self.soft and len(limits) > 1:
             row_bins = np.where(is_missing, bin_count - 1, np.searchsorted(limits, all_values))
+            sizes = np.maximum(np.bincount(row_bins, minlength=bin_count), 1)
             for line in self._lines(term, values, patients):
-                means = np.bincount(row_bins, self.rows.to(line)) / np.maximum(np.bincount(row_bins), 1)
+                means = np.bincount(row_bins, self.rows.to(line), bin_count) / sizes
                 questions.append(line)
                 answers.append(np.append(0, means[1:]))
         indicators = () if missing_term is None else (missing_term,)

@@ -12,9 +12,9 @@ from scipy import sparse as sp
 from earl_spark.core.blocks import strides
 from earl_spark.core.design import Array, Design, Scaling
 
-# A value that is recovered from a standardized column is lowered by this many deviations. Rounding then cannot lift
-# an age of 65 over a limit of 65.
-_SLACK = 1e-9
+# A value that is recovered from a standardized column is lowered by this many deviations, and by this share of the
+# mean. Rounding then cannot lift an age of 65 over a limit of 65.
+_SLACK, _SLACK_OF_MEAN = 1e-9, 1e-15
 # Branches are scored in tiles of this many rows and branches, which keeps the memory flat.
 _TILE_ROWS, _TILE_BRANCHES = 8192, 128
 INDICATOR_LIMIT = 0.5
@@ -61,8 +61,9 @@ class Answers:
         """(n,), in the user's own units."""
         if self._scaling is None:
             return self._column(term)
-        standardized = self._column(self._column_of_term[term])
-        return (standardized - _SLACK) * self._scaling.scale[term] + self._scaling.center[term]
+        center, scale = self._scaling.center[term], self._scaling.scale[term]
+        lowered_center = center - _SLACK * scale - _SLACK_OF_MEAN * abs(center)
+        return self._column(self._column_of_term[term]) * scale + lowered_center
 
     def to(self, question: Question) -> Array:
         """(n,): true or false, or for a soft question from 0 to 1."""
