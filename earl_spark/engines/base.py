@@ -32,6 +32,10 @@ class Blocks(Protocol[BlockT_co]):
     def sum(self, function: Callable[[BlockT_co], T], /) -> T:
         """One pass, with the results added by `core.blocks.add`. None if there are no blocks."""
 
+    def sum_by_key(self, function: Callable[[BlockT_co], T], /) -> T:
+        """As `sum`, for a dict too large for the driver to get one from every partition. Its values must be small."""
+        return self.sum(function)
+
     def keep(self, split: Callable[[BlockT_co], tuple[object, ...]], parts: int) -> list[Blocks[Any]]:
         """One pass, which splits each block in `parts` and stores them, so that a later pass reads only one."""
 

@@ -88,7 +88,8 @@ class Fitter:
         survey = self.rows.sum(partial(_survey, learner=learner, costs=costs, rates=rates))
         sample = {key: CostRows.stack(pieces) for key, pieces in survey.sample.items()}
         cost_blocks = self.rows.map(partial(costs.cost_block, fit_keys=costs.fit_keys(self.summed)))
-        return learner.learn(Passes(sample, cost_blocks.sum), self.folds.held_out_folds, survey.learner_sums)
+        total = cost_blocks.sum_by_key if learner.has_large_sums else cost_blocks.sum
+        return learner.learn(Passes(sample, total), self.folds.held_out_folds, survey.learner_sums)
 
 
 @dataclass(frozen=True)

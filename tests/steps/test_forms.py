@@ -149,11 +149,20 @@ def test_a_column_far_from_zero_is_split_at_the_same_place():
     )
 
 
-@pytest.mark.parametrize("form", ["auto", pytest.param("boosted", marks=pytest.mark.slow)])
-def test_spark_learns_the_same_rule(spark, form):
-    result = fit(to_spark(spark, stepped(3000, 0)).repartition(3), form)
-    np.testing.assert_allclose(scores(result), scores(plain(form)), atol=1e-8)
-    for name, gain in whole(plain(form))["forms"].items():
+@pytest.mark.parametrize(
+    ("form", "fitting"),
+    [("auto", "grouped"), ("tree", "summed"), pytest.param("auto", "summed", marks=pytest.mark.slow)],
+)
+def test_spark_learns_the_same_rule(spark, form, fitting, monkeypatch):
+    if fitting == "summed":
+        monkeypatch.setattr("earl_spark.core.policy.branching.tree.MOST_SAMPLED", 2000)
+        monkeypatch.setattr("earl_spark.core.policy.branching.boosted.MOST_SAMPLED", 2000)
+        monkeypatch.setattr("earl_spark.engines.spark.blocks._MANY_FILES", 0)
+        monkeypatch.setattr("earl_spark.engines.spark.blocks._FAN_IN", 2)
+    expected = fit(stepped(3000, 0), form, fitting=fitting)
+    result = fit(to_spark(spark, stepped(3000, 0)).repartition(3), form, fitting=fitting)
+    np.testing.assert_allclose(scores(result), scores(expected), atol=1e-8)
+    for name, gain in whole(expected)["forms"].items():
         assert whole(result)["forms"][name] == pytest.approx(gain, abs=1e-6)
 
 

@@ -39,6 +39,7 @@ _SCRATCH_OPTIONS = {
 # With more files than this, the partitions' sums are first added on the executors, so that the driver gets _FAN_IN.
 _MANY_FILES, _FAN_IN = 128, 16
 _MAX_PARTITIONS = 4000
+_ENTRY_SCHEMA = "key string, block binary"
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,16 @@ class SparkBlocks(Blocks[BlockT]):
             sums = _apply_by_key(keyed, tasks.add_sums, partitions=_FAN_IN)
         with explained():
             return add_all(pickle.loads(row[0]) for row in sums.collect())
+
+    def sum_by_key(self, function: Callable[[BlockT], T], /) -> T:
+        add_up = partial(tasks.add_up_by_key, load=self.load, function=function)
+        entries = map_batches(self.frame, add_up, _ENTRY_SCHEMA)
+        if self.many_files:
+            in_bundles = entries.selectExpr("*", f"spark_partition_id() % {_FAN_IN} AS bundle").groupBy("key", "bundle")
+            entries = in_bundles.applyInPandas(lambda rows: tasks.add_entries(rows), _ENTRY_SCHEMA)
+        entries = entries.groupBy("key").applyInPandas(lambda rows: tasks.add_entries(rows), _ENTRY_SCHEMA)
+        with explained():
+            return add_all(pickle.loads(row["block"]) for row in entries.collect())
 
     def keep(self, split: Callable[[BlockT], tuple[object, ...]], parts: int) -> list[Blocks[Any]]:
         if self.scratch is None:

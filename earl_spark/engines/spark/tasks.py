@@ -81,6 +81,19 @@ def add_sums(sums: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"block": [dump(total)]})
 
 
+def add_up_by_key(batches: Batches, *, load: Load[BlockT], function: Callable[[BlockT], object]) -> Batches:
+    """A row for each entry of the partition's sum, which is a dict."""
+    with tagging_problems():
+        total = add_all(function(block) for block in load(batches))
+    assert total is None or isinstance(total, dict)
+    for key, value in (total or {}).items():
+        yield pa.RecordBatch.from_pydict({"key": [repr(key)], "block": _cell(dump({key: value}))})
+
+
+def add_entries(entries: pd.DataFrame) -> pd.DataFrame:
+    return add_sums(entries).assign(key=entries["key"].iloc[0])
+
+
 def scatter(
     batches: Batches, *, load: Load[BlockT], route: Callable[[BlockT], Iterable[tuple[int, object]]], store: Store
 ) -> Batches:

@@ -136,6 +136,11 @@ class RuleLearner(Protocol):
         """Whether it needs all the rows in `Passes.in_memory`."""
         return False
 
+    @property
+    def has_large_sums(self) -> bool:
+        """Whether its passes give large dicts, which are then added up key by key."""
+        return False
+
     def pilot(self) -> RuleLearner:
         """A learner whose score ranks patients by their benefit, to estimate what a place under a cap is worth."""
         return self

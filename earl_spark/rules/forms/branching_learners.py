@@ -33,6 +33,10 @@ class _BranchingLearner(RuleLearner):
     def survey(self, block: CostBlock) -> dict[int, int]:
         return row_counts(block)
 
+    @property
+    def has_large_sums(self) -> bool:
+        return True
+
     def tidy(
         self, features: tuple[Feature, ...], functions: list[DecisionFunction]
     ) -> tuple[tuple[Feature, ...], list[DecisionFunction]]:

@@ -6,9 +6,11 @@ Depth 3 takes a pass for each of a few promising first questions, and is exact b
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -41,6 +43,10 @@ _ROOTS_AT_DEPTH_3 = 4
 # A split costs this many standard errors of ΣΔ in a quiet tree. In any tree it must gain more than rounding does.
 _QUIET_PRICE, _LEAST_PRICE = 0.5, 1e-4
 _LEAST_SCORE = 1e-12
+# A histogram travels in strips of about this many rows, which different tasks can add up.
+_STRIP_ROWS = 64
+# In place of a tuning fold, it marks the histogram of the mass.
+_MASS = -1
 
 
 @dataclass(frozen=True)
@@ -60,14 +66,6 @@ class TreeSpec:
 class _Histogram(Sums):
     total: float
     two_way: Array
-
-
-@dataclass(frozen=True)
-class _Histograms(Sums):
-    """The `benefit` is by tuning fold, and the `mass` is for a cap."""
-
-    benefit: dict[int, _Histogram]
-    mass: _Histogram | None
 
 
 @dataclass(frozen=True)
@@ -167,15 +165,12 @@ class _Grower:
 
     def _tables(self, branch: Branch) -> _Tables:
         is_capped = self._max_share is not None
-        histograms = self._total(partial(_histograms, branch=branch, quiet=self._spec.quiet, with_mass=is_capped))
+        strips = self._total(partial(_strips, branch=branch, quiet=self._spec.quiet, with_mass=is_capped))
+        by_fold = {fold: self._pair_sums(histogram) for fold, histogram in _histograms(strips)}
+        mass = by_fold.pop(_MASS, None)
         patients = _histogram(self._sample, self._population.patients, branch)
-        search = Search(
-            questions=self._questionnaire.questions,
-            patients=self._pair_sums(patients),
-            fewest=self._population.fewest,
-            mass=None if histograms.mass is None else self._pair_sums(histograms.mass),
-        )
-        return _Tables(search, {fold: self._pair_sums(each) for fold, each in sorted(histograms.benefit.items())})
+        search = Search(self._questionnaire.questions, self._pair_sums(patients), self._population.fewest, mass)
+        return _Tables(search, by_fold)
 
     def _pair_sums(self, histogram: _Histogram) -> PairSums:
         return PairSums(histogram.total, self._questionnaire.pair_sums(histogram.two_way))
@@ -211,9 +206,21 @@ def _histogram(sheet: Sheet, amounts: Array, branch: Branch) -> _Histogram:
     return _Histogram(amounts[rows].sum(), sheet.questionnaire.two_way_histogram(sheet.bins[:, rows], amounts[rows]))
 
 
-def _histograms(sheet: Sheet, branch: Branch, quiet: bool, with_mass: bool) -> _Histograms:
-    benefit = {int(sheet.rows.tuning_fold[0]): _histogram(sheet, _benefit(sheet, quiet), branch)}
-    return _Histograms(benefit, _histogram(sheet, sheet.rows.sample_weight, branch) if with_mass else None)
+def _strips(sheet: Sheet, branch: Branch, quiet: bool, with_mass: bool) -> dict[tuple[int, int], _Histogram]:
+    """The histograms of the benefit, by tuning fold and strip, and that of the mass."""
+    histograms = {int(sheet.rows.tuning_fold[0]): _histogram(sheet, _benefit(sheet, quiet), branch)}
+    if with_mass:
+        histograms[_MASS] = _histogram(sheet, sheet.rows.sample_weight, branch)
+    return {
+        (fold, index): _Histogram(whole.total, strip)
+        for fold, whole in histograms.items()
+        for index, strip in enumerate(np.array_split(whole.two_way, 1 + len(whole.two_way) // _STRIP_ROWS))
+    }
+
+
+def _histograms(strips: dict[tuple[int, int], _Histogram]) -> Iterator[tuple[int, _Histogram]]:
+    for fold, keys in groupby(sorted(strips), key=itemgetter(0)):
+        yield fold, _Histogram(strips[fold, 0].total, np.vstack([strips[key].two_way for key in keys]))
 
 
 def _leaf_sums(sheet: Sheet, trees: list[Tree], sets: Array, quiet: bool) -> dict[int, dict[Branch, Array]]:
