@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 import earl_spark
@@ -240,3 +241,14 @@ def test_sample_weights_reach_the_last_step_of_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), LinearRegression())
     theirs, ours = (earl_spark.fit(cohort, **settings, outcome_model=model).weights for model in (pipeline, "linear"))
     pd.testing.assert_frame_equal(theirs, ours, atol=1e-8)
+
+
+@pytest.mark.parametrize(("against_all_odds", "lowest"), [(0.0, (0, 0.002)), (0.04, (0.02, 0.05))])
+def test_the_propensity_has_a_floor_only_where_the_cohort_does(against_all_odds, lowest):
+    rng = np.random.default_rng(0)
+    x = rng.random((6000, 3))
+    chance = np.maximum(expit(14 * x[:, 0] * x[:, 1] - 7), against_all_odds)
+    cohort = pd.DataFrame(x).add_prefix("x").assign(a=1 * (rng.random(6000) < chance), y=rng.normal(size=6000))
+    settings = {"treatment": "a", "outcome": "y", "better": "higher", "covariates": ["x0", "x1", "x2"]}
+    weights = earl_spark.fit(cohort, **settings, outcome_model="none", rule={"lambdas": [1]}, clip=1e-6).weights
+    assert lowest[0] < weights["propensity"].quantile(0.05) < lowest[1]

@@ -29,6 +29,7 @@ from earl_spark.core.nuisance.base import (
 from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 from earl_spark.core.nuisance.scales import ResponseScale
 from earl_spark.core.nuisance.smooth import Smooth, fit_smooth
+from earl_spark.core.nuisance.tails import chance_bounds
 from earl_spark.core.nuisance.trees import Binning, Trees, choose_binning, grow
 
 _HELD_OUT_SHARE = 0.25
@@ -69,7 +70,7 @@ class Average:
 
 @dataclass(frozen=True)
 class OnRanks:
-    """A `model` of ranked columns. Its means stay within the `bounds` of the responses that it learned from."""
+    """A `model` of ranked columns. Its means stay within the `bounds`: of the responses, or of `tails.py`."""
 
     ranks: Ranks
     model: Model
@@ -120,7 +121,12 @@ class Flexible:
             return Constant(tuple(float(rows.response[0]) for _ in range(self.outputs)))
         ranks = choose_ranks(rows.x)
         split = self._split(replace(rows, x=ranks.apply(rows.x), response=self.sign * rows.response))
-        return OnRanks(ranks, self._fit_ranked(split), bounds=(rows.response.min(), rows.response.max()))
+        model = self._fit_ranked(split)
+        bounds = rows.response.min(), rows.response.max()
+        if self.outputs == 1 and np.isin(rows.response, (0, 1)).all():
+            is_treated = self.sign * split.rows.response > 0
+            bounds = chance_bounds(model.predict(split.rows.x)[:, 0], is_treated, split.rows.sample_weight)
+        return OnRanks(ranks, model, bounds)
 
     def _fit_ranked(self, split: _Split) -> Model:
         natural = ResponseScale.of(split.rows.response)
