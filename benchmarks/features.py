@@ -41,7 +41,7 @@ def treats(result, x):
 
 
 def paper(seed):
-    new = scenario(2, 400_000, 10**6)
+    new = scenario(2, 100_000, 10**6)
     effect = 2 * (new["x1"] + new["x2"] - 0.1)
     regrets = {}
     for number, size, form in product((1, 2, 3), (500, 2500), ("linear", "auto")):
