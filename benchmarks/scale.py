@@ -3,10 +3,12 @@
 import argparse
 import json
 import logging
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +44,8 @@ RATIOS = [
     ("1,000 subpopulations", "one population"),
     ("score", "copy"),
 ]
+# A job is given up after this many seconds, and then its time is a lower bound.
+PATIENCE = 600
 PRESCRIBERS = 50_000
 SIZES = {"10M": 10_000_000, "prescribers": 10_000_000, "1M": 1_000_000, "2M": 2_000_000, "wide": 200_000}
 
@@ -86,6 +90,14 @@ def prepare(job, folder, spark):
     return lambda: (rule.recommend(frame) if job == "score" else frame).write.parquet("out")
 
 
+class GivenUp(BaseException):
+    """Not an Exception, which Py4J would catch."""
+
+
+def give_up(*_):
+    raise GivenUp
+
+
 def run_job(job, folder):
     from earl_spark.engines.spark.session import get_session
 
@@ -94,8 +106,11 @@ def run_job(job, folder):
     spark = get_session()
     spark.range(4, numPartitions=2).mapInArrow(lambda batches: batches, "id long").collect()
     work = prepare(job, folder, spark)
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(PATIENCE)
     started = time.perf_counter()
-    work()
+    with suppress(GivenUp):
+        work()
     print(json.dumps(time.perf_counter() - started))
 
 
@@ -129,7 +144,8 @@ def main():
         print_header("Job", "Seconds", "Peak MB, all processes", "Peak MB, one worker")
         for job in options.jobs:
             figures[job] = measure(job, folder)
-            print_row(job, *(f"{figure:,.0f}" for figure in figures[job]))
+            label = job if figures[job][0] < PATIENCE else f"{job}, unfinished"
+            print_row(label, *(f"{figure:,.0f}" for figure in figures[job]))
     print_header("Job", "Beside", "Time ratio", "Memory ratio")
     for job, peer in RATIOS:
         if job in figures and peer in figures:
