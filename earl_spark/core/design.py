@@ -101,6 +101,17 @@ class Design:
         mixed = sparse.T @ dense
         return np.block([[dense.T @ dense, mixed.T], [mixed, (sparse.T @ sparse).toarray()]])
 
+    def grams(self, weights: Array) -> Array:
+        """`gram` (m, p, p) for each row of `weights` (m, n)."""
+        if self.sparse is not None or len(weights) < self.width:
+            return np.stack([self.gram(each) for each in weights])
+        # With this many weights, it is quicker to multiply each pair of columns once for all of them.
+        columns = np.ascontiguousarray(self.dense.T)
+        grams = np.empty((self.width, self.width, len(weights)))
+        for j, column in enumerate(columns):
+            grams[j, j:] = grams[j:, j] = (column * columns[j:]) @ weights.T
+        return grams.transpose(2, 0, 1)
+
     def select(self, columns: Array) -> Design:
         """The given columns, which must be in increasing order."""
         if len(columns) == self.width:

@@ -126,6 +126,13 @@ def test_a_gram_matrix_made_in_parts(monkeypatch):
     assert len(grams) == 15
 
 
+@pytest.mark.parametrize("count", [2, 9])
+def test_gram_matrices_for_few_and_for_many_weights(count):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(50, 4)), rng.random((count, 50))
+    np.testing.assert_allclose(Design(x).grams(weights), np.einsum("mn,ni,nj->mij", weights, x, x))
+
+
 def test_permutations_on_a_sample_say_so(monkeypatch):
     from earl_spark.steps import inference
 

@@ -106,8 +106,7 @@ def risk_sums(block: CostBlock, loss: Loss, objectives: Objectives, coef: Array,
             if curvature == "diagonal":
                 hessian[batch.indices] += x.squared().totals(terms.curvature)
             else:
-                for index, weights in zip(batch.indices, terms.curvature, strict=True):
-                    hessian[index] += x.gram(weights)
+                hessian[batch.indices] += x.grams(terms.curvature)
     return RiskSums(risk, gradient, hessian)
 
 
