@@ -21,7 +21,6 @@ settings = {
     "outcome": "cost_12m",
     "better": "lower",
     "covariates": [*clinical, "plan", "region", "prior_cost"],
-    "rule": {"form": "auto"},
     "retrain": {"min_rows": 2000, "max_changed": 0.6},
     "mlflow": {"registered_model": model},
 }
@@ -37,7 +36,7 @@ members = claims_cohort(20_000)
 
 rounds = [(members[members["index_year"] < 2024], ["ldl"]), (members, clinical), (members.head(800), clinical)]
 for cohort, columns in rounds:
-    summary = earl_spark.retrain(cohort, **settings, rule_covariates=columns)
+    summary = earl_spark.retrain(cohort, **settings, rule={"form": "auto"}, rule_covariates=columns)
     print(
         f"Version {summary['model_version']}: {summary['retrain']['decision']}",
         *summary["retrain"]["reasons"],
