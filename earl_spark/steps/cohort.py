@@ -38,8 +38,6 @@ from earl_spark.steps.reach import Reach
 
 # Clusters with more rows than this, on average, are too few to draw a sample of.
 _SMALL_CLUSTER = 50
-# Ids are taken for sites, and not for patients, where they are fewer than this and have more rows than that each.
-_FEW_IDS, _MANY_ROWS_EACH = 200, 20
 
 
 @dataclass(frozen=True)
@@ -68,9 +66,7 @@ class Cohort:
     @property
     def patients_repeat(self) -> bool:
         """Whether some patients have several rows, which their id tells."""
-        rows, ids = self.profile.rows, self.census.clusters
-        are_sites = ids < _FEW_IDS and rows > _MANY_ROWS_EACH * ids
-        return self.encoding.roles.id is not None and ids < rows and not are_sites
+        return self.encoding.roles.id is not None and self.census.clusters < self.profile.rows
 
     @property
     def block_count(self) -> int:

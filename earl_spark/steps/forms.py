@@ -9,6 +9,7 @@ from earl_spark.config.settings import Settings
 from earl_spark.core.policy.branching.bins import MOST_LABELS
 from earl_spark.core.policy.branching.population import Population
 from earl_spark.core.policy.branching.probe import branches_gain_clearly
+from earl_spark.data.counts import counted
 from earl_spark.data.encoding import POOLED
 from earl_spark.errors import Problem, listing, sole
 from earl_spark.rules.forms.branching_learners import asking_about
@@ -18,6 +19,8 @@ from earl_spark.steps.weights import Weights
 
 # With fewer rows, the probe could find nothing clear.
 _FEWEST_PROBED = 200
+# With room for fewer leaves than this, the least leaf size rules out many questions.
+_FEW_LEAVES = 10
 
 
 def form_warnings(cohort: Cohort, weights: Weights, rules: FittedRules, settings: Settings) -> Iterator[Problem]:
@@ -27,6 +30,8 @@ def form_warnings(cohort: Cohort, weights: Weights, rules: FittedRules, settings
             "more. Set rule.form: auto."
         )
         yield Problem("other_form", None, message)
+    if rules.settings.form != LINEAR:
+        yield from _few_patients(cohort, settings.id, rules.settings.min_leaf_rows)
     features = cohort.encoding.features_of(settings.rule_columns)
     delivered = [rules.fit(population) for population in cohort.encoding.populations.values()]
     if names := [features[index].name for index in sorted({index for fit in delivered for index in fit.unasked})]:
@@ -36,6 +41,19 @@ def form_warnings(cohort: Cohort, weights: Weights, rules: FittedRules, settings
             "is asked, group the labels, or list fewer rule_covariates."
         )
         yield Problem("unasked", sole(names), message)
+
+
+def _few_patients(cohort: Cohort, id_column: str | None, min_leaf_rows: int) -> Iterator[Problem]:
+    patients = cohort.census.clusters if cohort.patients_repeat else cohort.profile.rows
+    if patients >= _FEW_LEAVES * min_leaf_rows:
+        return
+    message = (
+        f"Each answer to a question needs {min_leaf_rows:,} patients (rule.min_leaf_rows), and the cohort has "
+        f"{counted(patients)}. So the rule could ask few questions."
+    )
+    if cohort.patients_repeat:
+        message += " Rows with one id count as one patient. If id names sites or prescribers, give it as cluster."
+    yield Problem("few_patients", id_column, message)
 
 
 def _is_plain_linear(rule: RuleSettings) -> bool:
