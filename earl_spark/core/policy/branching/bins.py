@@ -21,6 +21,8 @@ _TAIL = 0.005
 # A number whose upper quartile lies in this lowest part of its span gets a second line, for the bulk of its values.
 _SKEWED = 0.25
 _DECADES = 15
+# A number moves by less than this share when it is stored in single precision.
+_SINGLE_ROUNDING = 1.2e-7
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,7 @@ class Binner:
         known = slice(None) if missing_term is None else ~is_missing
         values, patients = _by_value(all_values[known], self.patients[known])
         limits, roundness = self._limits(values, patients)
+        limits = _clear_of(values, limits)
         bin_count = len(limits) + 1 + (missing_term is not None)
 
         questions, answers = [], []
@@ -159,6 +162,19 @@ def _by_value(values: Array, patients: Array) -> tuple[Array, Array]:
         return np.array([low, high]), np.array([patients.sum() - with_high, with_high])
     distinct, indices = np.unique(values, return_inverse=True)
     return distinct, np.bincount(indices, patients)
+
+
+def _clear_of(values: Array, limits: Array) -> Array:
+    """Moves a limit such as 6.8 off a recorded 6.8, which is above it in single precision. No row changes sides."""
+    following = np.searchsorted(values, limits).clip(1, len(values) - 1)
+    margins = _SINGLE_ROUNDING * np.abs(limits)
+    lowest, highest = values[following - 1] + margins, values[following] - margins
+    with np.errstate(over="ignore"):
+        is_inexact = limits.astype(np.float32) != limits
+    moves = is_inexact & ((limits <= lowest) | (limits > highest)) & (lowest < highest)
+    cleared = limits.copy()
+    cleared[moves], _ = roundest(lowest[moves], highest[moves])
+    return cleared
 
 
 def roundest(above: Array, at_most: Array) -> tuple[Array, Array]:
