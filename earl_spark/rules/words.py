@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -81,9 +82,14 @@ class Vocabulary:
 def _labels_in_words(name: str, answers: list[tuple[Asked, bool]]) -> str:
     named = dict.fromkeys(label for asked, _ in answers for label in asked.labels or ())
     if not any(is_yes for _, is_yes in answers):
-        return f"{name} is {'none of' if len(named) > 1 else 'not'} {', '.join(named)}"
+        return f"{name} is {'none of' if len(named) > 1 else 'not'} {_listed(named)}"
     left = [label for label in named if all((label in (asked.labels or ())) == is_yes for asked, is_yes in answers)]
-    return f"{name} is {'one of ' if len(left) > 1 else ''}{', '.join(left)}"
+    return f"{name} is {'one of ' if len(left) > 1 else ''}{_listed(left)}"
+
+
+def _listed(labels: Iterable[str]) -> str:
+    """A label that would read as several is put in quotes."""
+    return ", ".join(f'"{label}"' if "," in label or " and " in label else label for label in labels)
 
 
 def _range_in_words(name: str, answers: list[tuple[Asked, bool]], has_missing_values: bool) -> str:

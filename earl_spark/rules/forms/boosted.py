@@ -22,6 +22,7 @@ from earl_spark.rules.forms.questions import (
 from earl_spark.rules.words import Vocabulary
 
 _BRANCHES_IN_WORDS = 8
+_ROUNDED = "These amounts are rounded. Where they add up to about 0, only the rule's own score tells the treatment."
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class BoostedFunction(BranchingFunction):
         if len(by_size) > _BRANCHES_IN_WORDS:
             opening = f"The score is {start:.3g}, plus {len(by_size):,} parts. These are the largest:"
         parts = [f"{self.branches[branch]:+.3g} {vocabulary.branch(branch)}" for branch in by_size[:_BRANCHES_IN_WORDS]]
-        return Description(in_words=[opening, *parts])
+        return Description(in_words=[opening, *parts, _ROUNDED])
 
     def rescaled(self, slope: float, offset: float) -> Self:
         return replace(self, branches=weighted_sum([(slope, self.branches), (offset, {(): 1.0})]))
