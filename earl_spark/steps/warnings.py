@@ -8,6 +8,7 @@ from earl_spark.config.settings import Settings
 from earl_spark.data.counts import counted
 from earl_spark.data.eligibility import unknown_eligibility
 from earl_spark.errors import Problem
+from earl_spark.results.groups import Group
 from earl_spark.results.summary import Summary
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.inference import MAX_PERMUTED_ROWS
@@ -16,6 +17,7 @@ from earl_spark.steps.weights import Weights
 _FEW_CLUSTERS = 40
 _MANY_CLIPPED = 0.2
 _CAP_SLACK = 1e-3
+_MOST_PLACES = 0.9
 
 
 def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Iterator[Problem]:
@@ -56,5 +58,19 @@ def rule_warnings(summary: Summary, settings: Settings) -> Iterator[Problem]:
             "subpopulations with no rule of their own, take more places than there are."
         )
         yield Problem("over_cap", None, message)
+    if rule.max_share is not None and any(_leaves_places_empty(group, rule.max_share) for group in summary.groups):
+        message = (
+            "Places under max_share stay empty although patients would gain, since those tied at the cut are all left "
+            "untreated. Add rule_covariates that tell them apart."
+        )
+        yield Problem("tied_at_cap", None, message)
     if rule.permutations and summary.data.n > MAX_PERMUTED_ROWS:
         yield Problem("sampled", None, f"The p-values come from a sample of about {MAX_PERMUTED_ROWS:,} rows.")
+
+
+def _leaves_places_empty(group: Group, max_share: float) -> bool:
+    """A price above 0 says that more patients would gain than there are places."""
+    if group.training is None or group.training.fallback or group.cap is None or not group.cap.price:
+        return False
+    share_treated = group.evaluation.share_treated
+    return share_treated is not None and share_treated < _MOST_PLACES * max_share
