@@ -204,6 +204,35 @@ def test_no_answer_singles_out_fewer_than_11_patients(form):
             assert marker.recommend(cohort).query("score > 0")["id"].nunique() >= 11
 
 
+def test_a_few_patients_with_many_rows_each_are_not_singled_out():
+    patients = stepped(150, 0).assign(age=lambda frame: frame["age"].mask(frame["id"] == 0, 104))
+    months = stepped(150 * 24, 1)
+    cohort = patients.loc[patients.index.repeat(24)].assign(a=months["a"].to_numpy())
+    cohort["y"] = months["y"].to_numpy() + cohort["a"] * np.where(cohort["id"] == 0, 30, -1)
+    result = fit(cohort, "tree")
+    assert result.rule.recommend(cohort).groupby("score")["id"].nunique().min() >= 20
+    assert "few_patients" in codes(result)
+    assert "few_patients" not in codes(plain("tree"))
+
+
+@pytest.mark.parametrize("trained_as", ["float32", "float64"])
+def test_a_limit_means_the_same_in_single_precision(trained_as):
+    cohort = stepped(2000, 0).assign(ldl=np.arange(2000) % 40 / 10 + 5, effect=0.0).round({"ldl": 1})
+    cohort["y"] += cohort["a"] * np.where(cohort["ldl"] > 6.85, 6, -6)
+    rule = fit(cohort.astype({"ldl": trained_as}), "tree", {"max_depth": 1}).rule
+    assert "ldl > 6.85" in rule.describe()
+    for scored_as in ("float32", "float64"):
+        assert rule.recommend(cohort.astype({"ldl": scored_as}))["recommended"].eq(cohort["ldl"] > 6.85).all()
+
+
+@pytest.mark.parametrize("form", ["linear", "boosted"])
+def test_places_that_ties_leave_empty_are_told(form):
+    cohort = stepped(2000, 0)
+    cohort["y"] += 4 * cohort["a"] * cohort["diabetes"]
+    assert "tied_at_cap" in codes(fit(cohort, form, {"max_share": 0.2}, rule_covariates=["diabetes"]))
+    assert "tied_at_cap" not in codes(fit(cohort, form, {"max_share": 0.2}))
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_costs_caps_and_eligibility(form):
     cohort = stepped(3000, 0).assign(price=lambda frame: 2.0 * frame["diabetes"])
