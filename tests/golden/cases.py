@@ -31,7 +31,8 @@ def cohort(rows, seed):
     older = (age - 62) / 10
     treated = rng.random(rows) < expit(0.8 * older + 0.9 * diabetes - 0.4)
     effect = 0.3 * older - 0.5 * diabetes + 0.2 * ((ldl - 130) / 30) ** 2 - 0.1
-    cost = np.exp(1 + 0.3 * older + 0.4 * diabetes + treated * effect) * rng.gamma(4, 0.25, rows)
+    # The last bit of exp differs between processors and NumPy versions, and would change the data's fingerprint.
+    cost = (np.exp(1 + 0.3 * older + 0.4 * diabetes + treated * effect) * rng.gamma(4, 0.25, rows)).round(6)
     event_day = rng.exponential(900 / cost)
     exit_day = rng.exponential(500 * np.exp(-0.3 * older))
     columns = {
