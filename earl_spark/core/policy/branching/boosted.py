@@ -14,7 +14,6 @@ import numpy as np
 from earl_spark.core.design import Array
 from earl_spark.core.policy.branching.growing import Booster, Risk
 from earl_spark.core.policy.branching.population import Population, Sheet
-from earl_spark.core.policy.branching.questionnaire import Questionnaire
 from earl_spark.core.policy.branching.questions import BranchSum, branch_scores, weighted_sum
 from earl_spark.core.policy.branching.selection import Selector
 from earl_spark.core.policy.fits import Fit
@@ -55,16 +54,11 @@ class _Trees:
     scores: Array
 
 
-def sample_sheet(population: Population) -> Sheet:
-    binner = population.binner(_MOST_LIMITS, soft=True)
-    return population.sheet(Questionnaire.of([binner.bins(each) for each in population.asking.covariates]))
-
-
 def learn_boosted(
     population: Population, spec: BoostedSpec, held_out_folds: Sequence[int]
 ) -> dict[int, Fit[BranchSum]]:
     """By held-out fold."""
-    sample = sample_sheet(population)
+    sample = population.soft_sheet(_MOST_LIMITS)
     sets, splits = training_sets(spec.folds, held_out_folds)
     select = _averaged_branches if population.all_rows is None else _branches_of_all_rows
     branches = select(Selector(population, sample), sets, splits)

@@ -92,6 +92,11 @@ class Population:
         """Of the sample."""
         return Sheet(self._columnwise, self.asking.scaling, questionnaire)
 
+    def soft_sheet(self, most_limits: int) -> Sheet:
+        """Of the sample, with sharp and soft questions about every covariate."""
+        binner = self.binner(most_limits, soft=True)
+        return self.sheet(Questionnaire.of([binner.bins(each) for each in self.asking.covariates]))
+
     def passes(self, questionnaire: Questionnaire) -> Total[Sheet]:
         """Over all the rows. Each sheet has rows of one tuning fold."""
         total = self.all_rows or Passes(by_tuning_fold(self._columnwise, self.fit_key)).total

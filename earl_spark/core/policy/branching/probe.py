@@ -6,7 +6,6 @@ import numpy as np
 
 from earl_spark.core.design import Array
 from earl_spark.core.policy.branching.population import Population
-from earl_spark.core.policy.branching.questionnaire import Questionnaire
 from earl_spark.core.policy.branching.questions import branch_scores
 from earl_spark.core.policy.branching.selection import Pace, Selector
 from earl_spark.core.policy.choice import gains_clearly
@@ -19,8 +18,7 @@ _CLEAR = 2.5
 
 def branches_gain_clearly(population: Population, held_out_scores: Array, fold_count: int) -> bool:
     """Whether a few branches, chosen on half of the sample and tried on the other half, decide clearly better."""
-    binner = population.binner(_MOST_LIMITS, soft=True)
-    sheet = population.sheet(Questionnaire.of([binner.bins(each) for each in population.asking.covariates]))
+    sheet = population.soft_sheet(_MOST_LIMITS)
     rows = sheet.rows
     is_odd = np.arange(fold_count) % 2 == 1
     selections = Selector(population, sheet).on_sample(np.stack([is_odd, ~is_odd]), _PACE)
