@@ -8,7 +8,8 @@ id: pidnum
 treatment: arms
 treated: 1
 time: days                       # with event and horizon, in place of outcome
-event: cens                      # 1 for an event, 0 for censoring
+event: cens
+event_label: 1                   # in spite of the column's name, 1 is an event
 horizon: 900
 measure: restricted_mean         # or event_free
 better: higher

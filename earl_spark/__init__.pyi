@@ -31,8 +31,9 @@ def fit(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
-    time: str | None = None,
+    time: str | Mapping[str, object] | None = None,
     event: str | None = None,
+    event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
@@ -99,15 +100,24 @@ def fit(
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
-        The column of the outcome: a number, or two labels. Leave it out with time.
+        The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
-        Of an outcome's two labels, the one that is 1.
+        The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
-    time : str | None
-        For a censored outcome: the column of the time followed.
+    time : str | Mapping[str, object] | None
+        For a censored outcome: the column of the time followed, or its start and end.
+
+        start : str, required
+            The column of the date on which follow-up starts.
+        end : str, required
+            The column of the date of the event, or of censoring.
+        format : str | None
+            How dates in text are written, such as %d/%m/%Y.
     event : str | None
-        With time: a column, 1 for an event and 0 for censoring.
+        With time: the column that tells an event from censoring.
+    event_label : bool | int | float | str | None
+        The value of event that means an event. By default 1, true or yes.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
@@ -268,8 +278,9 @@ def compare(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
-    time: str | None = None,
+    time: str | Mapping[str, object] | None = None,
     event: str | None = None,
+    event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
@@ -336,15 +347,24 @@ def compare(
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
-        The column of the outcome: a number, or two labels. Leave it out with time.
+        The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
-        Of an outcome's two labels, the one that is 1.
+        The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
-    time : str | None
-        For a censored outcome: the column of the time followed.
+    time : str | Mapping[str, object] | None
+        For a censored outcome: the column of the time followed, or its start and end.
+
+        start : str, required
+            The column of the date on which follow-up starts.
+        end : str, required
+            The column of the date of the event, or of censoring.
+        format : str | None
+            How dates in text are written, such as %d/%m/%Y.
     event : str | None
-        With time: a column, 1 for an event and 0 for censoring.
+        With time: the column that tells an event from censoring.
+    event_label : bool | int | float | str | None
+        The value of event that means an event. By default 1, true or yes.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
@@ -507,8 +527,9 @@ def evaluate(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
-    time: str | None = None,
+    time: str | Mapping[str, object] | None = None,
     event: str | None = None,
+    event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
@@ -574,15 +595,24 @@ def evaluate(
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
-        The column of the outcome: a number, or two labels. Leave it out with time.
+        The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
-        Of an outcome's two labels, the one that is 1.
+        The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
-    time : str | None
-        For a censored outcome: the column of the time followed.
+    time : str | Mapping[str, object] | None
+        For a censored outcome: the column of the time followed, or its start and end.
+
+        start : str, required
+            The column of the date on which follow-up starts.
+        end : str, required
+            The column of the date of the event, or of censoring.
+        format : str | None
+            How dates in text are written, such as %d/%m/%Y.
     event : str | None
-        With time: a column, 1 for an event and 0 for censoring.
+        With time: the column that tells an event from censoring.
+    event_label : bool | int | float | str | None
+        The value of event that means an event. By default 1, true or yes.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
@@ -706,8 +736,9 @@ def retrain(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
-    time: str | None = None,
+    time: str | Mapping[str, object] | None = None,
     event: str | None = None,
+    event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
@@ -774,15 +805,24 @@ def retrain(
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
     outcome : str | None
-        The column of the outcome: a number, or two labels. Leave it out with time.
+        The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
-        Of an outcome's two labels, the one that is 1.
+        The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
-    time : str | None
-        For a censored outcome: the column of the time followed.
+    time : str | Mapping[str, object] | None
+        For a censored outcome: the column of the time followed, or its start and end.
+
+        start : str, required
+            The column of the date on which follow-up starts.
+        end : str, required
+            The column of the date of the event, or of censoring.
+        format : str | None
+            How dates in text are written, such as %d/%m/%Y.
     event : str | None
-        With time: a column, 1 for an event and 0 for censoring.
+        With time: the column that tells an event from censoring.
+    event_label : bool | int | float | str | None
+        The value of event that means an event. By default 1, true or yes.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'

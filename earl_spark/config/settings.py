@@ -6,11 +6,12 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationError, model_validator
 
 from earl_spark.config.base import Label, Names, Section, Text
 from earl_spark.config.locations import EngineChoice, Source, Tracking
 from earl_spark.config.nuisances import OutcomeModel, Propensity
+from earl_spark.config.periods import Period
 from earl_spark.config.rule import LINEAR, RuleSettings, rival_settings
 from earl_spark.config.validation import validated
 
@@ -50,6 +51,22 @@ def _tracking_switch(value: object) -> object:
     return value
 
 
+def _kind_of_time(value: object) -> str:
+    """So that a faulty `time` is measured against the one form that was meant."""
+    return "period" if isinstance(value, Mapping | Period) else "column"
+
+
+Time = Annotated[Annotated[Text, Tag("column")] | Annotated[Period, Tag("period")], Discriminator(_kind_of_time)]
+
+
+def _name_of_time(time: object) -> object:
+    try:
+        return Period.model_validate(time).name if _kind_of_time(time) == "period" else time
+    except ValidationError:
+        # The setting's own validation says what is wrong.
+        return "time"
+
+
 class Settings(Section):
     source: Source | None = Field(default=None, description="The table to read, where no DataFrame is given.")
     filter: Text | None = Field(default=None, description="A Spark SQL predicate. Only rows that pass it are used.")
@@ -64,13 +81,18 @@ class Settings(Section):
     treated: Label | None = Field(
         default=None, description="The label that a score of 0 or more recommends. By default 1 or true."
     )
-    outcome: Text = Field(description="The column of the outcome: a number, or two labels. Leave it out with time.")
-    outcome_label: Label | None = Field(default=None, description="Of an outcome's two labels, the one that is 1.")
+    outcome: Text = Field(description="The column of the outcome: a number, or labels. Leave it out with time.")
+    outcome_label: Label | None = Field(default=None, description="The outcome's label that is 1. The others are 0.")
     missing_outcome: Literal["error", "reweight"] = Field(
         default="error", description="Whether to refuse missing outcomes, or correct for who is lost."
     )
-    time: Text | None = Field(default=None, description="For a censored outcome: the column of the time followed.")
-    event: Text | None = Field(default=None, description="With time: a column, 1 for an event and 0 for censoring.")
+    time: Time | None = Field(
+        default=None, description="For a censored outcome: the column of the time followed, or its start and end."
+    )
+    event: Text | None = Field(default=None, description="With time: the column that tells an event from censoring.")
+    event_label: Label | None = Field(
+        default=None, description="The value of event that means an event. By default 1, true or yes."
+    )
     horizon: float | None = Field(default=None, gt=0, description="With time: how long the outcome counts.")
     measure: Literal["restricted_mean", "event_free"] = Field(
         default="restricted_mean", description="With time: event-free time up to the horizon, or no event by then."
@@ -149,7 +171,7 @@ class Settings(Section):
         """A time is the outcome, and each entry of `compare` changes `rule`."""
         values = dict(given)
         if values.get("outcome") is None and values.get("time") is not None:
-            values["outcome"] = values["time"]
+            values["outcome"] = _name_of_time(values["time"])
         rule = values.get("rule") or {}
         rivals = values.get("compare")
         if isinstance(rule, Mapping) and isinstance(rivals, list | tuple):
@@ -162,10 +184,14 @@ class Settings(Section):
         if any(follow_up) and not all(follow_up):
             raise ValueError("the settings time, event and horizon go together. Give all three")
         describes_outcome = (
-            self.outcome != self.time or self.outcome_label is not None or self.missing_outcome != "error"
+            self.outcome != _name_of_time(self.time)
+            or self.outcome_label is not None
+            or self.missing_outcome != "error"
         )
         if self.time and describes_outcome:
             raise ValueError("with time, event and horizon, leave out outcome, outcome_label and missing_outcome")
+        if self.event_label is not None and not self.time:
+            raise ValueError("event_label needs time, event and horizon. For an outcome, use outcome_label")
         if self.measure == "event_free" and not self.time:
             raise ValueError("the setting measure needs time, event and horizon")
         if any(rival.cv_folds != self.rule.cv_folds for rival in self.compare):
@@ -184,6 +210,15 @@ class Settings(Section):
     def sign(self) -> float:
         """The outcome times this is better when it is higher."""
         return 1.0 if self.better == "higher" else -1.0
+
+    @property
+    def period(self) -> Period | None:
+        return self.time if isinstance(self.time, Period) else None
+
+    @property
+    def outcome_columns(self) -> tuple[str, ...]:
+        """The columns of the table that the outcome, or the time, is read from."""
+        return (self.outcome,) if self.period is None else (self.period.start, self.period.end)
 
     @property
     def rule_columns(self) -> tuple[str, ...]:
@@ -217,6 +252,8 @@ class Settings(Section):
         for name in ("cluster", "negative_controls", "waive", "resume"):
             if not described[name]:
                 del described[name]
+        if self.event_label is None:
+            del described["event_label"]
         if self.scratch_access == "auto":
             del described["scratch_access"]
         if self.outcome_model.objective == "fit":

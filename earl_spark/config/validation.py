@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TypeVar, get_args
+from typing import TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -24,10 +24,9 @@ def validated(schema: type[SectionT], values: Mapping[str, object]) -> SectionT:
 
 def inner_section(annotation: object) -> type[BaseModel] | None:
     """The section that a setting of this type holds, if it holds one or a list of them."""
-    for candidate in (annotation, *get_args(annotation)):
-        if isinstance(candidate, type) and issubclass(candidate, BaseModel):
-            return candidate
-    return None
+    if get_origin(annotation) is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(inner_section, get_args(annotation))), None)
 
 
 def _explain(schema: type[BaseModel], finding: ErrorDetails) -> Problem:
@@ -57,7 +56,7 @@ def _locate(schema: type[BaseModel], location: Sequence[int | str]) -> tuple[lis
     for key in location:
         if section is None:
             break
-        if isinstance(key, int):
+        if isinstance(key, int) or (path == ["time"] and key in ("column", "period")):
             continue
         path.append(key)
         fields = section.model_fields

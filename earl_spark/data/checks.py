@@ -72,15 +72,15 @@ def _treatment(profile: Profile, roles: Roles, settings: Settings) -> Iterator[P
         message = f"The treatment {name!r} is missing in {missing:,} of {profile.rows:,} rows. {_keep_known(name)}"
         yield Problem("missing_values", name, message)
     if tally.overflow or len(levels) > 2:
-        count = "very many" if tally.overflow else f"{len(levels):,} ({_nameable(tally)})"
+        count = "very many" if tally.overflow else f"{len(levels):,} ({nameable(tally)})"
         message = f"The treatment {name!r} must have two labels, but has {count}. Keep two with a filter, or recode it."
         yield Problem("too_many_labels", name, message)
     elif len(levels) == 1:
-        cause = f"The treatment {name!r} has one label only ({_nameable(tally)})."
+        cause = f"The treatment {name!r} has one label only ({nameable(tally)})."
         yield Problem("one_arm", name, f"{cause} The cohort needs rows from both arms.")
     elif levels and treated_level(profile, roles, settings) is None:
         given = "" if settings.treated is None else f", not {settings.treated!r}"
-        message = f"Set treated to one of the labels of {name!r}: {_nameable(tally)}{given}."
+        message = f"Set treated to one of the labels of {name!r}: {nameable(tally)}{given}."
         yield Problem("unknown_label", name, message)
 
 
@@ -112,13 +112,13 @@ def _outcome_values(profile: Profile, roles: Roles, settings: Settings) -> Itera
             yield Problem("constant_outcome", name, constant)
         return
     tally = profile.labels[name]
-    if tally.overflow or len(_present(tally)) > 2:
-        cause = f"The outcome {name!r} is read as labels, and has more than two."
+    if tally.overflow or (settings.outcome_label is None and _misread(_present(tally)) is not None):
+        cause = f"The outcome {name!r} is read as labels, but seems to be a measurement."
         yield Problem("too_many_labels", name, f"{cause} Make it numeric, with no outcome_label.")
     elif len(_present(tally)) == 1:
         yield Problem("constant_outcome", name, constant)
     elif event_level(profile, roles, settings) is None:
-        message = f"Set outcome_label to the label of {name!r} that counts as 1: {_nameable(tally)}."
+        message = f"Set outcome_label to the label of {name!r} that counts as 1: {nameable(tally)}."
         yield Problem("unknown_label", name, message)
 
 
@@ -129,8 +129,9 @@ def _follow_up_time(profile: Profile, roles: Roles, settings: Settings) -> Itera
     time = profile.numbers[name]
     horizon = roles.follow_up.horizon
     if time.missing or time.low < 0:
-        cause = f"The time {name!r} is missing or negative in some rows."
-        yield Problem("bad_values", name, f"{cause} Correct them, or leave them out with a filter.")
+        fault = f"missing in {time.missing:,} rows" if time.missing else "negative in some rows"
+        message = f"The time {name!r} is {fault}. Correct them, or leave them out with a filter."
+        yield Problem("bad_values", name if roles.follow_up.period is None else None, message)
     elif time.high < horizon and profile.unseen_outcomes.counts:
         message = f"Nobody is followed to the horizon, {horizon:g}. Choose a shorter one, in the units of {name!r}."
         yield Problem("bad_horizon", name, message)
@@ -142,12 +143,21 @@ def _follow_up_time(profile: Profile, roles: Roles, settings: Settings) -> Itera
 def _events(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
     if roles.follow_up is None:
         return
-    name = roles.follow_up.event
-    if profile.event_not_binary:
-        message = f"The event {name!r} must be 1 for an event and 0 for censoring in every row. Recode it."
-        yield Problem("bad_values", name, message)
-    elif not profile.numbers[name].nonzero:
-        message = f"The event {name!r} is 0 in every row, so no treatment can be better. Check the column."
+    name = roles.follow_up.event.name
+    spread = profile.numbers[name]
+    tally = profile.labels.get(name)
+    missing = spread.missing if tally is None else tally.counts[None]
+    if missing:
+        yield Problem("bad_values", name, f"The event {name!r} is missing in {missing:,} rows. {_keep_known(name)}")
+    elif tally is None and profile.event_not_binary:
+        cause = f"The event {name!r} must be 1 for an event and 0 for censoring in every row."
+        yield Problem("bad_values", name, f"{cause} If it has other codes, set event_label to that of an event.")
+    elif tally is not None and (profile.event_not_binary or (settings.event_label is not None and not spread.nonzero)):
+        given = "" if settings.event_label is None else f", not {settings.event_label!r}"
+        message = f"Set event_label to the label of {name!r} that means an event: {nameable(tally)}{given}."
+        yield Problem("unknown_label", name, message)
+    elif not spread.nonzero:
+        message = f"The event {name!r} is 0 in every row, so no treatment can be better. Check it, and event_label."
         yield Problem("constant_outcome", name, message)
 
 
@@ -274,7 +284,7 @@ def _present(tally: Tally[Level]) -> Counter[str]:
     return Counter({level: rows for level, rows in tally.counts.items() if level is not None})
 
 
-def _nameable(tally: Tally[Level]) -> str:
+def nameable(tally: Tally[Level]) -> str:
     """The labels with enough rows to be named, and how many others there are."""
     levels = _present(tally)
     common = [level for level, rows in levels.most_common() if rows >= MIN_REPORTABLE_COUNT]

@@ -18,6 +18,9 @@ NUMERIC = ("integer", "real", "boolean", "empty")
 Level = str | None
 """A label's canonical spelling, or None for a missing one."""
 
+SECONDS_IN_A_DAY = 86_400
+_TICKS_IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
 
 def kind_of(dtype: pa.DataType) -> Kind:
     types = pa.types
@@ -25,7 +28,7 @@ def kind_of(dtype: pa.DataType) -> Kind:
         return kind_of(dtype.value_type)
     if types.is_integer(dtype):
         return "integer"
-    if types.is_floating(dtype) or types.is_decimal(dtype):
+    if types.is_floating(dtype) or types.is_decimal(dtype) or types.is_duration(dtype):
         return "real"
     if types.is_boolean(dtype):
         return "boolean"
@@ -37,9 +40,12 @@ def kind_of(dtype: pa.DataType) -> Kind:
 
 
 def plain(column: ArrowColumn) -> pa.Array:
-    """The column in one piece, and not dictionary-encoded."""
+    """The column in one piece, and not dictionary-encoded. Durations become numbers of days."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
+    if pa.types.is_duration(column.type):
+        ticks = column.cast(pa.int64()).cast(pa.float64(), safe=False)
+        column = pc.divide(ticks, float(SECONDS_IN_A_DAY * _TICKS_IN_A_SECOND[column.type.unit]))
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 

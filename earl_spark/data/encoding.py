@@ -135,7 +135,8 @@ class Encoding:
         follow_up = self.roles.follow_up
         if follow_up is None:
             return self.seen_outcomes(records) == 1
-        return (numbers(records, follow_up.event) > 0) & (numbers(records, self.roles.outcome) <= follow_up.horizon)
+        is_in_time = numbers(records, self.roles.outcome) <= follow_up.horizon
+        return (numbers(records, follow_up.event.name) > 0) & is_in_time
 
     def had_no_event(self, records: pa.Table) -> Array:
         """Marks the other rows, except those whose outcome is missing."""

@@ -176,7 +176,7 @@ def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
         subpopulations=subpopulations,
         unseen_outcomes=Tally.of(treatment_codes[np.isnan(outcome)], treatment_levels),
         outcome_not_binary=_count_not_binary(outcome),
-        event_not_binary=_count_not_binary(numbers(records, roles.follow_up.event)) if roles.follow_up else 0,
+        event_not_binary=_count_not_binary(numbers(records, roles.follow_up.event.name)) if roles.follow_up else 0,
         fingerprint=fingerprint_of(records),
         sample=Sample.of(records.select([name for name in records.column_names if name != "id"])),
     )
@@ -196,7 +196,7 @@ def numeric_outcome(records: pa.Table, roles: Roles) -> Array:
     follow_up = roles.follow_up
     if follow_up is None:
         return values
-    had_event = numbers(records, follow_up.event) > 0
+    had_event = numbers(records, follow_up.event.name) > 0
     outcome, seen = outcome_at(values, had_event, follow_up.horizon, follow_up.event_free)
     return np.where(seen, outcome, np.nan)
 

@@ -28,6 +28,7 @@ from earl_spark.core.hashing import combine, mix, number_bits
 from earl_spark.data.columns import ArrowColumn, Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
 from earl_spark.data.eligibility import condition_reasons, flag_name, reasons_of
 from earl_spark.data.labels import level_hashes
+from earl_spark.data.periods import days_between
 from earl_spark.data.roles import Roles
 
 POSITION = "\0position"
@@ -74,7 +75,7 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     complete = np.ones(size, bool)
 
     for name in sorted(roles.numbers):
-        values = flags[name].astype(float) if name in flags else as_numbers(table[name])
+        values = flags[name].astype(float) if name in flags else _read_numbers(table, name, roles)
         columns[f"number:{name}"] = _in_fewest_bytes(values)
         if name in roles.negative_controls:
             extras.append(number_bits(values))
@@ -84,7 +85,9 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
             complete &= ~np.isnan(values)
     for name in sorted(roles.labels):
         columns[f"label:{name}"] = coded = as_labels(table[name])
-        hashes.add(name, _row_hashes(coded))
+        # An event is in the key as 0 or 1, however the table spells it.
+        if roles.follow_up is None or name != roles.follow_up.event.name:
+            hashes.add(name, _row_hashes(coded))
         if name in required:
             complete &= coded.is_valid().to_numpy(zero_copy_only=False)
 
@@ -108,6 +111,15 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     columns["complete"] = complete
     columns["position"] = table[POSITION] if POSITION in table.column_names else np.zeros(size, np.int8)
     return pa.table(columns)
+
+
+def _read_numbers(table: pa.Table, name: str, roles: Roles) -> Array:
+    follow_up = roles.follow_up
+    if follow_up is not None and name == follow_up.event.name:
+        return follow_up.event.indicator(table[name])
+    if follow_up is not None and name == roles.outcome and follow_up.period is not None:
+        return days_between(follow_up.period, table)
+    return as_numbers(table[name])
 
 
 def _in_fewest_bytes(values: Array) -> Array:

@@ -5,22 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from earl_spark.config.periods import Period
 from earl_spark.config.settings import Settings
 from earl_spark.data.columns import NUMERIC, Kind
 from earl_spark.data.conditions import Condition, parse_condition
 from earl_spark.data.eligibility import flag_name
+from earl_spark.data.events import EventColumn
 from earl_spark.data.request import Request
 from earl_spark.errors import Problem, refuse, suggest
 
 # A column with one of these roles can have no other.
-_EXCLUSIVE_ROLES = ("treatment", "outcome", "event", "negative_controls", "id")
+_EXCLUSIVE_ROLES = ("treatment", "outcome", "time.end", "event", "negative_controls", "id")
 
 
 @dataclass(frozen=True)
 class FollowUp:
-    """The outcome is a time, which ends in the `event` or in censoring."""
+    """The outcome is a time, which ends in the `event` or in censoring. With a `period`, no column holds it."""
 
-    event: str
+    event: EventColumn
+    period: Period | None
     horizon: float
     event_free: bool
 
@@ -62,7 +65,14 @@ def distinct(*names: str) -> tuple[str, ...]:
 def request_for(settings: Settings) -> Request:
     """The columns that the settings name, keyed by setting."""
     amounts = _amounts(settings)
-    single = {"id": settings.id, "treatment": settings.treatment, "outcome": settings.outcome, **amounts}
+    outcome = settings.outcome if settings.period is None else None
+    single = {
+        "id": settings.id,
+        "treatment": settings.treatment,
+        "outcome": outcome,
+        "event": settings.event,
+        **amounts,
+    }
     columns: dict[str, tuple[str, ...]] = {setting: (name,) for setting, name in single.items() if name is not None}
     columns["covariates"] = settings.covariates
     columns["rule_covariates"] = settings.rule_covariates or ()
@@ -73,20 +83,25 @@ def request_for(settings: Settings) -> Request:
     if settings.cluster is not None and settings.cluster != settings.id:
         columns["cluster"] = (settings.cluster,)
         as_text |= {settings.cluster} - set(_covariates(settings))
+    if settings.period is not None:
+        columns |= {"time.start": (settings.period.start,), "time.end": (settings.period.end,)}
+        as_text |= set(settings.outcome_columns) - set(_covariates(settings))
     as_numbers = {*amounts.values(), *settings.negative_controls}
     for condition in _conditions(settings):
         columns[condition.setting] = condition.columns
         as_text.update(condition.labels)
         as_numbers.update(condition.numbers)
     as_text -= as_numbers
-    if settings.outcome_label is None:
-        as_numbers.add(settings.outcome)
+    if outcome is not None and settings.outcome_label is None:
+        as_numbers.add(outcome)
     return Request(columns, as_text=frozenset(as_text), as_numbers=frozenset(as_numbers), filter=settings.filter)
 
 
 def assign_roles(settings: Settings, kinds: dict[str, Kind]) -> Roles:
     """Refuses a column whose type or other roles do not go with a role."""
     conditions = _conditions(settings)
+    if settings.period is not None:
+        kinds = kinds | {settings.outcome: "real"}
     problems = [*_double_roles(settings), *_unused_names(settings), *_unreadable(settings, kinds)]
     for condition in conditions:
         problems += condition.misfits(kinds)
@@ -104,7 +119,11 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind]) -> Roles:
         numbers.append(settings.outcome)
     follow_up = None
     if settings.event is not None and settings.horizon is not None:
-        follow_up = FollowUp(settings.event, settings.horizon, event_free=settings.measure == "event_free")
+        event = EventColumn(settings.event, settings.event_label)
+        follow_up = FollowUp(event, settings.period, settings.horizon, event_free=settings.measure == "event_free")
+        numbers.append(event.name)
+        if event.is_read_as_labels(kinds[event.name]):
+            labels.append(event.name)
     return Roles(
         kinds=kinds | dict.fromkeys(flags, "boolean"),
         id=settings.id,
@@ -137,7 +156,6 @@ def _amounts(settings: Settings) -> dict[str, str]:
     named = {
         "sample_weight": settings.sample_weight,
         "propensity.column": settings.propensity.column,
-        "event": settings.event,
         "treatment_cost": settings.treatment_cost,
     }
     return {setting: name for setting, name in named.items() if isinstance(name, str)}
@@ -171,10 +189,15 @@ def _unused_names(settings: Settings) -> Iterator[Problem]:
 
 def _unreadable(settings: Settings, kinds: Mapping[str, Kind]) -> Iterator[Problem]:
     measured = {*_covariates(settings), settings.outcome} - set(settings.categorical)
-    amounts = {*_amounts(settings).values(), settings.time, *settings.negative_controls}
+    amounts = {*_amounts(settings).values(), *settings.negative_controls}
+    time = None if settings.time is None else settings.outcome
     for name, kind in kinds.items():
-        if kind == "other":
-            fault = "holds neither numbers, text nor booleans. Convert it, or leave it out"
+        if name == time and kind not in NUMERIC:
+            fault = "must hold numbers or durations to be the time. For dates, write time: {start: COLUMN, end: COLUMN}"
+        elif kind == "other":
+            fault = "holds neither numbers, text, booleans, dates nor durations. Convert it, or leave it out"
+        elif kind == "date" and name == settings.event:
+            fault = "holds dates, but must tell an event from censoring. Add a column that is 1 for an event"
         elif kind == "date" and name in measured:
             fault = "holds dates. Turn it into a number, such as an age or a year"
         elif name in amounts and kind not in NUMERIC:

@@ -15,7 +15,15 @@ from earl_spark.errors import Problem
 from earl_spark.report import tables
 from earl_spark.report.numbers import interval
 from earl_spark.report.tables import Table
-from earl_spark.report.words import DECISIONS, alerts, rule_in_words, sensitivity_in_words, treatments, verdict
+from earl_spark.report.words import (
+    DECISIONS,
+    alerts,
+    events_in_words,
+    rule_in_words,
+    sensitivity_in_words,
+    treatments,
+    verdict,
+)
 from earl_spark.results.commands import Check, Decision, ScoringRun
 from earl_spark.results.groups import TermScale
 from earl_spark.results.sharing import shareable
@@ -37,6 +45,8 @@ class Page:
         if shown.comparison is not None:
             for table in tables.comparison(shown.comparison, shown.whole):
                 self._table(table.first(_MAX_ROWS))
+        if events := events_in_words(shown):
+            self._say(events)
         self._table(tables.diagnostics(shown))
         if shown.negative_controls:
             self._table(tables.negative_controls(shown.negative_controls))
@@ -79,7 +89,7 @@ class Page:
             self._table(Table(["rows", ""], [[step.step, counted(step.rows)] for step in check.steps]))
         self._warnings(check.warnings)
         if not check.problems:
-            self._say("No problems found.", "bold")
+            self._say("No problems found, but read the warnings." if check.warnings else "No problems found.", "bold")
 
     def scoring(self, run: ScoringRun) -> None:
         self._say(f"Scored {run.n:,} rows ({run.engine} engine): {run.output}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from earl_spark.core.inference.intervals import Estimate
+from earl_spark.data.outcome_warnings import MAYBE_CENSORING_CODE
 from earl_spark.report.numbers import interval, percent
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
 from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
@@ -13,6 +14,7 @@ DECISIONS = {
     "refuse": "The challenger was refused, and the alias stays where it was.",
     "unchanged": "Nothing has changed, so there is no new version.",
 }
+_ALERT_CODES = (MAYBE_CENSORING_CODE, POOR_OVERLAP_CODE)
 # A rule's main terms are those, up to this many for each side, with this share of the strongest one's pull.
 _MAIN_TERMS, _MAIN_PULL = 4, 0.2
 FORM_NAMES = {
@@ -34,11 +36,22 @@ def outcome_name(summary: Summary) -> str:
     name = question.outcome
     if summary.data.outcome_label is not None:
         name = f"share with {name} = {summary.data.outcome_label}"
-    if question.time and question.event_free:
-        name = f"share event-free at {name} = {question.horizon:g}"
-    elif question.time:
-        name = f"event-free {name} up to {question.horizon:g}"
+    if question.event and question.event_free:
+        name = f"share with no event ({question.event}) at {name} = {question.horizon:g}"
+    elif question.event:
+        name = f"{name} with no event ({question.event}), up to {question.horizon:g}"
     return f"{name}, net of treatment cost" if question.has_treatment_cost else name
+
+
+def events_in_words(summary: Summary) -> str | None:
+    """How the rows of a censored outcome end. A reader can tell from it whether the event was read upside down."""
+    events = summary.data.events
+    if events is None:
+        return None
+    event = events.event if events.event_label is None else f"{events.event} = {events.event_label}"
+    if events.n_events is None or events.n_censored is None:
+        return f"The event is {event}. Events and censored rows are not counted here, to hide a small number."
+    return f"The event is {event}: {events.n_events:,} rows end in it, and {events.n_censored:,} are censored."
 
 
 def treatments(summary: Summary) -> tuple[str, str]:
@@ -93,9 +106,9 @@ def verdict(evaluation: Evaluation, summary: Summary) -> str:
 
 
 def alerts(summary: Summary) -> list[str]:
-    """What must be read before any number: failed and waived checks, and poor overlap."""
+    """What must be read before any number: failed and waived checks, poor overlap, and an event in doubt."""
     messages = [check.message for check in summary.checks or [] if check.status == "fail" or check.waived]
-    messages += [warning.message for warning in summary.warnings if warning.code == POOR_OVERLAP_CODE]
+    messages += [warning.message for warning in summary.warnings if warning.code in _ALERT_CODES]
     return list(dict.fromkeys(messages))
 
 

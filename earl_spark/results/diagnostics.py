@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from earl_spark.data.labels import LabelValue
 from earl_spark.errors import Problem
 from earl_spark.results.checks import CovariateStrength
-from earl_spark.results.record import Omittable, Record, Shared, SharedCount
+from earl_spark.results.record import Inline, Omittable, Record, Shared, SharedCount
 
 ARM_NAMES = ("control", "treated")
 """What the summary calls each of two arms."""
 
 
 @dataclass(frozen=True, kw_only=True)
+class Events(Record):
+    """Of a censored outcome: the column, and how all the rows end, before the horizon or after it."""
+
+    event: Shared[str]
+    event_label: Shared[LabelValue | None]
+    n_events: SharedCount
+    n_censored: SharedCount
+
+
+@dataclass(frozen=True, kw_only=True)
 class Data(Record):
-    """Two cohorts with equal Data have the same rows, read the same way."""
+    """Two cohorts with equal Data have the same rows, read the same way. Older summaries have no `events`."""
 
     n: Shared[int]
     n_clusters: SharedCount
@@ -25,6 +35,7 @@ class Data(Record):
     control: Shared[LabelValue]
     outcome_label: Shared[str | None]
     fingerprint: Shared[str]
+    events: Shared[Inline[Events | None]] = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)

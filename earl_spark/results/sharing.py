@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
 from earl_spark.results.commands import Comparison, Retraining
-from earl_spark.results.diagnostics import Diagnostics, Overlap
+from earl_spark.results.diagnostics import Data, Diagnostics, Overlap
 from earl_spark.results.groups import Evaluation, Group
 from earl_spark.results.record import Mark, Record, fields_of
 from earl_spark.results.summary import Summary
@@ -20,7 +20,7 @@ def shareable(summary: Summary) -> Summary:
     """Tiny subpopulations are left out, and whatever else is withheld becomes None."""
     rows = summary.data.n
     groups = [_group(whole, rows) for whole in summary.groups[:1]] + _subpopulations(summary.subpopulations)
-    shown = replace(summary, diagnostics=_diagnostics(summary.diagnostics), groups=groups)
+    shown = replace(summary, data=_data(summary.data), diagnostics=_diagnostics(summary.diagnostics), groups=groups)
     if summary.learned is not None and summary.combined is not None:
         shown = replace(shown, learned=replace(summary.learned, combined=_evaluation(summary.combined, rows)))
     if summary.eligibility:
@@ -73,6 +73,15 @@ def _suppressed(counts: Sequence[int], also_hidden: Sequence[bool] | None = None
     if others and is_small(sum(counts[index] for index in hidden)):
         hidden.add(min(others, key=lambda index: counts[index]))
     return [None if index in hidden else count for index, count in enumerate(counts)]
+
+
+def _data(data: Data) -> Data:
+    if data.events is None:
+        return data
+    events, censored, censored_early = _known([data.events.n_events, data.events.n_censored, data.n_unseen_outcomes])
+    if not _any_small([events, censored, censored - censored_early]):
+        return data
+    return replace(data, events=replace(data.events, n_events=None, n_censored=None))
 
 
 def _diagnostics(diagnostics: Diagnostics) -> Diagnostics:

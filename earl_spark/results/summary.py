@@ -20,13 +20,13 @@ MLFLOW_FAILED_CODE = "mlflow_failed"
 
 @dataclass(frozen=True)
 class Question:
-    """The settings that say what a run was asked, as a report needs them."""
+    """The settings that say what a run was asked, as a report needs them. With an `event`, the outcome is a time."""
 
     treatment: str
     outcome: str
     better: str
     covariates: list[str]
-    time: str | None
+    event: str | None
     horizon: float | None
     event_free: bool
     has_treatment_cost: bool
@@ -98,7 +98,7 @@ class Summary(Record):
             outcome=settings["outcome"],
             better=settings["better"],
             covariates=settings["covariates"],
-            time=settings["time"],
+            event=settings["event"],
             horizon=settings["horizon"],
             event_free=settings["measure"] == "event_free",
             has_treatment_cost=bool(settings["treatment_cost"]),

@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.features import Category, Feature
 from earl_spark.data.labels import LabelValue, index_by_spelling, typed
-from earl_spark.engines.spark.source import spark_kind
+from earl_spark.engines.spark.source import in_days, spark_kind
 
 # Up to this many labels are compared one by one. More are looked up in a broadcast table.
 _FEW_LEVELS = 24
@@ -34,6 +34,10 @@ class ScoredFrame:
         self.aliases = {name: self.all_aliases[index] for name, index in indices.items()}
         columns = frame.schema.fields
         self.types = {name: columns[index].dataType for name, index in indices.items()}
+        for name, dtype in self.types.items():
+            if isinstance(dtype, T.DayTimeIntervalType):
+                self._read_as(name, in_days(F.col(self.aliases[name])))
+                self.types[name] = T.DoubleType()
         self.kinds = {name: spark_kind(dtype) for name, dtype in self.types.items()}
         self._lookups = 0
 
@@ -77,6 +81,11 @@ class ScoredFrame:
         matches = reduce(and_, [labels.caseless.eqNullSafe(F.col(key)) for key, labels in keys.items()])
         self.frame = self.frame.join(F.broadcast(table), matches, "left")
         return F.col(name)
+
+    def _read_as(self, name: str, values: Column) -> None:
+        """The rule reads these values for the column, which itself goes to the output as it came."""
+        self.aliases[name] += "_read"
+        self.frame = self.frame.select("*", values.alias(self.aliases[name]))
 
     def _labels(self, name: str) -> _Labels:
         return _Labels(F.col(self.aliases[name]), self.kinds[name], isinstance(self.types[name], T.DecimalType))

@@ -68,7 +68,7 @@ def _regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
     if follow_up is None:
         learner = MissingOutcomes(encoding.arm_count, settings.sign, settings.seed)
         return Regression("The model of missing outcomes", learner, outcome_response, inputs)
-    response = partial(_time_and_event, time=settings.outcome, event=follow_up.event)
+    response = partial(_time_and_event, time=settings.outcome, event=follow_up.event.name)
     survival = Survival(encoding.arm_count, follow_up.horizon, follow_up.event_free)
     return Regression("The censoring model", survival, response, inputs)
 

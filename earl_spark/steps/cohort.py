@@ -18,12 +18,13 @@ from earl_spark.data.checks import profile_problems, require_rows
 from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.leaks import check_leaks
+from earl_spark.data.outcome_warnings import outcome_warnings
 from earl_spark.data.profile import Profile, fingerprint_of, merge_spellings, profile_block
 from earl_spark.data.records import block_rows, complete_rows, to_records, units
 from earl_spark.data.roles import Roles, assign_roles, request_for
 from earl_spark.engines.base import SOURCE_CHANGED, Blocks, Engine, Fingerprint, Frame, itself
 from earl_spark.errors import InputError, Problem, listing, refuse, sole
-from earl_spark.results.diagnostics import Data
+from earl_spark.results.diagnostics import Data, Events
 from earl_spark.rules.columns import Surprises
 from earl_spark.rules.definition import UsualCare
 from earl_spark.steps.census import (
@@ -90,7 +91,15 @@ class Cohort:
             control=self.encoding.arm_labels[CONTROL],
             outcome_label=self.encoding.event_level,
             fingerprint=f"{self.profile.fingerprint % 2**64:016x}",
+            events=self._describe_events(),
         )
+
+    def _describe_events(self) -> Events | None:
+        if self.encoding.roles.follow_up is None:
+            return None
+        event = self.encoding.roles.follow_up.event
+        events = self.profile.numbers[event.name].nonzero
+        return Events(event=event.name, event_label=event.label, n_events=events, n_censored=self.profile.rows - events)
 
 
 @dataclass(frozen=True)
@@ -116,7 +125,8 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     fingerprint = Fingerprint(records.map(fingerprint_of), profile.fingerprint)
     refuse(profile_problems(profile, roles, settings))
     encoding = choose_encoding(profile, roles, settings)
-    warnings = check_leaks(profile.sample.records, encoding, settings)
+    warnings = list(outcome_warnings(profile, encoding))
+    warnings += check_leaks(profile.sample.records, encoding, settings)
     warnings += encoding_warnings(profile, encoding, settings)
     if respelled:
         message = f"Labels that differ only in letter case were read as one in {listing(respelled)}."

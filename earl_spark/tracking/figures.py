@@ -28,6 +28,8 @@ class Figures:
 
 def run_figures(summary: Summary) -> Figures:
     numbers = _numbers(to_dict(summary.diagnostics)) | {"n": float(summary.data.n)}
+    if summary.data.events is not None:
+        numbers |= _numbers({"n_events": summary.data.events.n_events, "n_censored": summary.data.events.n_censored})
     if summary.diagnostics.balance:
         numbers |= _numbers({"largest_imbalance": to_dict(summary.diagnostics.largest_imbalance)})
     if summary.combined is not None:

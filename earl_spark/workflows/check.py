@@ -66,7 +66,8 @@ def _columns(cohort: Cohort, settings: Settings) -> list[ColumnReading]:
     for name, kind in roles.kinds.items():
         if name not in roles.flags:
             read_as, missing = _how_read(name, cohort)
-            used_as = [setting for setting, names in by_setting.items() if name in names]
+            # No setting asks for the time that a start and an end give.
+            used_as = [setting for setting, names in by_setting.items() if name in names] or ["time"]
             readings.append(ColumnReading(name=name, used_as=used_as, holds=kind, read_as=read_as, missing=missing))
     return readings
 
@@ -80,6 +81,9 @@ def _how_read(name: str, cohort: Cohort) -> tuple[str, int | None]:
         spread = profile.numbers[name]
         read_as = f"numbers, mean {spread.mean:.5g}" if spread.count >= MIN_REPORTABLE_COUNT else "numbers"
         return read_as, spread.missing
+    follow_up = cohort.encoding.roles.follow_up
+    if follow_up is not None and follow_up.period and name in (follow_up.period.start, follow_up.period.end):
+        return "days", None
     return "ids" if name == cohort.encoding.roles.id else "part of a predicate", None
 
 
@@ -108,5 +112,8 @@ def _attrition(run: Run, cohort: Cohort) -> list[AttritionStep]:
         steps["after missing: drop"] = profile.rows
     if unseen := profile.unseen_outcomes.counts.total():
         steps["with the outcome seen (the rest are reweighted)"] = profile.rows - unseen
+    if (events := cohort.describe().events) is not None:
+        steps[f"ending in the event ({events.event})"] = events.n_events or 0
+        steps["censored"] = events.n_censored or 0
     steps["treated"] = profile.labels[settings.treatment].counts[cohort.encoding.arm_levels[TREATED]]
     return [AttritionStep(step=step, rows=rows) for step, rows in steps.items()]

@@ -78,7 +78,7 @@ def _as_rule(guideline: str, settings: Settings) -> Rule:
 
 def _check_columns(rule: Rule, settings: Settings) -> None:
     for name in rule.columns:
-        if name in (settings.treatment, settings.outcome, settings.event, settings.id):
+        if name in (settings.treatment, settings.outcome_columns[-1], settings.event, settings.id):
             raise InputError(
                 f"A rule cannot use {name!r}, which is the treatment, the outcome or the id. Use baseline columns.",
                 code="double_role",

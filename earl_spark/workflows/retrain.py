@@ -91,7 +91,7 @@ def _fingerprint(cohort: Cohort, settings: Settings, store: Store) -> str:
     shaping = {name: value for name, value in settings.describe().items() if name not in _LOCATION_SETTINGS}
     if "task_memory_mb" not in settings.model_fields_set:
         shaping["task_memory_mb"] = _UNSET_TASK_MEMORY
-    content = [to_dict(cohort.describe()), shaping, store.settings.registered_model]
+    content = [to_dict(replace(cohort.describe(), events=None)), shaping, store.settings.registered_model]
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
 

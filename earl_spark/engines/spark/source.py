@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from earl_spark.config.locations import Source
-from earl_spark.data.columns import Kind
+from earl_spark.data.columns import SECONDS_IN_A_DAY, Kind
 from earl_spark.data.filters import filter_columns, without_case
 from earl_spark.data.labels import LabelValue
 from earl_spark.data.names import find_columns, respelled
@@ -33,7 +33,7 @@ Options = Mapping[str, LabelValue]
 
 _KINDS: dict[Kind, tuple[type, ...]] = {
     "integer": (T.IntegralType,),
-    "real": (T.FractionalType,),
+    "real": (T.FractionalType, T.DayTimeIntervalType),
     "boolean": (T.BooleanType,),
     "text": (T.StringType, T.VarcharType, T.CharType),
     "date": (T.DateType, T.TimestampType, T.TimestampNTZType),
@@ -57,6 +57,11 @@ def named_column(name: str) -> Column:
 
 def spark_kind(dtype: T.DataType) -> Kind:
     return next((kind for kind, types in _KINDS.items() if isinstance(dtype, types)), "other")
+
+
+def in_days(durations: Column) -> Column:
+    seconds = durations.cast("interval day to second").cast("decimal(19, 6)")
+    return seconds.cast("double") / SECONDS_IN_A_DAY
 
 
 def load(session: SparkSession, data: Source | DataFrame, request: Request) -> Versioned:
