@@ -48,6 +48,7 @@ def fit(
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
+    missing_values: Iterable[bool | int | float | str] | Mapping[str, object] = (),
     propensity: str | Estimator | Mapping[str, object] = {},
     outcome_model: str | Estimator | Mapping[str, object] = {},
     splitting: Literal["cross_fit", "paper", "none"] = "cross_fit",
@@ -66,7 +67,7 @@ def fit(
     weights_table: str | None = None,
     mlflow: bool | Mapping[str, object] | None = None,
 ) -> Result:
-    """Learns a treatment rule from a Spark or pandas DataFrame, or from `source`, and estimates its value.
+    """Learns a rule from a Spark, pandas, Polars or pyarrow table, or from `source`, and estimates its value.
 
     Settings
     --------
@@ -146,6 +147,8 @@ def fit(
         A column of weights, 0 or more.
     missing : Literal['impute', 'drop', 'error'], default 'impute'
         For a missing covariate: the mean with an indicator, no row, or an error.
+    missing_values : Iterable[bool | int | float | str] | Mapping[str, object]
+        Values that stand for a missing one: a list for every column, or a list by column.
     propensity : str | Estimator | Mapping[str, object]
         The model of who is treated: auto, logistic, boosting or an estimator.
 
@@ -295,6 +298,7 @@ def compare(
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
+    missing_values: Iterable[bool | int | float | str] | Mapping[str, object] = (),
     propensity: str | Estimator | Mapping[str, object] = {},
     outcome_model: str | Estimator | Mapping[str, object] = {},
     splitting: Literal["cross_fit", "paper", "none"] = "cross_fit",
@@ -393,6 +397,8 @@ def compare(
         A column of weights, 0 or more.
     missing : Literal['impute', 'drop', 'error'], default 'impute'
         For a missing covariate: the mean with an indicator, no row, or an error.
+    missing_values : Iterable[bool | int | float | str] | Mapping[str, object]
+        Values that stand for a missing one: a list for every column, or a list by column.
     propensity : str | Estimator | Mapping[str, object]
         The model of who is treated: auto, logistic, boosting or an estimator.
 
@@ -544,6 +550,7 @@ def evaluate(
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
+    missing_values: Iterable[bool | int | float | str] | Mapping[str, object] = (),
     propensity: str | Estimator | Mapping[str, object] = {},
     outcome_model: str | Estimator | Mapping[str, object] = {},
     splitting: Literal["cross_fit", "paper", "none"] = "cross_fit",
@@ -641,6 +648,8 @@ def evaluate(
         A column of weights, 0 or more.
     missing : Literal['impute', 'drop', 'error'], default 'impute'
         For a missing covariate: the mean with an indicator, no row, or an error.
+    missing_values : Iterable[bool | int | float | str] | Mapping[str, object]
+        Values that stand for a missing one: a list for every column, or a list by column.
     propensity : str | Estimator | Mapping[str, object]
         The model of who is treated: auto, logistic, boosting or an estimator.
 
@@ -753,6 +762,7 @@ def retrain(
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
+    missing_values: Iterable[bool | int | float | str] | Mapping[str, object] = (),
     propensity: str | Estimator | Mapping[str, object] = {},
     outcome_model: str | Estimator | Mapping[str, object] = {},
     splitting: Literal["cross_fit", "paper", "none"] = "cross_fit",
@@ -851,6 +861,8 @@ def retrain(
         A column of weights, 0 or more.
     missing : Literal['impute', 'drop', 'error'], default 'impute'
         For a missing covariate: the mean with an indicator, no row, or an error.
+    missing_values : Iterable[bool | int | float | str] | Mapping[str, object]
+        Values that stand for a missing one: a list for every column, or a list by column.
     propensity : str | Estimator | Mapping[str, object]
         The model of who is treated: auto, logistic, boosting or an estimator.
 

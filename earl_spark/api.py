@@ -66,7 +66,7 @@ def _takes_settings(function: FunctionT) -> FunctionT:
 
 @_takes_settings
 def fit(df: Frame = None, **settings: object) -> Result:
-    """Learns a treatment rule from a Spark or pandas DataFrame, or from `source`, and estimates its value."""
+    """Learns a rule from a Spark, pandas, Polars or pyarrow table, or from `source`, and estimates its value."""
     return _result(train(parse_settings(settings), df))
 
 

@@ -40,6 +40,7 @@ def _as_python(value: object) -> object:
 Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list), Field(max_length=20_000)]
 Label = Annotated[bool | int | float | str, BeforeValidator(_as_python)]
+Labels = Annotated[tuple[Label, ...], BeforeValidator(_as_list), Field(max_length=1000)]
 Amounts = Annotated[
     tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)
 ]

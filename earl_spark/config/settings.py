@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationError, model_validator
 
-from earl_spark.config.base import Label, Names, Section, Text
+from earl_spark.config.base import Label, Labels, Names, Section, Text
 from earl_spark.config.locations import EngineChoice, Source, Tracking
 from earl_spark.config.nuisances import OutcomeModel, Propensity
 from earl_spark.config.periods import Period
@@ -118,6 +118,9 @@ class Settings(Section):
     sample_weight: Text | None = Field(default=None, description="A column of weights, 0 or more.")
     missing: Literal["impute", "drop", "error"] = Field(
         default="impute", description="For a missing covariate: the mean with an indicator, no row, or an error."
+    )
+    missing_values: Annotated[Labels | dict[Text, Labels], Field(union_mode="left_to_right")] = Field(
+        default=(), description="Values that stand for a missing one: a list for every column, or a list by column."
     )
     propensity: Propensity = Field(
         default=Propensity(), description="The model of who is treated: auto, logistic, boosting or an estimator."
@@ -249,7 +252,7 @@ class Settings(Section):
         for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
             for name in rule.undescribed:
                 del dumped[name]
-        for name in ("cluster", "negative_controls", "waive", "resume"):
+        for name in ("cluster", "negative_controls", "waive", "resume", "missing_values"):
             if not described[name]:
                 del described[name]
         if self.event_label is None:

@@ -169,7 +169,7 @@ def _covariates(profile: Profile, roles: Roles, settings: Settings) -> Iterator[
             message = f"Column {name!r} is missing in {missing:,} rows. Fill them in, or set missing to impute or drop."
             yield Problem("missing_values", name, message)
         if is_category:
-            yield from _category(name, profile, declared=name in settings.categorical or name in settings.by)
+            yield from _category(name, profile, declared=name in roles.declared_categories)
 
 
 def _category(name: str, profile: Profile, declared: bool) -> Iterator[Problem]:
@@ -191,7 +191,7 @@ def _misread(levels: Counter[str]) -> str | None:
     numerals = [rows for level, rows in levels.items() if re.match(NUMERAL, level)]
     if sum(numerals) > levels.total() / 2:
         if strays := levels.total() - sum(numerals):
-            return f"numbers as text, and other text in {strays:,} rows. Correct those and convert it"
+            return f"numbers as text, and other text in {strays:,} rows. List that in missing_values, or convert it"
         return "numbers as text. Convert it" if len(numerals) > _MAX_NUMERAL_LEVELS else None
     dates = sum(rows for level, rows in levels.items() if re.match(DATE, level))
     return "dates. Turn it into a number, such as an age or a year" if dates > levels.total() / 2 else None

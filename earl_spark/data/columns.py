@@ -19,7 +19,7 @@ Level = str | None
 """A label's canonical spelling, or None for a missing one."""
 
 SECONDS_IN_A_DAY = 86_400
-_TICKS_IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+TICKS_IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def kind_of(dtype: pa.DataType) -> Kind:
@@ -39,13 +39,18 @@ def kind_of(dtype: pa.DataType) -> Kind:
     return "empty" if types.is_null(dtype) else "other"
 
 
+def is_category(dtype: pa.DataType) -> bool:
+    """Whether it declares its values to be labels, as pandas' category does. Ordered numbers stay numbers."""
+    return pa.types.is_dictionary(dtype) and not (dtype.ordered and kind_of(dtype) in NUMERIC)
+
+
 def plain(column: ArrowColumn) -> pa.Array:
     """The column in one piece, and not dictionary-encoded. Durations become numbers of days."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if pa.types.is_duration(column.type):
         ticks = column.cast(pa.int64()).cast(pa.float64(), safe=False)
-        column = pc.divide(ticks, float(SECONDS_IN_A_DAY * _TICKS_IN_A_SECOND[column.type.unit]))
+        column = pc.divide(ticks, float(SECONDS_IN_A_DAY * TICKS_IN_A_SECOND[column.type.unit]))
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 

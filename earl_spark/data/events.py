@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +53,8 @@ class EventColumn:
         words = _STATES if self.name_suggests_censoring else _STATES | _ANSWERS
         return words.get(str(caseless(level)), np.nan)
 
-    def understands(self, levels: Iterable[str]) -> bool:
-        """Whether these words tell events from censoring."""
-        return {self.meaning(level, "text") for level in levels} == {0.0, 1.0}
+    def goes_by_labels(self, by_code: Mapping[str, str], codes: Collection[str]) -> bool:
+        """For a column with value labels: whether its `codes` are other than 0 and 1, or the labels contradict them."""
+        meanings = {code: self.meaning(label, "text") for code, label in by_code.items()}
+        contradict = any(str(int(meaning)) != code for code, meaning in meanings.items() if not np.isnan(meaning))
+        return contradict or not set(codes) <= {"0", "1"}

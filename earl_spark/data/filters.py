@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from earl_spark.data.columns import ArrowColumn
+from earl_spark.data.columns import ArrowColumn, kind_of
 from earl_spark.data.names import name_key
 from earl_spark.errors import InputError
 
@@ -66,10 +66,41 @@ def filter_columns(predicate: str | None, present: Sequence[str]) -> list[str]:
     return list(aliases)
 
 
-def keep_rows(table: pa.Table, predicate: str) -> pa.Table:
-    tree, aliases = _with_aliases(predicate, table.column_names)
-    columns = {alias: table[name] for name, alias in aliases.items()}
-    return table.filter(evaluate_predicate(tree.sql("duckdb"), columns, len(table), f"the filter {predicate!r}"))
+def passes_filter(predicate: str, columns: Mapping[str, ArrowColumn], size: int) -> ArrowColumn:
+    """Its truth in each of `size` rows."""
+    tree, aliases = _with_aliases(predicate, list(columns))
+    aliased = {alias: columns[name] for name, alias in aliases.items()}
+    _read_text_as_dates(tree, [alias for alias, column in aliased.items() if kind_of(column.type) == "text"])
+    return evaluate_predicate(tree.sql("duckdb"), aliased, size, f"the filter {predicate!r}")
+
+
+def _read_text_as_dates(tree: Expr, text_columns: Collection[str]) -> None:
+    """Spark does so where text is compared with a date, and DuckDB does not. A file's dates are read as text."""
+    from sqlglot import exp
+
+    for column in list(tree.find_all(exp.Column)):
+        test = column.parent
+        if column.name in text_columns and isinstance(test, exp.Predicate):
+            casts = test.find_all(exp.Cast)
+            if any(cast.to.is_type(*exp.DataType.TEMPORAL_TYPES) for cast in casts):
+                column.replace(exp.cast(column.copy(), "timestamp"))
+
+
+def compared_columns(predicate: str, present: Sequence[str]) -> tuple[frozenset[str], frozenset[str]]:
+    """The columns that the predicate compares with numbers, and those that it compares with text."""
+    from sqlglot import exp
+
+    tree, aliases = _with_aliases(predicate, present)
+    names = {alias: name for name, alias in aliases.items()}
+    numbers, texts = set(), set()
+    for column in tree.find_all(exp.Column):
+        test = column.find_ancestor(exp.Predicate)
+        literals = [] if test is None else list(test.find_all(exp.Literal))
+        if any(literal.is_string for literal in literals):
+            texts.add(names[column.name])
+        elif literals:
+            numbers.add(names[column.name])
+    return frozenset(numbers), frozenset(texts)
 
 
 def without_case(predicate: str, text_columns: Collection[str]) -> str:

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+
+from earl_spark.data.events import EventColumn
+from earl_spark.data.labels import LabelValue
+from earl_spark.data.missing import NO_MISSING_VALUES, MissingValues
 
 
 @dataclass(frozen=True)
@@ -12,6 +16,10 @@ class Request:
 
     The three sets say how to type the cells of a text file. A column that is only `passed_on` to the output stays
     text where it is in doubt.
+
+    The labels that are `sought` in a column are those that a setting or a rule names. They stay labels even if they
+    look like a missing value, as NA does. Where a file has both codes and value labels, they choose between the two,
+    as the `event` does for its own column. A column that is `one_by_default` needs no label if it is coded 0 and 1.
     """
 
     columns: Mapping[str, Sequence[str]]
@@ -19,6 +27,10 @@ class Request:
     as_numbers: frozenset[str] = frozenset()
     passed_on: frozenset[str] = frozenset()
     filter: str | None = None
+    missing: MissingValues = NO_MISSING_VALUES
+    sought: Mapping[str, Sequence[LabelValue]] = field(default_factory=dict)
+    one_by_default: frozenset[str] = frozenset()
+    event: EventColumn | None = None
 
     @property
     def names(self) -> list[str]:
@@ -26,9 +38,13 @@ class Request:
 
     def joined(self, other: Request) -> Request:
         """Asks for the columns of both. This request's filter holds, and so does its reading of a shared column."""
-        return Request(
+        only_theirs = set(other.names) - set(self.names)
+        markers = {**self.missing.by_column, **other.missing.within(only_theirs).by_column}
+        return replace(
+            self,
             columns={**self.columns, **other.columns},
-            as_text=self.as_text | (other.as_text - set(self.names)),
+            as_text=self.as_text | (other.as_text & only_theirs),
             as_numbers=self.as_numbers | other.as_numbers,
-            filter=self.filter,
+            missing=replace(self.missing, by_column=markers),
+            sought={**other.sought, **self.sought},
         )

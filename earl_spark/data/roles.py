@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from earl_spark.config.periods import Period
@@ -11,6 +11,7 @@ from earl_spark.data.columns import NUMERIC, Kind
 from earl_spark.data.conditions import Condition, parse_condition
 from earl_spark.data.eligibility import flag_name
 from earl_spark.data.events import EventColumn
+from earl_spark.data.missing import Markers, MissingValues
 from earl_spark.data.request import Request
 from earl_spark.errors import Problem, refuse, suggest
 
@@ -33,7 +34,8 @@ class Roles:
     """The names of the columns in each role.
 
     `covariates` are those of the nuisances and the rule together, and then the `flags`. The `categories` among them
-    and in `by` become indicators. `numbers` and `labels` say how columns are read, and one column can be in both.
+    and in `by` become indicators. Those that the user or the source declared so are labels, whatever they look like.
+    `numbers` and `labels` say how columns are read, and one column can be in both.
     """
 
     kinds: dict[str, Kind]
@@ -42,6 +44,7 @@ class Roles:
     negative_controls: tuple[str, ...]
     covariates: tuple[str, ...]
     categories: tuple[str, ...]
+    declared_categories: frozenset[str]
     by: tuple[str, ...]
     treatment: str
     outcome: str
@@ -94,22 +97,46 @@ def request_for(settings: Settings) -> Request:
     as_text -= as_numbers
     if outcome is not None and settings.outcome_label is None:
         as_numbers.add(outcome)
-    return Request(columns, as_text=frozenset(as_text), as_numbers=frozenset(as_numbers), filter=settings.filter)
+    labels = {
+        settings.treatment: settings.treated,
+        settings.outcome: settings.outcome_label,
+        settings.event: settings.event_label,
+    }
+    return Request(
+        columns,
+        as_text=frozenset(as_text),
+        as_numbers=frozenset(as_numbers),
+        filter=settings.filter,
+        missing=missing_values_of(settings),
+        sought={name: [label] for name, label in labels.items() if name is not None and label is not None},
+        one_by_default=frozenset([settings.treatment] if settings.treated is None else []),
+        event=None if settings.event is None else EventColumn(settings.event, settings.event_label),
+    )
 
 
-def assign_roles(settings: Settings, kinds: dict[str, Kind]) -> Roles:
-    """Refuses a column whose type or other roles do not go with a role."""
+def missing_values_of(settings: Settings) -> MissingValues:
+    """A list's numbers do not apply to ids: there is a patient 999."""
+    if isinstance(settings.missing_values, dict):
+        return MissingValues({name: Markers(values) for name, values in settings.missing_values.items()})
+    markers = Markers(settings.missing_values)
+    ids = [name for name in (settings.id, settings.cluster) if name is not None]
+    return MissingValues(dict.fromkeys(ids, markers.only_words), elsewhere=markers)
+
+
+def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collection[str] = ()) -> Roles:
+    """Refuses a column whose type or other roles do not go with a role. The source `declared` some to be labels."""
+    categorical = frozenset(settings.categorical) | (frozenset(declared) & frozenset(_covariates(settings)))
     conditions = _conditions(settings)
     if settings.period is not None:
         kinds = kinds | {settings.outcome: "real"}
-    problems = [*_double_roles(settings), *_unused_names(settings), *_unreadable(settings, kinds)]
+    problems = [*_double_roles(settings), *_unused_names(settings), *_unreadable(settings, kinds, categorical)]
     for condition in conditions:
         problems += condition.misfits(kinds)
     refuse(problems)
 
     covariates = _covariates(settings)
     flags = [flag_name(condition.setting) for condition in conditions]
-    categories = [name for name in covariates if name in settings.categorical or kinds[name] not in NUMERIC]
+    categories = [name for name in covariates if name in categorical or kinds[name] not in NUMERIC]
     categories += [name for name in settings.by if name not in covariates]
     numbers = [name for name in covariates if name not in categories]
     labels = [*categories, *settings.by, settings.treatment]
@@ -131,6 +158,7 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind]) -> Roles:
         negative_controls=distinct(*settings.negative_controls),
         covariates=(*covariates, *flags),
         categories=distinct(*categories),
+        declared_categories=categorical | frozenset(settings.by),
         by=distinct(*settings.by),
         treatment=settings.treatment,
         outcome=settings.outcome,
@@ -187,8 +215,8 @@ def _unused_names(settings: Settings) -> Iterator[Problem]:
                 )
 
 
-def _unreadable(settings: Settings, kinds: Mapping[str, Kind]) -> Iterator[Problem]:
-    measured = {*_covariates(settings), settings.outcome} - set(settings.categorical)
+def _unreadable(settings: Settings, kinds: Mapping[str, Kind], categorical: frozenset[str]) -> Iterator[Problem]:
+    measured = {*_covariates(settings), settings.outcome} - categorical
     amounts = {*_amounts(settings).values(), *settings.negative_controls}
     time = None if settings.time is None else settings.outcome
     for name, kind in kinds.items():

@@ -5,7 +5,7 @@ On Spark a function that is given to `Blocks` is pickled and sent to the workers
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Any, Protocol, TypeAlias, TypeVar
@@ -15,6 +15,7 @@ import pyarrow as pa
 from earl_spark.config.locations import Source
 from earl_spark.data.columns import Kind
 from earl_spark.data.request import Request
+from earl_spark.errors import Problem
 from earl_spark.io.storage import StoragePath
 
 T = TypeVar("T")
@@ -22,7 +23,7 @@ PieceT = TypeVar("PieceT")
 BlockT_co = TypeVar("BlockT_co", covariant=True)
 
 Frame: TypeAlias = Any
-"""A DataFrame of pandas, of classic Spark or of Spark Connect. They share no type, and Spark may not be installed."""
+"""A table of pandas, Polars, pyarrow, classic Spark or Connect. They share no type, and Spark may not be installed."""
 
 
 class Blocks(Protocol[BlockT_co]):
@@ -68,11 +69,13 @@ class Blocks(Protocol[BlockT_co]):
 
 @dataclass(frozen=True)
 class Opened:
-    """A Delta or Iceberg table has a `version`."""
+    """A Delta or Iceberg table has a `version`. `categories` are the columns that the source declares to be labels."""
 
     blocks: Blocks[pa.Table]
     kinds: dict[str, Kind]
     version: int | None = None
+    categories: frozenset[str] = frozenset()
+    warnings: Sequence[Problem] = ()
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,9 @@ class Engine(Protocol):
 
     def open(self, data: Source | Frame, request: Request) -> Opened:
         """Reads a source or a DataFrame as Arrow blocks."""
+
+    def column_names(self, data: Source | Frame, wanted: Sequence[str]) -> list[str]:
+        """All that it has. The `wanted` ones help to find the header of a file."""
 
     def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath) -> None:
         """Writes Parquet, partitioned by fold."""

@@ -7,17 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from earl_spark.config.locations import EngineChoice, Source
 from earl_spark.config.settings import Settings
 from earl_spark.core.threads import one_blas_thread
 from earl_spark.engines.base import Engine, Frame
 from earl_spark.engines.local import LocalEngine
-from earl_spark.engines.spark.session import active_session, get_session, is_spark_frame, submitted
+from earl_spark.engines.spark.session import active_session, get_session, is_pandas_on_spark, is_spark_frame, submitted
 from earl_spark.errors import InputError
 from earl_spark.io import paths
 from earl_spark.io.formats import is_small_file
+from earl_spark.io.frames import HeldFrame, held_frame, not_a_frame
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.tables import no_such_source
 
@@ -37,11 +36,15 @@ def resolve_data(df: Frame, settings: Settings) -> Source | Frame:
         return settings.source
     if isinstance(df, str | os.PathLike):
         return Source.model_validate(df)
-    if not (isinstance(df, pd.DataFrame) or is_spark_frame(df)):
-        raise InputError(
-            f"The data must be a pandas or Spark DataFrame, not a {type(df).__name__}.", code="not_a_data_frame"
-        )
-    if is_spark_frame(df) and settings.engine == "local":
+    if (held := held_frame(df)) is not None:
+        return held
+    if is_pandas_on_spark(df):
+        from earl_spark.engines.spark.pandas_api import as_spark_frame
+
+        df = as_spark_frame(df)
+    if not is_spark_frame(df):
+        raise not_a_frame(df, "The data")
+    if settings.engine == "local":
         raise InputError(
             "engine: local cannot read a Spark DataFrame. Pass df.toPandas(), or leave engine out.", code="needs_spark"
         )
@@ -49,8 +52,8 @@ def resolve_data(df: Frame, settings: Settings) -> Source | Frame:
 
 
 def uses_spark(data: Source | Frame, choice: EngineChoice) -> bool:
-    """Left to choose, it is local for pandas, and for a small file unless Spark is running anyway."""
-    if choice != "auto" or isinstance(data, pd.DataFrame):
+    """Left to choose, it is local for a frame in this process, and for a small file unless Spark is running anyway."""
+    if choice != "auto" or isinstance(data, HeldFrame):
         return choice == "spark"
     if not isinstance(data, Source) or submitted() or active_session() is not None:
         return True
@@ -77,7 +80,7 @@ def open_engine(
     # The matrices are small, so more threads only wait for each other.
     with one_blas_thread():
         if session is None:
-            yield LocalEngine(index=data.index if isinstance(data, pd.DataFrame) else None)
+            yield LocalEngine(index=data.index if isinstance(data, HeldFrame) else None)
             return
         from earl_spark.engines.spark.engine import SparkEngine
         from earl_spark.engines.spark.scratch import open_scratch

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,14 +12,13 @@ import pyarrow as pa
 
 from earl_spark.config.locations import Source
 from earl_spark.core.blocks import add_all
-from earl_spark.data.columns import kind_of
-from earl_spark.data.records import POSITION
 from earl_spark.data.request import Request
 from earl_spark.engines.base import STORED_WEIGHTS, Blocks, Fingerprint, Opened, shown_weight_columns
 from earl_spark.errors import InputError
+from earl_spark.io.frames import HeldFrame
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.table_formats import version_of
-from earl_spark.io.tables import at_one_version, cut_into_blocks, read_table
+from earl_spark.io.tables import at_one_version, column_names, cut_into_blocks, read_table
 
 BlockT = TypeVar("BlockT")
 PieceT = TypeVar("PieceT")
@@ -71,14 +70,16 @@ class LocalEngine:
     name: str = "local"
     parallel: bool = False
 
-    def open(self, data: Source | pd.DataFrame, request: Request) -> Opened:
+    def open(self, data: Source | HeldFrame, request: Request) -> Opened:
         version = None
         if isinstance(data, Source):
             data = at_one_version(data)
             version = version_of(data)
-        table = read_table(data, request)
-        kinds = {field.name: kind_of(field.type) for field in table.schema if field.name != POSITION}
-        return Opened(LocalBlocks(cut_into_blocks(table)), kinds, version)
+        read = read_table(data, request)
+        return Opened(LocalBlocks(cut_into_blocks(read.table)), read.kinds, version, read.categories, read.warnings)
+
+    def column_names(self, data: Source | HeldFrame, wanted: Sequence[str]) -> list[str]:
+        return column_names(at_one_version(data) if isinstance(data, Source) else data, wanted)
 
     def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath) -> None:
         columns = STORED_WEIGHTS.names if id_column is None else ["id", *STORED_WEIGHTS.names]

@@ -1,13 +1,14 @@
-"""A file as cells of text, and how those get their types. Delimited text, Excel, Stata and SAS all pass through."""
+"""A file as cells of text, and how those get their types. All but Parquet and its like pass through."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import reduce
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -16,19 +17,15 @@ import pyarrow.compute as pc
 
 from earl_spark.data.columns import ArrowColumn
 from earl_spark.data.names import name_key
-from earl_spark.data.numerals import PATTERNS
 from earl_spark.data.request import Request
-from earl_spark.errors import InputError
+from earl_spark.errors import InputError, Problem, listing
 from earl_spark.io.charsets import decode
-from earl_spark.io.readings import NULL_WORDS, CellCounts, Reading, choose_readings
+from earl_spark.io.pandas_columns import with_none
+from earl_spark.io.readings import BLANKS, choose_readings, converted, count_patterns, null_words, trimmed
+from earl_spark.io.value_labels import ValueLabels
 
 HEADER_LINES = 50
 """The header is looked for in this many lines, since a title or notes may come before it."""
-
-_ARROW_TYPES = {"integer": pa.int64(), "real": pa.float64(), "boolean": pa.bool_(), "empty": pa.float64()}
-_BLANKS = " \0\t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
-# pandas reads a zero in a SAS transport file as this.
-_XPORT_ZERO = 16.0**-65
 
 
 @dataclass(frozen=True)
@@ -40,17 +37,35 @@ class SourceFile:
     options: Mapping[str, object]
     wanted: Sequence[str]
 
+    @property
+    def encoding(self) -> str | None:
+        return str(self.options["encoding"]) if self.options.get("encoding") else None
+
     def count_wanted(self, names: Sequence[str]) -> int:
         return len({name_key(name) for name in names} & {name_key(name) for name in self.wanted})
 
 
 @dataclass(frozen=True)
+class Typed:
+    """`categories` are the `columns` that the source itself declares to hold labels."""
+
+    columns: dict[str, ArrowColumn]
+    categories: frozenset[str]
+    warnings: list[Problem]
+
+
+@dataclass(frozen=True)
 class Cells:
-    """A table of strings, as they are written. The `separator` of a text file hints at its decimal mark."""
+    """A table of strings, as they are written. The `separator` of a text file hints at its decimal mark.
+
+    A statistical file may have value `labels` for some columns, or declare them `categories`. Both go by index.
+    """
 
     table: pa.Table
     separator: str = ","
     decimal_mark: str | None = None
+    labels: Mapping[int, ValueLabels] = field(default_factory=dict)
+    categories: frozenset[int] = frozenset()
 
     @staticmethod
     def of(names: Sequence[str], columns: Sequence[Sequence[str]], separator: str = ",") -> Cells:
@@ -58,16 +73,32 @@ class Cells:
 
     def tidied(self) -> Cells:
         """Without blank rows, or blanks around the names."""
-        is_filled = [pc.not_equal(pc.utf8_trim(column, _BLANKS), "") for column in self.table.columns]
+        is_filled = [pc.not_equal(pc.utf8_trim(column, BLANKS), "") for column in self.table.columns]
         table = self.table.filter(reduce(pc.or_, is_filled))
-        return replace(self, table=table.rename_columns([name.strip(_BLANKS) for name in table.column_names]))
+        return replace(self, table=table.rename_columns([name.strip(BLANKS) for name in table.column_names]))
 
-    def typed(self, indices: Mapping[str, int], request: Request) -> dict[str, ArrowColumn]:
+    def typed(self, indices: Mapping[str, int], request: Request) -> Typed:
         """The columns at these indices, under these names."""
-        columns = {name: _cleaned(self.table.column(index)) for name, index in indices.items()}
-        counts = {name: _count_patterns(cells) for name, cells in columns.items()}
-        readings = choose_readings(counts, request, self.separator, self.decimal_mark)
-        return {name: _converted(cells, readings[name]) for name, cells in columns.items()}
+        columns = {}
+        categories = {name for name, index in indices.items() if index in self.categories} - request.as_numbers
+        unread_labels = []
+        for name, index in indices.items():
+            labels = self.labels.get(index, ValueLabels({}))
+            cells = trimmed(self.table.column(index), null_words(name, request))
+            cells = labels.with_codes(request.missing.of(name)).blanked(cells)
+            if labels.by_code and labels.are_read(cells, name, request):
+                cells = trimmed(labels.applied(cells), null_words(name, request))
+                categories.add(name)
+            elif labels.by_code and name not in request.sought:
+                unread_labels += labels.warnings_if_unread(cells, name)
+            columns[name] = cells
+
+        counts = {name: count_patterns(cells) for name, cells in columns.items()}
+        request = replace(request, as_text=request.as_text | categories)
+        for name, reading in choose_readings(counts, request, self.separator, self.decimal_mark).items():
+            # A marker can be written in more ways than its text shows, such as -99,0.
+            columns[name] = request.missing.of(name).blanked(converted(columns[name], reading))
+        return Typed(columns, frozenset(categories), unread_labels)
 
 
 @contextmanager
@@ -88,8 +119,7 @@ def refusing_damage(file: SourceFile, file_format: str) -> Iterator[None]:
 
 def frame_cells(frame: pd.DataFrame, file: SourceFile) -> Cells:
     """For a reader that gets a pandas DataFrame from another library."""
-    encoding = file.options.get("encoding")
-    columns = [[cell_text(value, encoding) for value in values.to_numpy()] for _, values in frame.items()]
+    columns = [[cell_text(value, file.encoding) for value in values.to_numpy()] for _, values in frame.items()]
     return Cells.of([cell_text(name) for name in frame.columns], columns)
 
 
@@ -101,30 +131,45 @@ def cell_text(value: object, encoding: object = None) -> str:
         return ""
     if isinstance(value, float | np.floating):
         is_whole = abs(float(value)) < 2**53 and value % 1 == 0
-        return str(int(value)) if is_whole or value == _XPORT_ZERO else str(value)
+        return str(int(value)) if is_whole else str(value)
     if isinstance(value, datetime | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     return str(value)
 
 
-def _cleaned(cells: ArrowColumn) -> ArrowColumn:
-    cells = pc.utf8_trim(cells, _BLANKS)
-    if pc.any(pc.starts_with(cells, '="')).as_py():
-        # Exports write ="007" to keep Excel from dropping leading zeros.
-        cells = pc.replace_substring_regex(cells, r'^="([^"]*)"$', r"\1")
-    return pc.if_else(pc.is_in(cells, pa.array(NULL_WORDS)), None, cells)
+def as_dates(seconds: np.ndarray, origin: str) -> np.ndarray:
+    """The text of the times that are so many seconds after the `origin`, and None for NaN. The year may be 9999."""
+    is_known = np.isfinite(seconds)
+    milliseconds = np.round(np.where(is_known, seconds, 0) * 1000).astype(np.int64)
+    times = pd.Series(np.datetime_as_string(np.datetime64(origin, "ms") + milliseconds), dtype=object)
+    text = times.str.replace("T", " ").str.replace(r"( 00:00:00)?\.000$", "", regex=True)
+    return with_none(text.to_numpy(), ~is_known)
 
 
-def _count_patterns(cells: ArrowColumn) -> CellCounts:
-    counts = {"present": len(cells) - cells.null_count}
-    for name, pattern in PATTERNS.items():
-        counts[name] = pc.sum(pc.match_substring_regex(cells, pattern)).as_py() or 0
-    return counts
+def value_labels(by_code: Mapping[float | int, str]) -> ValueLabels:
+    """Only those of numbers. Text says enough as it is, and a special missing value is missing."""
+    numbered = {cell_text(code): cell_text(label) for code, label in by_code.items() if isinstance(code, Real)}
+    return ValueLabels({code: label.strip(BLANKS) for code, label in numbered.items() if code and label.strip(BLANKS)})
 
 
-def _converted(cells: ArrowColumn, reading: Reading) -> ArrowColumn:
-    for pattern, replacement in reading.edits:
-        cells = pc.replace_substring_regex(cells, pattern, replacement)
-    if reading.kind == "text":
-        return cells
-    return pc.utf8_ltrim(cells, "+").cast(_ARROW_TYPES[reading.kind])
+def choose_member(file: SourceFile, members: Sequence[str], columns_of: Callable[[str], Sequence[str] | None]) -> str:
+    """Of a file's tables: the one that the options name, or the only one, or the one with the most wanted columns.
+
+    `columns_of` gives None for one that cannot be read.
+    """
+    if "member" in file.options:
+        chosen = [member for member in members if str(file.options["member"]) in (member, member.rpartition("/")[2])]
+    elif len(members) == 1:
+        chosen = list(members)
+    else:
+        columns = {member: columns_of(member) for member in members}
+        wanted = {member: file.count_wanted(names) for member, names in columns.items() if names is not None}
+        most = max(wanted.values(), default=0)
+        # The table may be the one that is damaged, and another that shares its id must not stand in for it.
+        is_whole = len(wanted) == len(members) or most == file.count_wanted(file.wanted) > 0
+        chosen = [member for member, count in wanted.items() if count == most and is_whole]
+    if len(chosen) != 1:
+        raise InputError(
+            f"{file.path} holds {listing(members)}. Choose the table with source.options.member.", code="unknown_member"
+        )
+    return chosen[0]

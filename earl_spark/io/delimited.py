@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -17,9 +17,13 @@ from pyarrow import csv as arrow_csv
 from earl_spark.errors import InputError
 from earl_spark.io.cells import HEADER_LINES, Cells, SourceFile
 from earl_spark.io.charsets import decode
+from earl_spark.io.odd_rows import is_totals_word
+from earl_spark.io.signatures import HEAD_BYTES, not_read
 
 _SEPARATORS = ",;\t| "
-_GZIP_MARK = b"\x1f\x8b"
+# Text has none of these. Some programs pad it with zeros, or end it with Ctrl-Z.
+_CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_MOST_CONTROL_BYTES = 0.01
 _LINE = re.compile(r"(?P<text>[^\r\n]*)(\r\n?|\n|$)")
 
 
@@ -34,13 +38,22 @@ class Layout:
 
 
 def read_delimited(file: SourceFile) -> Cells:
-    text = decode(_unzipped(file), file.options.get("encoding"))
+    check_is_text(file)
+    text = decode(file.content, file.encoding)
     layout = find_layout(text, file)
     if file.wanted and not file.count_wanted(layout.names):
         # The missing columns are what the user has to hear of, whatever is wrong with the rows.
         return Cells.of(layout.names, [[] for _ in layout.names], layout.separator)
     body = text[layout.start :]
     return _read_tidy(body, layout) or _read_untidy(body, layout, file.path)
+
+
+def check_is_text(file: SourceFile) -> None:
+    head = file.content[:HEAD_BYTES]
+    has_wide_characters = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or head[1:8:2] == bytes(4)
+    is_binary = len(_CONTROL_BYTES.findall(head)) > _MOST_CONTROL_BYTES * len(head)
+    if is_binary and not has_wide_characters and "encoding" not in file.options:
+        raise not_read(file.path, "not text, and of no kind that is known here")
 
 
 def find_layout(text: str, file: SourceFile) -> Layout:
@@ -55,18 +68,22 @@ def find_layout(text: str, file: SourceFile) -> Layout:
             layouts.append(Layout(separator, _split(header, separator), skipped, start=line.end()))
     if not layouts:
         raise InputError(f"The file {file.path} is empty, or is not text. Check the source.", code="damaged_file")
+    if not file.wanted:
+        return _top_of_table(layouts)
     return max(layouts, key=lambda layout: file.count_wanted(layout.names))
 
 
-def _unzipped(file: SourceFile) -> bytes:
-    if not file.content.startswith(_GZIP_MARK):
-        return file.content
-    try:
-        return gzip.decompress(file.content)
-    except (OSError, EOFError, zlib.error):
-        raise InputError(
-            f"The file {file.path} is cut short or damaged. Export it again.", code="damaged_file"
-        ) from None
+def _top_of_table(layouts: list[Layout]) -> Layout:
+    """With no names to go by: the first full line of the shape that most lines have. Spaces also part words."""
+    shapes = Counter((layout.separator, len(layout.names)) for layout in layouts if len(layout.names) > 1)
+    if not shapes:
+        return layouts[0]
+    separator, width = max(shapes, key=lambda shape: (shapes[shape] / (2 if shape[0] == " " else 1), shape[1]))
+    # A column of row numbers often has no name.
+    is_full = [
+        each for each in layouts if each.separator == separator and sum(map(bool, each.names)) >= max(width - 1, 2)
+    ]
+    return is_full[0] if is_full else layouts[0]
 
 
 def _separators(file: SourceFile) -> list[str]:
@@ -115,9 +132,11 @@ def _read_untidy(body: str, layout: Layout, path: str) -> Cells:
     for line_number, row in rows.items():
         has_extra_cells = any(cell.strip() for cell in row[len(names) :])
         if len(row) < len(names) or has_extra_cells:
+            remedy = "Check its separator and quotes, and remove any notes below the table."
+            if is_totals_word(next(cell for cell in row if cell.strip())):
+                remedy = "It seems to be a totals row. Remove it."
             raise InputError(
-                f"Cannot read {path}: line {line_number} has {len(row)} cells, and the header {len(names)}. "
-                "Check its separator and quotes, and remove any notes below the table.",
+                f"Cannot read {path}: line {line_number} has {len(row)} cells, and the header {len(names)}. {remedy}",
                 code="damaged_file",
             )
     columns = [[row[index] for row in rows.values()] for index in range(len(names))]

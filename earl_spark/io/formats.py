@@ -4,11 +4,12 @@ A new format needs its suffixes in SUFFIXES, and one of two ways to be read. Bot
 
 - If pyarrow.dataset reads it, list it in DATASET_FORMATS. Its columns keep their types.
 - Otherwise write a reader that gives its cells as text, and list it in CELL_READERS. Types are then told from the text,
-  as in a CSV file. `statistical.py` has examples.
+  as in a CSV file. `statistical.py` has examples, and `signatures.py` tells such a format from its first bytes.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 
@@ -16,7 +17,8 @@ from earl_spark.config.locations import Source
 from earl_spark.io import paths
 from earl_spark.io.cells import Cells, SourceFile
 from earl_spark.io.delimited import read_delimited
-from earl_spark.io.statistical import read_sas, read_sas_transport, read_stata
+from earl_spark.io.r_files import read_r
+from earl_spark.io.statistical import read_sas, read_sas_transport, read_spss, read_spss_portable, read_stata
 from earl_spark.io.workbooks import read_workbook
 
 CELL_READERS: dict[str, Callable[[SourceFile], Cells]] = {
@@ -25,8 +27,13 @@ CELL_READERS: dict[str, Callable[[SourceFile], Cells]] = {
     "stata": read_stata,
     "sas7bdat": read_sas,
     "xport": read_sas_transport,
+    "spss": read_spss,
+    "por": read_spss_portable,
+    "r": read_r,
 }
-DATASET_FORMATS = ("parquet", "orc", "json")
+ZIP = "zip"
+"""An archive, which holds a file for one of CELL_READERS."""
+DATASET_FORMATS = ("parquet", "orc", "json", "feather")
 """By pyarrow's names. A format that is neither here nor in CELL_READERS is left to Spark."""
 _ALSO_READ_BY_SPARK = ("csv", "parquet", "orc", "json")
 
@@ -45,8 +52,17 @@ SUFFIXES = {
     "dta": "stata",
     "sas7bdat": "sas7bdat",
     "xpt": "xport",
+    "sav": "spss",
+    "zsav": "spss",
+    "por": "por",
+    "rds": "r",
+    "rda": "r",
+    "rdata": "r",
+    "feather": "feather",
+    "arrow": "feather",
+    "zip": ZIP,
 }
-_FIRST_BYTES = {b"PAR": "parquet", b"ORC": "orc"}
+_FIRST_BYTES = {b"PAR1": "parquet", b"ORC": "orc", b"ARROW1": "feather"}
 _SMALL_FILE_BYTES = 256_000_000
 _GZIP_RATIO = 5
 
@@ -57,14 +73,23 @@ def format_of(source: Source) -> str:
         return SUFFIXES.get(source.format.lower(), source.format.lower())
     first = first_file(source)
     for path in (source.path, first):
-        name = str(path).rstrip("/").lower().removesuffix(".gz")
-        suffix = PurePosixPath(name).suffix.removeprefix(".")
-        if suffix in SUFFIXES:
+        if (suffix := suffix_of(str(path))) in SUFFIXES:
             return SUFFIXES[suffix]
     if first is None:
         return "parquet"
     with first.open("rb") as stream:
-        return _FIRST_BYTES.get(stream.read(3), "csv")
+        head = stream.read(8)
+    return next((file_format for start, file_format in _FIRST_BYTES.items() if head.startswith(start)), "csv")
+
+
+def suffix_of(path: str) -> str:
+    """Without its dot, and without that of a compression after it."""
+    name = re.sub(r"\.(gz|bz2|xz)$", "", path.rstrip("/").lower())
+    return PurePosixPath(name).suffix.removeprefix(".")
+
+
+def has_cells(source: Source) -> bool:
+    return source.path is not None and format_of(source) in (*CELL_READERS, ZIP)
 
 
 def first_file(source: Source) -> Path | None:
@@ -82,12 +107,12 @@ def is_small_file(source: Source) -> bool:
         return sum(file.stat().st_size for file in path.rglob("*.parquet")) <= _SMALL_FILE_BYTES
     if path is None or not path.is_file():
         return False
-    limit = _SMALL_FILE_BYTES / _GZIP_RATIO if path.suffix == ".gz" else _SMALL_FILE_BYTES
+    limit = _SMALL_FILE_BYTES / _GZIP_RATIO if path.suffix in (".gz", ".bz2", ".xz") else _SMALL_FILE_BYTES
     return path.stat().st_size <= limit
 
 
 def is_unknown_to_spark(source: Source) -> bool:
-    only_ours = {*CELL_READERS, *DATASET_FORMATS} - set(_ALSO_READ_BY_SPARK)
+    only_ours = {*CELL_READERS, ZIP, *DATASET_FORMATS} - set(_ALSO_READ_BY_SPARK)
     return source.path is not None and format_of(source) in only_ours
 
 

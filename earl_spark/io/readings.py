@@ -2,15 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from earl_spark.data.columns import Kind
-from earl_spark.data.numerals import CURRENCIES, GAPS
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from earl_spark.data.columns import ArrowColumn, Kind
+from earl_spark.data.labels import caseless
+from earl_spark.data.numerals import CURRENCIES, GAPS, PATTERNS
 from earl_spark.data.request import Request
 from earl_spark.errors import InputError, Problem, refuse
 
-NULL_WORDS = ("", "NA", "na", "N/A", "n/a", "#N/A", "NULL", "Null", "null", "NaN", "nan", "NAN", "<NA>", ".", r"\N")
+NULL_WORDS = (
+    "",
+    "NA",
+    "na",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "NULL",
+    "Null",
+    "null",
+    "NaN",
+    "nan",
+    "NAN",
+    "<NA>",
+    ".",
+    "?",
+    r"\N",
+)
+BLANKS = " \0\t\r\n\u00a0\u2009\u202f\u3000\u200b\ufeff"
+_ARROW_TYPES = {"integer": pa.int64(), "real": pa.float64(), "boolean": pa.bool_(), "empty": pa.float64()}
 
 CellCounts = Mapping[str, int]
 """How many of a column's cells are `present`, and how many match each of `numerals.PATTERNS`."""
@@ -22,6 +45,42 @@ class Reading:
 
     kind: Kind
     edits: tuple[tuple[str, str], ...] = ()
+
+
+def null_words(name: str, request: Request) -> list[str]:
+    """The cells that are missing in this column."""
+    sought = {caseless(str(label)) for label in request.sought.get(name, ())}
+    return [word for word in NULL_WORDS if not word or word.lower() not in sought]
+
+
+def trimmed(cells: ArrowColumn, null_words: Sequence[str]) -> ArrowColumn:
+    cells = pc.utf8_trim(cells, BLANKS)
+    if pc.any(pc.starts_with(cells, '="')).as_py():
+        # Exports write ="007" to keep Excel from dropping leading zeros.
+        cells = pc.replace_substring_regex(cells, r'^="([^"]*)"$', r"\1")
+    return pc.if_else(pc.is_in(cells, pa.array(null_words, cells.type)), None, cells)
+
+
+def count_patterns(cells: ArrowColumn) -> CellCounts:
+    counts = {"present": len(cells) - cells.null_count}
+    for name, pattern in PATTERNS.items():
+        counts[name] = pc.sum(pc.match_substring_regex(cells, pattern)).as_py() or 0
+    return counts
+
+
+def converted(cells: ArrowColumn, reading: Reading) -> ArrowColumn:
+    for pattern, replacement in reading.edits:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    if reading.kind == "text":
+        return cells
+    return pc.utf8_ltrim(cells, "+").cast(_ARROW_TYPES[reading.kind])
+
+
+def reading_without_markers(counts: CellCounts, expects_numbers: bool) -> Reading:
+    """Of a table's text column, once its missing_values are out. If it had some, they may be why it is text."""
+    if not expects_numbers or counts["number"] < counts["present"] or counts["code"]:
+        return Reading("text")
+    return Reading("integer" if counts["integer"] == counts["present"] else "real")
 
 
 def stated_decimal_mark(options: Mapping[str, object]) -> str | None:
@@ -86,7 +145,8 @@ def _reading(name: str, counts: CellCounts, request: Request, separator: str, de
     if numerals > present / 2 or (numerals and name in request.as_numbers):
         raise InputError(
             f"Column {name!r} holds numbers, but {present - numerals:,} of its {present:,} cells hold other text. "
-            "Correct those cells or empty them; or, if the numbers are codes, list the column in categorical.",
+            "Correct those cells, or list what they hold in missing_values. If the numbers are codes, list the column "
+            "in categorical.",
             code="wrong_type",
             column=name,
         )

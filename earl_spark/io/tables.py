@@ -1,59 +1,116 @@
-"""Reads a pandas DataFrame, a file or a folder into one Arrow table in this process."""
+"""Reads a frame, a file or a folder into one Arrow table in this process."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from earl_spark.config.locations import Source
-from earl_spark.data.columns import ArrowColumn
-from earl_spark.data.filters import filter_columns, keep_rows, without_case
-from earl_spark.data.names import find_columns, respelled
+from earl_spark.data.columns import ArrowColumn, Kind, is_category, kind_of
+from earl_spark.data.filters import compared_columns, filter_columns, passes_filter, without_case
+from earl_spark.data.names import column_indices, find_columns, respelled
 from earl_spark.data.records import POSITION, block_rows
 from earl_spark.data.request import Request
-from earl_spark.errors import InputError, Problem, listing, refuse
-from earl_spark.io.cells import Cells, SourceFile
-from earl_spark.io.formats import CELL_READERS, DATASET_FORMATS, format_of
+from earl_spark.errors import InputError, Problem, listing
+from earl_spark.io.archives import MAX_FILE_BYTES, read_file
+from earl_spark.io.cells import Cells, SourceFile, Typed
+from earl_spark.io.formats import DATASET_FORMATS, format_of, has_cells
+from earl_spark.io.frames import HeldFrame
 from earl_spark.io.readings import stated_decimal_mark
 from earl_spark.io.storage import DriverPath, StoragePath
 from earl_spark.io.table_formats import DELTA, check_in_no_table, is_delta, open_delta, with_delta_version
+from earl_spark.io.typed_columns import as_requested, with_spark_durations
 
 if TYPE_CHECKING:
     from pyarrow.dataset import Dataset
 
-_FILE_OPTIONS = ("sep", "delimiter", "decimal", "encoding", "sheet")
-_MAX_FILE_BYTES = 2_000_000_000
+_FILE_OPTIONS = ("sep", "delimiter", "decimal", "encoding", "sheet", "member", "catalog")
 
 
-def read_table(data: Source | pd.DataFrame, request: Request, file: StoragePath | None = None) -> pa.Table:
+@dataclass(frozen=True)
+class ReadTable:
+    """`categories` are the columns that the source itself declares to hold labels."""
+
+    table: pa.Table
+    categories: frozenset[str]
+    warnings: list[Problem]
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        return {field.name: kind_of(field.type) for field in self.table.schema if field.name != POSITION}
+
+
+def read_table(data: Source | HeldFrame, request: Request, file: StoragePath | None = None) -> ReadTable:
     """The requested columns of the rows that pass the filter, and each row's POSITION before it.
 
     `file` is the source's path as Spark reaches it, for a format that Spark cannot read.
     """
     predicate = request.filter
-    if isinstance(data, pd.DataFrame):
-        columns = pandas_columns(data, _indices(request, [str(name) for name in data.columns]))
-    elif format_of(data) in CELL_READERS:
+    if isinstance(data, Source) and has_cells(data):
         cells = read_cells(data, request.names, file)
-        columns = cells.typed(_indices(request, cells.table.column_names), request)
+        indices = _indices(request, cells.table.column_names)
+        typed = cells.typed(indices, request)
+        for_filter = typed.columns | _labelled_for_filter(cells, indices, request)
         if predicate is not None:
-            predicate = without_case(predicate, [name for name in columns if columns[name].type == pa.string()])
+            predicate = without_case(predicate, [name for name in indices if for_filter[name].type == pa.string()])
+    else:
+        typed = _typed_columns(data, request)
+        for_filter = typed.columns
+    table = pa.table({name: typed.columns[name] for name in request.names})
+    table = table.append_column(POSITION, pa.array(np.arange(len(table))))
+    if predicate is not None:
+        table = table.filter(passes_filter(predicate, for_filter, len(table)))
+    return ReadTable(table, typed.categories, [each for each in typed.warnings if each.column in request.names])
+
+
+def column_names(data: Source | HeldFrame, wanted: Sequence[str], file: StoragePath | None = None) -> list[str]:
+    """The `wanted` ones help to find a header."""
+    if isinstance(data, HeldFrame):
+        return data.names
+    return list(
+        read_cells(data, wanted, file).table.column_names if has_cells(data) else open_dataset(data).schema.names
+    )
+
+
+def read_whole(source: Source, request: Request, file: StoragePath | None = None) -> pa.Table:
+    """Every column, under its own name. The cells of those that the request does not name stay text where in doubt."""
+    if not has_cells(source):
+        return read_dataset(open_dataset(source), source)
+    cells = read_cells(source, request.names, file)
+    indices = column_indices(request.columns, cells.table.column_names)
+    # The other columns may share a name, so each gets one that no column has.
+    others = {f"\0{index}": index for index in range(cells.table.num_columns) if index not in indices.values()}
+    all_indices = indices | others
+    typed = cells.typed(all_indices, replace(request, passed_on=frozenset(others))).columns
+    return pa.table([typed[name] for name in sorted(typed, key=all_indices.__getitem__)], cells.table.column_names)
+
+
+def _typed_columns(data: Source | HeldFrame, request: Request) -> Typed:
+    if isinstance(data, HeldFrame):
+        columns = data.columns(_indices(request, data.names), request)
     else:
         dataset = open_dataset(data)
         indices = _indices(request, dataset.schema.names)
         loaded = read_dataset(dataset, data, [dataset.schema.names[index] for index in indices.values()])
-        columns = dict(zip(indices, loaded.columns, strict=True))
-    table = pa.table(columns)
-    table = table.append_column(POSITION, pa.array(np.arange(len(table))))
-    if predicate is not None:
-        table = keep_rows(table, predicate)
-    return table.select([*request.names, POSITION])
+        named = zip(indices, loaded.columns, strict=True)
+        columns = {name: as_requested(column, name, request) for name, column in named}
+    categories = frozenset(name for name, column in columns.items() if is_category(column.type))
+    return Typed(columns, categories, warnings=[])
+
+
+def _labelled_for_filter(cells: Cells, indices: Mapping[str, int], request: Request) -> dict[str, ArrowColumn]:
+    """A column with value labels is what the filter compares it with: `sex = 2` and `sex = 'Female'` both work."""
+    if request.filter is None or not cells.labels:
+        return {}
+    numbers, texts = compared_columns(request.filter, list(indices))
+    labelled = {name: index for name, index in indices.items() if index in cells.labels and name in numbers | texts}
+    return cells.typed(labelled, Request({}, as_text=texts, as_numbers=numbers, missing=request.missing)).columns
 
 
 def _indices(request: Request, present: Sequence[str]) -> dict[str, int]:
@@ -66,7 +123,7 @@ def _indices(request: Request, present: Sequence[str]) -> dict[str, int]:
 def check_is_there(source: Source, file: StoragePath | None = None) -> StoragePath:
     """Refuses a source that is not there, or that only Spark could open."""
     if source.path is None:
-        raise InputError("A table or SQL source needs Spark. Set engine: spark.", code="needs_spark")
+        raise InputError("A table in a catalog needs Spark. Set engine: spark.", code="needs_spark")
     file = file or DriverPath.of(source.path)
     if not file.exists():
         raise no_such_source(source)
@@ -83,7 +140,7 @@ def no_such_source(source: Source) -> InputError:
 
 
 def read_cells(source: Source, wanted: Sequence[str], file: StoragePath | None = None) -> Cells:
-    """Every cell of a file in one of the formats of CELL_READERS."""
+    """Every cell of a source that `has_cells`."""
     file = check_is_there(source, file)
     # Spark's users write header: true by habit, and a header is always needed.
     if unknown := set(source.options) - {*_FILE_OPTIONS, "header"}:
@@ -91,14 +148,14 @@ def read_cells(source: Source, wanted: Sequence[str], file: StoragePath | None =
             f"source.options has {listing(sorted(unknown))}. A single file takes {listing(_FILE_OPTIONS)}.",
             code="unknown_setting",
         )
-    content = SourceFile(str(source.path), file.read_bytes("source", _MAX_FILE_BYTES), source.options, wanted)
-    cells = CELL_READERS[format_of(source)](content).tidied()
+    content = SourceFile(str(source.path), file.read_bytes("source", MAX_FILE_BYTES), source.options, wanted)
+    cells = read_file(content, format_of(source)).tidied()
     return replace(cells, decimal_mark=stated_decimal_mark(source.options))
 
 
 def at_one_version(source: Source) -> Source:
     """The source, with a Delta table's version among its options."""
-    if source.path is None or format_of(source) in CELL_READERS:
+    if source.path is None or has_cells(source):
         return source
     folder = check_is_there(source)
     return with_delta_version(source, folder) if is_delta(source, folder) else source
@@ -119,7 +176,12 @@ def open_dataset(source: Source) -> Dataset:
             code="needs_spark",
         )
     try:
-        opened = dataset.dataset(folder.inner, format=file_format, filesystem=folder.system, partitioning="hive")
+        open_as = partial(
+            dataset.dataset, folder.inner, format=file_format, filesystem=folder.system, partitioning="hive"
+        )
+        opened = open_as()
+        if (schema := with_spark_durations(opened.schema)) != opened.schema:
+            opened = open_as(schema=schema)
     except (pa.ArrowException, OSError):
         raise _unreadable(source) from None
     within = [file.removeprefix(folder.inner).lstrip("/") for file in opened.files[:1] + opened.files[-1:]]
@@ -143,25 +205,6 @@ def _unreadable(source: Source) -> InputError:
     return InputError(
         f"Cannot read {source.path} as {format_of(source)}. Check its files, or set source.format.", code="damaged_file"
     )
-
-
-def pandas_columns(frame: pd.DataFrame, indices: Mapping[str, int]) -> dict[str, ArrowColumn]:
-    """The columns at these indices, under these names."""
-    columns = {}
-    problems = []
-    for name, index in indices.items():
-        values = frame.iloc[:, index]
-        if isinstance(values.dtype, pd.SparseDtype):
-            values = values.sparse.to_dense()
-        if values.dtype == np.float16:
-            values = values.astype(float)
-        try:
-            columns[name] = pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError, TypeError):
-            message = f"Column {name!r} mixes types, such as numbers and text. Correct the stray values, or convert it."
-            problems.append(Problem("wrong_type", name, message))
-    refuse(problems)
-    return columns
 
 
 def cut_into_blocks(table: pa.Table) -> list[pa.Table]:

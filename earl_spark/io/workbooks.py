@@ -21,6 +21,7 @@ class _Header:
     sheet: str
     row_number: int
     wanted_names: int
+    filled_cells: int
 
 
 def read_workbook(file: SourceFile) -> Cells:
@@ -43,12 +44,18 @@ def _find_header(book: Workbook, file: SourceFile) -> _Header:
             # Some programs state a wrong size for a sheet.
             sheet.reset_dimensions()
             rows = enumerate(_rows(sheet, first=1, last=HEADER_LINES), 1)
-            headers += [_Header(sheet.title, number, file.count_wanted(row)) for number, row in rows if any(row)]
+            for number, row in rows:
+                if any(row):
+                    headers.append(_Header(sheet.title, number, file.count_wanted(row), sum(map(bool, row))))
     if not headers:
         raise InputError(
             f"Set source.options.sheet to a sheet that has the table. There are {listing(book.sheetnames)}.",
             code="unknown_sheet",
         )
+    if not file.wanted:
+        # With no names to go by, it is the first full row. A column of row numbers often has no name.
+        width = max(header.filled_cells for header in headers)
+        return next(header for header in headers if header.filled_cells >= min(max(width - 1, 2), width))
     best = max(headers, key=lambda header: header.wanted_names)
     tied_sheets = list(dict.fromkeys(header.sheet for header in headers if header.wanted_names == best.wanted_names))
     if len(tied_sheets) > 1 and best.wanted_names:

@@ -38,10 +38,16 @@ def added_columns(rule: RuleDefinition) -> list[str]:
 
 
 def scoring_request(rule: RuleDefinition) -> Request:
-    numbers = {feature.name for feature in rule.all_features if isinstance(feature, Number)}
-    for condition in rule.conditions:
-        numbers.update(condition.numbers)
-    return Request({"the rule": rule.columns}, as_text=frozenset(rule.columns) - numbers, as_numbers=frozenset(numbers))
+    levels = {feature.name: feature.levels for feature in rule.all_features if isinstance(feature, Category)}
+    for position, name in enumerate(rule.by):
+        levels[name] = (*levels.get(name, ()), *(key[position] for key in rule.functions if key))
+    return Request(
+        {"the rule": rule.columns},
+        as_text=frozenset(rule.columns) - rule.numbers,
+        as_numbers=rule.numbers,
+        missing=rule.missing_values,
+        sought={name: [level for level in known if level is not None] for name, known in levels.items()},
+    )
 
 
 def find_rule_columns(rule: RuleDefinition, present: Sequence[str]) -> dict[str, int]:

@@ -8,8 +8,9 @@ from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import OVERRIDES, Override, Threshold, usual_care_tests
-from earl_spark.data.features import Feature
+from earl_spark.data.features import Feature, Number
 from earl_spark.data.labels import LabelValue
+from earl_spark.data.missing import NO_MISSING_VALUES, MissingValues
 from earl_spark.rules.forms.base import DecisionFunction
 from earl_spark.rules.forms.linear import LinearFunction
 
@@ -40,6 +41,7 @@ class RuleDefinition:
     kinds: dict[str, Kind]
     conditions: tuple[Condition, ...] = ()
     usual_care: UsualCare | None = None
+    missing_values: MissingValues = NO_MISSING_VALUES
 
     @property
     def columns(self) -> list[str]:
@@ -49,6 +51,12 @@ class RuleDefinition:
         for condition in self.conditions:
             names += condition.columns
         return list(dict.fromkeys(names))
+
+    @property
+    def numbers(self) -> frozenset[str]:
+        """The columns that are read as numbers."""
+        names = {feature.name for feature in self.all_features if isinstance(feature, Number)}
+        return frozenset(names.union(*(condition.numbers for condition in self.conditions)))
 
     @property
     def all_features(self) -> list[Feature]:

@@ -5,18 +5,17 @@ from __future__ import annotations
 import os
 import warnings
 
-import pandas as pd
-
 from earl_spark.data.columns import Level
 from earl_spark.engines.base import Frame
-from earl_spark.engines.spark.session import is_spark_frame
-from earl_spark.errors import DataWarning, InputError
+from earl_spark.engines.spark.session import is_pandas_on_spark, is_spark_frame
+from earl_spark.errors import DataWarning
+from earl_spark.io.frames import held_frame, not_a_frame
 from earl_spark.rules.columns import rename_warnings
 from earl_spark.rules.definition import RuleDefinition
 from earl_spark.rules.describing import rule_in_words
 from earl_spark.rules.dialects import Dialect, dialect_sql
 from earl_spark.rules.forms.linear import LinearFunction
-from earl_spark.rules.scoring import score_pandas
+from earl_spark.rules.scoring import score_held
 from earl_spark.rules.stored import write_rule
 
 
@@ -40,21 +39,19 @@ class Rule(RuleDefinition):
         }
 
     def recommend(self, df: Frame) -> Frame:
-        """`df`, pandas or Spark, with `score` and `recommended`.
+        """`df` with `score` and `recommended`. A table of pandas, Polars, pyarrow or Spark gives one of its own kind.
 
         A rule with subpopulations also adds `fallback`, and one with eligibility `reason`.
         """
-        if is_spark_frame(df):
-            from earl_spark.rules.spark_scoring import score_frame
+        if (held := held_frame(df)) is not None:
+            scored, problems = score_held(self, held)
+        elif is_pandas_on_spark(df) or is_spark_frame(df):
+            from earl_spark.rules.spark_scoring import score_frame, score_pandas_on_spark
 
-            scored = score_frame(self, df)
+            scored = score_pandas_on_spark(self, df) if is_pandas_on_spark(df) else score_frame(self, df)
             problems = rename_warnings(self, df.columns)
-        elif isinstance(df, pd.DataFrame):
-            scored, problems = score_pandas(self, df)
         else:
-            raise InputError(
-                f"recommend takes a pandas or Spark DataFrame, not a {type(df).__name__}.", code="not_a_data_frame"
-            )
+            raise not_a_frame(df, "What recommend is given")
         for problem in problems:
             warnings.warn(DataWarning(problem.message, code=problem.code, column=problem.column), stacklevel=2)
         return scored

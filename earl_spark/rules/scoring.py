@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import sparse as sp
 
 from earl_spark.core.arms import FREE, eligible
@@ -23,7 +22,7 @@ from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, term_span
 from earl_spark.data.labels import all_caseless
 from earl_spark.data.records import label_combinations
 from earl_spark.errors import InputError, Problem
-from earl_spark.io.tables import pandas_columns
+from earl_spark.io.frames import HeldFrame
 from earl_spark.rules.columns import (
     Surprises,
     added_columns,
@@ -33,6 +32,7 @@ from earl_spark.rules.columns import (
     infinite_values,
     rename_warnings,
     renames,
+    scoring_request,
     surprise_warnings,
 )
 from earl_spark.rules.definition import RuleDefinition
@@ -54,16 +54,18 @@ class Scores:
     surprises: Surprises
 
 
-def score_pandas(rule: RuleDefinition, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Problem]]:
+def score_held(rule: RuleDefinition, frame: HeldFrame) -> tuple[object, list[Problem]]:
     """The frame with the added columns, and warnings."""
-    columns = pandas_columns(frame, find_rule_columns(rule, [str(name) for name in frame.columns]))
+    columns = frame.columns(find_rule_columns(rule, frame.names), scoring_request(rule))
     scores = score_columns(rule, columns, len(frame))
-    scored = frame.rename(columns=renames(rule, list(frame.columns))).assign(**scores.added)
-    return scored, rename_warnings(rule, frame.columns) + surprise_warnings(scores.surprises)
+    scored = frame.extended(renames(rule, frame.headings), scores.added)
+    return scored, rename_warnings(rule, frame.headings) + surprise_warnings(scores.surprises)
 
 
 def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size: int) -> Scores:
     """`columns` are those that the rule needs, of `size` rows."""
+    # A cohort that is read for an existing rule has been through its own missing_values, and not yet the rule's.
+    columns = {name: rule.missing_values.of(name).blanked(column) for name, column in columns.items()}
     kinds: dict[str, Kind] = {
         name: kind_of(column.type) if column.null_count < size else "empty" for name, column in columns.items()
     }

@@ -15,7 +15,11 @@ from pyspark.sql import types as T
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.features import Category, Feature
 from earl_spark.data.labels import LabelValue, index_by_spelling, typed
-from earl_spark.engines.spark.source import in_days, spark_kind
+from earl_spark.data.missing import Markers
+from earl_spark.data.numerals import PATTERNS
+from earl_spark.engines.spark.column_types import blanked, in_days, spark_kind
+from earl_spark.engines.spark.failures import tagged
+from earl_spark.errors import Problem
 
 # Up to this many labels are compared one by one. More are looked up in a broadcast table.
 _FEW_LEVELS = 24
@@ -40,6 +44,17 @@ class ScoredFrame:
                 self.types[name] = T.DoubleType()
         self.kinds = {name: spark_kind(dtype) for name, dtype in self.types.items()}
         self._lookups = 0
+
+    def blank(self, name: str, markers: Markers, expects_numbers: bool) -> None:
+        """Reads the column without its markers. Where some are words, its numbers may come as text."""
+        self._read_as(name, blanked(self.aliases[name], self.kinds[name], markers))
+        if expects_numbers and self.kinds[name] == "text" and markers.only_words:
+            cells = F.trim(F.col(self.aliases[name]))
+            message = f"The rule reads column {name!r} as numbers, but here it holds other text too. Convert it."
+            error = F.raise_error(tagged([Problem("wrong_type", name, message)])).cast("double")
+            self._read_as(name, F.when(cells.rlike(PATTERNS["number"]), cells.cast("double")).when(cells != "", error))
+            self.kinds[name], self.types[name] = "real", T.DoubleType()
+            self.blank(name, markers, expects_numbers)
 
     def values(self, feature: Feature) -> Column:
         """A number's value, or the index of a category's label. Null where there is none."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,9 @@ from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms
 from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, Number
 from earl_spark.data.sql import Spelling
+from earl_spark.engines.base import Frame
 from earl_spark.engines.spark.failures import tagged
+from earl_spark.engines.spark.pandas_api import through_spark
 from earl_spark.engines.spark.session import is_connect
 from earl_spark.rules.columns import (
     Surprises,
@@ -64,6 +67,10 @@ def score_frame(rule: RuleDefinition, frame: DataFrame) -> DataFrame:
     return _scored(rule, _plan(rule, frame))
 
 
+def score_pandas_on_spark(rule: RuleDefinition, frame: Frame) -> Frame:
+    return through_spark(frame, partial(score_frame, rule))
+
+
 def score_and_count(
     rule: RuleDefinition, frame: DataFrame, write: Callable[[DataFrame], None]
 ) -> tuple[int, Surprises]:
@@ -89,6 +96,8 @@ def _can_observe(session: SparkSession) -> bool:
 
 def _plan(rule: RuleDefinition, frame: DataFrame) -> _Plan:
     table = ScoredFrame(frame, find_rule_columns(rule, frame.columns))
+    for name, markers in rule.missing_values.by_column.items():
+        table.blank(name, markers, expects_numbers=name in rule.numbers)
     check_kinds(rule, table.kinds)
     values = {feature: table.values(feature) for feature in rule.all_features}
     score, function_index = _score(rule, table, values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import Condition
@@ -24,6 +24,7 @@ def sql_size(rule: RuleDefinition) -> int:
 
 
 def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
+    spelling = _without_markers(rule, spelling)
     labels = [spelling.value(label) for label in rule.arm_labels]
     lines = ["CASE"]
     for override, test in rule.overrides:
@@ -41,6 +42,17 @@ def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
     lines.append(f"WHEN {_score(rule, spelling)}{_NEW_LINE}>= 0 THEN {spelling.value(rule.treated)}")
     lines.append(f"ELSE {spelling.value(rule.control)}")
     return "\n  ".join(lines) + "\nEND\n"
+
+
+def _without_markers(rule: RuleDefinition, spelling: Spelling) -> Spelling:
+    """A spelling in which each column stands for its values with null for the rule's missing_values."""
+    numbers = rule.numbers | {name for name, kind in rule.kinds.items() if kind in ("integer", "real")}
+    blanked = {
+        name: markers.blanked_sql(spelling, name, holds_numbers=name in numbers)
+        for name, markers in rule.missing_values.by_column.items()
+        if rule.kinds.get(name) != "boolean"
+    }
+    return replace(spelling, name=lambda column: blanked.get(column) or spelling.name(column))
 
 
 def _score(rule: RuleDefinition, spelling: Spelling) -> str:

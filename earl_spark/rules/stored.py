@@ -8,13 +8,14 @@ from dataclasses import asdict
 from typing import Literal
 
 import numpy as np
-from pydantic import ConfigDict, PositiveFloat
+from pydantic import ConfigDict, Field, PositiveFloat
 
 from earl_spark.config.rule import AUTO, LINEAR
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import parse_condition
 from earl_spark.data.features import Category, Feature, Number, term_names
 from earl_spark.data.labels import LabelValue
+from earl_spark.data.missing import Markers, MissingValues
 from earl_spark.engines.storage import file_to_write, to_read, to_write
 from earl_spark.errors import InputError
 from earl_spark.io import paths
@@ -42,6 +43,8 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
         "conditions": {condition.setting: condition.text for condition in rule.conditions},
         "usual_care": None if rule.usual_care is None else _usual_care_content(rule.usual_care),
     }
+    if rule.missing_values:
+        content["missing_values"] = {name: markers.values for name, markers in rule.missing_values.by_column.items()}
     forms = {function.form for function in rule.functions.values()}
     form = AUTO if len(forms) > 1 else rule.functions[()].form
     exceptions = rule.exceptions
@@ -135,6 +138,7 @@ def _definition(stored: _StoredRule) -> RuleDefinition:
         kinds=stored.kinds,
         conditions=tuple(parse_condition(text, setting) for setting, text in stored.conditions.items()),
         usual_care=None if stored.usual_care is None else _usual_care(stored.usual_care),
+        missing_values=MissingValues({name: Markers(values) for name, values in stored.missing_values.items()}),
     )
     if stored.terms != term_names(rule.features):
         raise ValueError("the terms are not those of the features")
@@ -142,6 +146,8 @@ def _definition(stored: _StoredRule) -> RuleDefinition:
         raise ValueError("the two labels are the same")
     if not {*rule.by, *(feature.name for feature in rule.all_features)} <= set(rule.kinds):
         raise ValueError("a column has no kind")
+    if not set(stored.missing_values) <= set(rule.columns) or not all(stored.missing_values.values()):
+        raise ValueError("the missing values are not those of its columns")
     return rule
 
 
@@ -222,5 +228,6 @@ class _StoredRule(StoredPart):
     kinds: dict[str, Kind]
     conditions: dict[Literal["must_treat", "never_treat"], str]
     usual_care: _StoredUsualCare | None
+    missing_values: dict[str, tuple[LabelValue, ...]] = Field(default={})
     curve: dict[str, object] | None
     groups: list[_StoredGroup]

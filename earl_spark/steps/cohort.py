@@ -114,7 +114,7 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     """Refuses a cohort that fails a check. With an `incumbent`, the records also hold what it recommends."""
     request = request_for(settings)
     opened = engine.open(data, request if incumbent is None else request.joined(incumbent.request))
-    roles = assign_roles(settings, {name: opened.kinds[name] for name in request.names})
+    roles = assign_roles(settings, {name: opened.kinds[name] for name in request.names}, opened.categories)
     # The census reads only a few columns, so they are stored apart.
     for_census = census_columns(settings)
     read_block = partial(_read_block, roles=roles, for_census=for_census, incumbent=incumbent)
@@ -125,7 +125,7 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     fingerprint = Fingerprint(records.map(fingerprint_of), profile.fingerprint)
     refuse(profile_problems(profile, roles, settings))
     encoding = choose_encoding(profile, roles, settings)
-    warnings = list(outcome_warnings(profile, encoding))
+    warnings = [*outcome_warnings(profile, encoding), *opened.warnings]
     warnings += check_leaks(profile.sample.records, encoding, settings)
     warnings += encoding_warnings(profile, encoding, settings)
     if respelled:

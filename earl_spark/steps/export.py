@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.policy.folds import NONE_HELD_OUT
+from earl_spark.data.roles import missing_values_of
 from earl_spark.rules.rule import Rule
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.rules import FittedRules
@@ -19,7 +22,7 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
     features, functions = rules.learner.tidy(encoding.features_of(settings.rule_columns), functions)
     usual_care_features = () if cohort.usual_care is None else cohort.usual_care.features
     names = [feature.name for feature in (*features, *usual_care_features)] + list(roles.by)
-    return Rule(
+    rule = Rule(
         treatment=settings.treatment,
         treated=encoding.arm_labels[TREATED],
         control=encoding.arm_labels[CONTROL],
@@ -30,3 +33,4 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
         conditions=roles.conditions,
         usual_care=cohort.usual_care,
     )
+    return replace(rule, missing_values=missing_values_of(settings).within(rule.columns))

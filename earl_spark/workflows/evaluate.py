@@ -16,6 +16,7 @@ from earl_spark.core.inference.intervals import Choice
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.conditions import parse_condition
 from earl_spark.data.encoding import POOLED
+from earl_spark.data.roles import missing_values_of
 from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem
 from earl_spark.results.commands import EvaluatedRule
@@ -48,6 +49,9 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
 
     store = connect(settings)
     with open_run(df, settings) as run:
+        settings = run.settings
+        if guideline is not None:
+            rule = replace(rule, missing_values=missing_values_of(settings).within(rule.columns))
         cohort = read(run, Incumbent(rule))
         if guideline is not None:
             data = cohort.describe()

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 from earl_spark.artifacts.run_folder import unfinished_runs, write_checkpoint
 from earl_spark.checks.verdicts import check_weights, give_verdicts
+from earl_spark.data.roles import request_for
 from earl_spark.errors import InputError, Problem
+from earl_spark.io.diagnosis import naming_odd_rows
 from earl_spark.results.groups import TrainedOnly
 from earl_spark.results.summary import Summary
 from earl_spark.steps.censoring import complete_outcomes
@@ -41,7 +43,8 @@ class Weighed:
 
 def read(run: Run, incumbent: Incumbent | None = None) -> Cohort:
     log.info("Reading and checking the cohort (%s engine)", run.engine.name)
-    cohort = read_cohort(run.engine, run.data, run.settings, incumbent)
+    with naming_odd_rows(run.data, request_for(run.settings).names):
+        cohort = read_cohort(run.engine, run.data, run.settings, incumbent)
     run.closing.enter_context(noticing_changes(cohort))
     for rule in (run.settings.rule, *run.settings.compare):
         # A rule past its limits is refused before the long work.

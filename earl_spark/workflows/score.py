@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,11 +17,13 @@ from earl_spark.engines.spark.session import get_session
 from earl_spark.engines.storage import file_to_write, to_read
 from earl_spark.errors import InputError, Problem
 from earl_spark.io.csv_output import csv_chunks
-from earl_spark.io.formats import CELL_READERS, format_of, is_read_on_driver, is_unknown_to_spark
+from earl_spark.io.diagnosis import naming_odd_rows
+from earl_spark.io.formats import has_cells, is_read_on_driver, is_unknown_to_spark
 from earl_spark.io.new_output import new_file, new_folder
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.table_formats import version_of
-from earl_spark.io.tables import at_one_version, open_dataset, read_cells, read_dataset
+from earl_spark.io.tables import at_one_version, read_cells, read_whole
+from earl_spark.io.typed_columns import as_requested
 from earl_spark.results.commands import ScoringRun
 from earl_spark.rules.columns import find_rule_columns, rename_warnings, renames, scoring_request, surprise_warnings
 from earl_spark.rules.rule import Rule
@@ -66,8 +68,9 @@ def score_source(rule: Rule, source: Source, output: str, engine: EngineChoice =
 def _score_here(rule: Rule, source: Source, file: StoragePath | None, output: StoragePath, as_csv: bool) -> _Written:
     """`file` is as `read_table` takes it."""
     source = at_one_version(source)
-    table, needed = _read_here(rule, source, file, as_written=as_csv)
-    scores = score_columns(rule, needed, len(table))
+    with naming_odd_rows(source, rule.columns):
+        table, needed = _read_here(rule, source, file, as_written=as_csv)
+        scores = score_columns(rule, needed, len(table))
     new_names = renames(rule, table.column_names)
     scored = table.rename_columns([new_names.get(name, name) for name in table.column_names])
     for name, values in scores.added.items():
@@ -84,19 +87,13 @@ def _read_here(
     rule: Rule, source: Source, file: StoragePath | None, as_written: bool
 ) -> tuple[pa.Table, dict[str, ArrowColumn]]:
     """Every column, and those that the rule needs. With `as_written`, the former keep a text file's cells untyped."""
-    if format_of(source) not in CELL_READERS:
-        table = read_dataset(open_dataset(source), source)
-        return table, {name: table.column(index) for name, index in find_rule_columns(rule, table.column_names).items()}
-    cells = read_cells(source, rule.columns, file)
-    indices = find_rule_columns(rule, cells.table.column_names)
-    if as_written:
-        return cells.table, cells.typed(indices, scoring_request(rule))
-    # The other columns may share a name, so each gets one that no column has.
-    others = {f"\0{index}": index for index in range(cells.table.num_columns) if index not in indices.values()}
-    all_indices = indices | others
-    typed = cells.typed(all_indices, replace(scoring_request(rule), passed_on=frozenset(others)))
-    in_order = [typed[name] for name in sorted(typed, key=lambda name: all_indices[name])]
-    return pa.table(in_order, cells.table.column_names), {name: typed[name] for name in indices}
+    request = scoring_request(rule)
+    if as_written and has_cells(source):
+        cells = read_cells(source, rule.columns, file)
+        return cells.table, cells.typed(find_rule_columns(rule, cells.table.column_names), request).columns
+    table = read_whole(source, request, file)
+    indices = find_rule_columns(rule, table.column_names)
+    return table, {name: as_requested(table.column(index), name, request) for name, index in indices.items()}
 
 
 def _score_to_table(rule: Rule, source: Source, name: str) -> _Written:

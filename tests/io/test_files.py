@@ -11,7 +11,6 @@ import pytest
 
 import earl_spark
 from earl_spark import InputError
-from earl_spark.io import formats
 from earl_spark.io.settings_file import load_settings
 from earl_spark.study.claims import claims_cohort
 from tests.support import PARAMETRIC, coefficients, run_command, summary_of, write_conf
@@ -209,12 +208,3 @@ def test_check_shows_the_reading_and_lists_every_problem(engine, capsys):
         part in err for part in ("4 problems", "no column 'lld'", "'id' is the id", "Set treated", "'ldl' is missing")
     )
     assert not Path("runs").exists()
-
-
-def test_a_format_of_pyarrows_needs_only_to_be_listed(engine, monkeypatch):
-    monkeypatch.setitem(formats.SUFFIXES, "feather", "feather")
-    for module in ("formats", "tables"):
-        monkeypatch.setattr(f"earl_spark.io.{module}.DATASET_FORMATS", (*formats.DATASET_FORMATS, "feather"))
-    COHORT.reset_index(drop=True).to_feather("cohort.feather")
-    result = earl_spark.fit("cohort.feather", **SETTINGS, engine=engine)
-    np.testing.assert_allclose(coefficients(result), coefficients(clean()), rtol=1e-7)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -14,7 +14,6 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from earl_spark.config.locations import Source
-from earl_spark.data.columns import kind_of
 from earl_spark.data.records import POSITION
 from earl_spark.data.request import Request
 from earl_spark.engines.base import (
@@ -28,17 +27,20 @@ from earl_spark.engines.base import (
 )
 from earl_spark.engines.spark import tasks
 from earl_spark.engines.spark.blocks import SparkBlocks
+from earl_spark.engines.spark.column_types import named_column, spark_kind
 from earl_spark.engines.spark.columns import Crossing
 from earl_spark.engines.spark.failures import explained
+from earl_spark.engines.spark.pandas_api import CATEGORY_MARK
 from earl_spark.engines.spark.reach import file_to_read
 from earl_spark.engines.spark.scratch import Scratch
-from earl_spark.engines.spark.source import load, named_column, resolved, spark_kind
+from earl_spark.engines.spark.source import load, resolved, source_columns
 from earl_spark.engines.spark.storage import literal, marking_success
 from earl_spark.engines.spark.streaming import map_batches
 from earl_spark.engines.spark.uploading import spark_type, upload_blocks
 from earl_spark.io.formats import is_read_on_driver
+from earl_spark.io.frames import HeldFrame
 from earl_spark.io.storage import StoragePath
-from earl_spark.io.tables import read_table
+from earl_spark.io.tables import column_names, read_table
 
 
 @dataclass
@@ -52,7 +54,7 @@ class SparkEngine:
     column_types: dict[str, T.DataType] = field(default_factory=dict)
 
     def open(self, data: Source | Frame, request: Request) -> Opened:
-        if isinstance(data, pd.DataFrame) or (isinstance(data, Source) and is_read_on_driver(data)):
+        if _is_for_driver(data):
             return self._open_on_driver(data, request)
         with explained():
             loaded = load(self.session, data, request)
@@ -62,15 +64,24 @@ class SparkEngine:
         crossing = Crossing.of(frame.schema)
         blocks = SparkBlocks(crossing.bundled(frame), crossing.blocks, self.scratch)
         kinds = {column.name: spark_kind(column.dataType) for column in frame.schema}
-        return Opened(blocks, kinds, loaded.version)
+        categories = frozenset(column.name for column in frame.schema if CATEGORY_MARK in (column.metadata or {}))
+        return Opened(blocks, kinds, loaded.version, categories)
 
-    def _open_on_driver(self, data: Source | pd.DataFrame, request: Request) -> Opened:
-        file = file_to_read(self.session, str(data.path)) if isinstance(data, Source) else None
-        table = read_table(data, request, file).drop_columns([POSITION])
+    def column_names(self, data: Source | Frame, wanted: Sequence[str]) -> list[str]:
+        if _is_for_driver(data):
+            return column_names(data, wanted, self._file(data))
+        return source_columns(self.session, data, wanted)
+
+    def _file(self, data: Source | HeldFrame) -> StoragePath | None:
+        return file_to_read(self.session, str(data.path)) if isinstance(data, Source) else None
+
+    def _open_on_driver(self, data: Source | HeldFrame, request: Request) -> Opened:
+        read = read_table(data, request, self._file(data))
+        table = read.table.drop_columns([POSITION])
         for column in table.schema:
             self.column_types.setdefault(column.name, spark_type(column.type))
-        kinds = {column.name: kind_of(column.type) for column in table.schema}
-        return Opened(SparkBlocks(upload_blocks(self.session, table), tasks.unpickled, self.scratch), kinds)
+        blocks: SparkBlocks[pa.Table] = SparkBlocks(upload_blocks(self.session, table), tasks.unpickled, self.scratch)
+        return Opened(blocks, read.kinds, categories=read.categories, warnings=read.warnings)
 
     def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath) -> None:
         assert isinstance(blocks, SparkBlocks)
@@ -101,6 +112,10 @@ class SparkEngine:
         schema = T.StructType(columns)
         to_rows = partial(tasks.to_rows, load=blocks.load, schema=to_arrow_schema(schema))
         return map_batches(blocks.frame, to_rows, schema)
+
+
+def _is_for_driver(data: Source | Frame) -> bool:
+    return isinstance(data, HeldFrame) or (isinstance(data, Source) and is_read_on_driver(data))
 
 
 def _unless_changed(source: Fingerprint) -> DataFrame:

@@ -24,8 +24,13 @@ _STDERR = 2
 
 def is_spark_frame(data: object) -> bool:
     """Whether it is a DataFrame of classic Spark or of Connect. Looking does not import PySpark."""
-    is_of_pyspark = type(data).__module__.startswith("pyspark")
+    is_of_pyspark = type(data).__module__.startswith("pyspark.sql")
     return hasattr(type(data), "sparkSession") or (is_of_pyspark and hasattr(data, "schema"))
+
+
+def is_pandas_on_spark(data: object) -> bool:
+    module = sys.modules.get("pyspark.pandas.frame")
+    return module is not None and isinstance(data, module.DataFrame)
 
 
 def active_session() -> SparkSession | None:

@@ -2,44 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
+import pyarrow.parquet as pq
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from earl_spark.config.locations import Source
-from earl_spark.data.columns import SECONDS_IN_A_DAY, Kind
+from earl_spark.data.columns import TICKS_IN_A_SECOND
 from earl_spark.data.filters import filter_columns, without_case
 from earl_spark.data.labels import LabelValue
 from earl_spark.data.names import find_columns, respelled
-from earl_spark.data.numerals import PATTERNS
 from earl_spark.data.request import Request
-from earl_spark.data.sql import quoted
+from earl_spark.engines.spark.column_types import text_columns, typed_text, with_durations, without_markers
 from earl_spark.engines.spark.failures import explained, needing_format
 from earl_spark.engines.spark.reach import as_pattern, as_spark_sees, uri_to_read
 from earl_spark.engines.spark.versions import Versioned, read_catalog_table
 from earl_spark.errors import InputError
 from earl_spark.io.cells import SourceFile
 from earl_spark.io.charsets import decode, encoding_of
-from earl_spark.io.delimited import find_layout
+from earl_spark.io.delimited import check_is_text, find_layout
 from earl_spark.io.formats import first_file, format_of
-from earl_spark.io.readings import NULL_WORDS, CellCounts, choose_readings, stated_decimal_mark
+from earl_spark.io.readings import stated_decimal_mark
+from earl_spark.io.signatures import format_by_content
 from earl_spark.io.table_formats import TABLE_FORMATS, check_in_no_table, is_delta, version_of, with_delta_version
 
 Options = Mapping[str, LabelValue]
 
-_KINDS: dict[Kind, tuple[type, ...]] = {
-    "integer": (T.IntegralType,),
-    "real": (T.FractionalType, T.DayTimeIntervalType),
-    "boolean": (T.BooleanType,),
-    "text": (T.StringType, T.VarcharType, T.CharType),
-    "date": (T.DateType, T.TimestampType, T.TimestampNTZType),
-    "empty": (T.NullType,),
-}
-_CASTS = {"integer": "long", "real": "double", "boolean": "boolean", "empty": "double", "text": "string"}
 _CSV_OPTIONS: Options = {
     "header": True,
     "mode": "FAILFAST",
@@ -50,20 +41,6 @@ _CSV_OPTIONS: Options = {
 _HEAD_BYTES, _HEAD_LINES = 4_000_000, 2000
 
 
-def named_column(name: str) -> Column:
-    """Unquoted, a name with a dot would be a path into a struct."""
-    return F.col(quoted(name, "`"))
-
-
-def spark_kind(dtype: T.DataType) -> Kind:
-    return next((kind for kind, types in _KINDS.items() if isinstance(dtype, types)), "other")
-
-
-def in_days(durations: Column) -> Column:
-    seconds = durations.cast("interval day to second").cast("decimal(19, 6)")
-    return seconds.cast("double") / SECONDS_IN_A_DAY
-
-
 def load(session: SparkSession, data: Source | DataFrame, request: Request) -> Versioned:
     """Every column of the rows that pass the filter. The requested columns have the names that they were asked by."""
     predicate = request.filter
@@ -71,7 +48,7 @@ def load(session: SparkSession, data: Source | DataFrame, request: Request) -> V
     if isinstance(data, Source) and data.path and format_of(data) == "csv":
         frame = _load_text(session, data, request)
         if predicate is not None:
-            predicate = without_case(predicate, _text_columns(frame))
+            predicate = without_case(predicate, text_columns(frame))
     else:
         with explained():
             read = _read(session, data) if isinstance(data, Source) else Versioned(data)
@@ -79,10 +56,32 @@ def load(session: SparkSession, data: Source | DataFrame, request: Request) -> V
         names = _checked_names(frame, request)
         if names != frame.columns:
             frame = frame.toDF(*names)
+        if request.missing:
+            with explained():
+                frame = without_markers(frame, _needed(frame, request), request)
     if predicate is not None:
         with explained(f"the filter {request.filter!r}"):
             frame = resolved(frame.where(predicate))
     return Versioned(frame, version)
+
+
+def source_columns(session: SparkSession, data: Source | DataFrame, wanted: Sequence[str]) -> list[str]:
+    """The `wanted` ones help to find the header of a text file."""
+    with explained():
+        if not isinstance(data, Source):
+            return list(data.columns)
+        if data.path and format_of(data) == "csv":
+            frame, _ = _open_text(session, data, wanted)
+            return [name.strip() for name in frame.columns]
+        return list(_read(session, data).frame.columns)
+
+
+def _needed(frame: DataFrame, request: Request) -> list[str]:
+    """The columns of the request and its filter. A filter that only Spark can parse may need any."""
+    try:
+        return find_columns({**request.columns, "filter": filter_columns(request.filter, frame.columns)}, frame.columns)
+    except InputError:
+        return list(frame.columns)
 
 
 def resolved(frame: DataFrame) -> DataFrame:
@@ -115,18 +114,34 @@ def _read(session: SparkSession, source: Source) -> Versioned:
     if file_format not in TABLE_FORMATS:
         files = sorted(unquote(file) for file in frame.inputFiles())
         check_in_no_table(source, [as_spark_sees(session, file) for file in files[:1] + files[-1:]])
+    if file_format == "parquet":
+        frame = with_durations(frame, _arrow_durations(source))
     return Versioned(frame, version_of(source))
+
+
+def _arrow_durations(source: Source) -> dict[str, int]:
+    """pandas and Polars write a duration to Parquet as ticks, and give their length only where Spark does not look."""
+    first = first_file(source)
+    try:
+        schema = [] if first is None else pq.read_schema(first)
+    except (pa.ArrowException, OSError):
+        return {}
+    return {field.name: TICKS_IN_A_SECOND[field.type.unit] for field in schema if pa.types.is_duration(field.type)}
+
+
+def _open_text(session: SparkSession, source: Source, wanted: Sequence[str]) -> tuple[DataFrame, Options]:
+    uri = as_pattern(session, uri_to_read(session, str(source.path)))
+    options = {**_CSV_OPTIONS, **_detected_options(_head(session, source, uri), source, wanted), **source.options}
+    return session.read.options(**options).format("csv").load(uri), options
 
 
 def _load_text(session: SparkSession, source: Source, request: Request) -> DataFrame:
     """The columns that the request and its filter need are typed. The others stay text."""
     with explained():
-        uri = as_pattern(session, uri_to_read(session, str(source.path)))
-        options = {**_CSV_OPTIONS, **_detected_options(_head(session, source, uri), source, request), **source.options}
-        frame = session.read.options(**options).format("csv").load(uri)
+        frame, options = _open_text(session, source, request.names)
     frame = frame.toDF(*(name if name in request.names else name.strip() for name in _checked_names(frame, request)))
     needed = find_columns({**request.columns, "filter": filter_columns(request.filter, frame.columns)}, frame.columns)
-    return _typed(frame, needed, request, options)
+    return typed_text(frame, needed, request, str(options.get("sep", ",")), stated_decimal_mark(options))
 
 
 def _head(session: SparkSession, source: Source, uri: str) -> bytes:
@@ -141,11 +156,17 @@ def _head(session: SparkSession, source: Source, uri: str) -> bytes:
         return stream.read(_HEAD_BYTES)
 
 
-def _detected_options(start: bytes, source: Source, request: Request) -> Options:
+def _detected_options(start: bytes, source: Source, wanted: Sequence[str]) -> Options:
     """The start of a file tells the separator and the encoding."""
     if not start:
         return {}
-    head = SourceFile(str(source.path), start, source.options, request.names)
+    head = SourceFile(str(source.path), start, source.options, wanted)
+    if (file_format := format_by_content(start, head.path)) is not None:
+        raise InputError(
+            f"The source {source.path} is not text but {file_format}. Give one file, and set source.format.",
+            code="bad_source",
+        )
+    check_is_text(head)
     encoding = str(source.options.get("encoding") or encoding_of(head.content))
     layout = find_layout(decode(head.content, encoding), head)
     if layout.skipped or encoding.lower().startswith(("utf-16", "utf-32")):
@@ -154,42 +175,3 @@ def _detected_options(start: bytes, source: Source, request: Request) -> Options
             code="bad_source",
         )
     return {"sep": layout.separator, "encoding": "UTF-8" if encoding == "utf-8" else "ISO-8859-1"}
-
-
-def _text_columns(frame: DataFrame) -> list[str]:
-    return [column.name for column in frame.schema if spark_kind(column.dataType) == "text"]
-
-
-def _typed(frame: DataFrame, names: list[str], request: Request, options: Options) -> DataFrame:
-    """Types the named text columns, in one more pass over the files."""
-    text_columns = _text_columns(frame)
-    if len(text_columns) == len(frame.columns):
-        # This drops blank rows. Reading every column also makes Spark notice a row with too few or too many cells.
-        frame = frame.where(F.trim(F.concat_ws("", *map(named_column, text_columns))) != "")
-    columns = {name: _cleaned(named_column(name)) for name in names if name in text_columns}
-    counts = _count_patterns(frame, columns)
-    readings = choose_readings(counts, request, str(options.get("sep", ",")), stated_decimal_mark(options))
-    for name, reading in readings.items():
-        for pattern, replacement in reading.edits:
-            columns[name] = F.regexp_replace(columns[name], pattern, replacement)
-        columns[name] = columns[name].cast(_CASTS[reading.kind])
-    return frame.select([columns.get(name, named_column(name)).alias(name) for name in frame.columns])
-
-
-def _cleaned(cells: Column) -> Column:
-    trimmed = F.trim(cells)
-    return F.when(~trimmed.isin(*NULL_WORDS), trimmed)
-
-
-def _count_patterns(frame: DataFrame, columns: Mapping[str, Column]) -> dict[str, CellCounts]:
-    if not columns:
-        return {}
-    aggregates = []
-    for cells in columns.values():
-        matching = [F.count(F.when(cells.rlike(pattern), 1)) for pattern in PATTERNS.values()]
-        aggregates.append(F.array(F.count(cells), *matching))
-    with explained():
-        (row,) = frame.select(aggregates).collect()
-    return {
-        name: dict(zip(["present", *PATTERNS], counts, strict=True)) for name, counts in zip(columns, row, strict=True)
-    }
