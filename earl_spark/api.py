@@ -11,6 +11,7 @@ from typing import TypeVar
 from earl_spark.config.reference import settings_help, settings_reference
 from earl_spark.config.settings import parse_settings
 from earl_spark.engines.base import Frame
+from earl_spark.engines.spark.session import is_spark_frame
 from earl_spark.errors import Problem
 from earl_spark.report.html import report_html
 from earl_spark.report.terminal import summary_text
@@ -39,6 +40,13 @@ class Result:
     weights: Frame = field(repr=False)
     rule: Rule = field(repr=False)
     warnings: Sequence[Problem] = field(default=(), repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A Spark DataFrame belongs to its session, so a pickle has None in its place. `output` keeps the weights."""
+        return vars(self) | {"weights": None} if is_spark_frame(self.weights) else vars(self)
+
+    def __copy__(self) -> Result:
+        return replace(self)
 
     def __repr__(self) -> str:
         return summary_text(self._typed_summary())

@@ -1,5 +1,7 @@
 """Every pandas dtype has a reading, and other libraries' tables go in and come out as their own kind."""
 
+import copy
+import pickle
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -148,3 +150,11 @@ def test_an_input_named_score_is_kept(convert):
 def test_another_table_is_refused_by_its_library():
     with pytest.raises(InputError, match=r"not a _?duckdb\w* DuckDBPyRelation"):
         earl_spark.fit(duckdb.sql("SELECT 1"), **SETTINGS)
+
+
+def test_a_result_pickles(engine):
+    result = earl_spark.fit(COHORT.assign(z=COHORT["x2"]), **SETTINGS, engine=engine)
+    again = pickle.loads(pickle.dumps(result))
+    assert (again.rule, again.summary, str(again)) == (result.rule, result.summary, str(result))
+    assert copy.copy(result).weights is result.weights
+    assert again.weights is None if engine == "spark" else again.weights.equals(result.weights)
