@@ -27,8 +27,8 @@ def check(settings: Settings) -> Check:
         if cohort is None:
             return Check(problems=problems, columns=[], steps=[], warnings=[], engine=run.engine.name)
         return Check(
-            problems=problems or _learner_problems(cohort, settings),
-            columns=_columns(cohort, settings),
+            problems=problems or _learner_problems(cohort, run.settings),
+            columns=_columns(cohort, run.settings),
             steps=_attrition(run, cohort),
             warnings=cohort.warnings,
             engine=run.engine.name,

@@ -27,6 +27,7 @@ log = logging.getLogger("earl_spark")
 def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
     store = connect(settings)
     with open_run(df, settings) as run:
+        settings = run.settings
         weighed = weigh(run, read_to_learn(run))
         cohort, weights = weighed.cohort, weighed.weights
         ours, summary = learn(run, weighed)

@@ -42,6 +42,7 @@ class _Gate:
 def run_retraining(settings: Settings, df: Frame = None) -> Summary | Unchanged:
     store, champion = _find_champion(settings)
     with open_run(df, settings) as run:
+        settings = run.settings
         incumbent = None if champion is None else champion.baseline.incumbent
         cohort = read_to_learn(run, incumbent)
         if incumbent is not None:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from earl_spark.artifacts.run_folder import RunFolder, new_run_folder
 from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
+from earl_spark.data.patterns import expand_patterns, needs_column_names
+from earl_spark.data.roles import request_for
 from earl_spark.engines.base import Engine, Frame
 from earl_spark.engines.choice import open_engine, resolve_data, session_for
 from earl_spark.engines.storage import to_write
@@ -18,7 +20,10 @@ from earl_spark.tracking.store import without_autologging
 
 @dataclass(frozen=True)
 class Run:
-    """It has a `folder` if the settings have an `output`. What is put on `closing` ends before the engine does."""
+    """Its `settings` have columns in place of patterns. It has a `folder` if they have an `output`.
+
+    What is put on `closing` ends before the engine does.
+    """
 
     settings: Settings
     data: Source | Frame
@@ -42,4 +47,6 @@ def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
         open_engine(data, settings, session, run_folder=None if folder is None else folder.staging) as engine,
         ExitStack() as closing,
     ):
+        if needs_column_names(settings):
+            settings = expand_patterns(settings, engine.column_names(data, request_for(settings).names))
         yield Run(settings, data, engine, folder, closing)

@@ -17,15 +17,14 @@ from earl_spark.workflows.run import open_run
 
 def train(settings: Settings, df: Frame = None, weights_dir: str | None = None) -> Outcome:
     """`weights_dir` is the folder of an earlier run whose weights are to be used again."""
-    earlier = None
-    if weights_dir is not None:
-        earlier = read_weights_summary(to_read(weights_dir))
-        check_settings_match(earlier, weights_dir, settings)
+    earlier = None if weights_dir is None else read_weights_summary(to_read(weights_dir))
     store = connect(settings)
     with open_run(df, settings) as run:
+        if earlier is not None:
+            check_settings_match(earlier, str(weights_dir), run.settings)
         weighed = weigh(run, read_to_learn(run), earlier)
         fits, summary = learn(run, weighed)
-        rule = build_rule(weighed.cohort, fits, settings)
+        rule = build_rule(weighed.cohort, fits, run.settings)
         published = publish(run, store, summary, Trained(rule, weighed.cohort, fits))
     return Outcome(track(store, published), weights_frame(run, weighed), rule)
 
