@@ -85,7 +85,7 @@ def fit(
         table : str | None
             A table in Spark's catalog.
         sql : str | None
-            A Spark SQL query.
+            A Spark SQL query. Without Spark, its tables are files.
         format : str | None
             The format of the path, where its name does not tell.
         options : Mapping[str, object]
@@ -335,7 +335,7 @@ def compare(
         table : str | None
             A table in Spark's catalog.
         sql : str | None
-            A Spark SQL query.
+            A Spark SQL query. Without Spark, its tables are files.
         format : str | None
             The format of the path, where its name does not tell.
         options : Mapping[str, object]
@@ -586,7 +586,7 @@ def evaluate(
         table : str | None
             A table in Spark's catalog.
         sql : str | None
-            A Spark SQL query.
+            A Spark SQL query. Without Spark, its tables are files.
         format : str | None
             The format of the path, where its name does not tell.
         options : Mapping[str, object]
@@ -799,7 +799,7 @@ def retrain(
         table : str | None
             A table in Spark's catalog.
         sql : str | None
-            A Spark SQL query.
+            A Spark SQL query. Without Spark, its tables are files.
         format : str | None
             The format of the path, where its name does not tell.
         options : Mapping[str, object]

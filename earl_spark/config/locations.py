@@ -18,7 +18,7 @@ EngineChoice = Literal["auto", "spark", "local"]
 class Source(Section):
     path: Text | None = Field(default=None, description="A file, a folder or a URI.")
     table: Text | None = Field(default=None, description="A table in Spark's catalog.")
-    sql: Text | None = Field(default=None, description="A Spark SQL query.")
+    sql: Text | None = Field(default=None, description="A Spark SQL query. Without Spark, its tables are files.")
     format: Text | None = Field(default=None, description="The format of the path, where its name does not tell.")
     options: dict[str, Label] = Field(default={}, description="Options of the reader, such as sep or sheet.")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from earl_spark.config.locations import EngineChoice, Source
@@ -17,6 +18,7 @@ from earl_spark.errors import InputError
 from earl_spark.io import paths
 from earl_spark.io.formats import is_small_file
 from earl_spark.io.frames import HeldFrame, held_frame, not_a_frame
+from earl_spark.io.queries import is_beyond_spark
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.tables import no_such_source
 
@@ -55,6 +57,9 @@ def uses_spark(data: Source | Frame, choice: EngineChoice) -> bool:
     """Left to choose, it is local for a frame in this process, and for a small file unless Spark is running anyway."""
     if choice != "auto" or isinstance(data, HeldFrame):
         return choice == "spark"
+    if isinstance(data, Source) and data.sql is not None:
+        has_spark = find_spec("pyspark") is not None
+        return has_spark and not is_beyond_spark(data.sql)
     if not isinstance(data, Source) or submitted() or active_session() is not None:
         return True
     # A wrong path is refused here, so that the user need not wait for Spark to start.
