@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -246,7 +247,7 @@ class Settings(Section):
         for name in ("propensity", "outcome_model"):
             nuisance = described[name]
             if not isinstance(nuisance["learner"], str):
-                nuisance["learner"] = " ".join(repr(nuisance["learner"]).split())
+                nuisance["learner"] = _learner_text(nuisance["learner"])
             nuisance["params"] = {key: repr(value) for key, value in nuisance["params"].items()}
         # Newer settings are left out at their defaults, so that the fingerprints of earlier retrainings still match.
         for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
@@ -268,6 +269,15 @@ class Settings(Section):
         if sql and self.id and self.id.casefold() in sql.casefold():
             return _SQL_LITERAL.sub("?", sql)
         return sql
+
+
+def _learner_text(estimator: object) -> str:
+    """scikit-learn leaves out the middle of a long one. A digest of the whole tells two such learners apart."""
+    text = " ".join(repr(estimator).split())
+    if "..." not in text or not hasattr(estimator, "get_params"):
+        return text
+    whole = re.sub(r" at 0x\w+", "", repr(estimator.get_params()))
+    return f"{text} #{hashlib.sha256(whole.encode()).hexdigest()[:8]}"
 
 
 def _with_lists(value: object) -> object:

@@ -19,14 +19,14 @@ from earl_spark.core.design import Array
 from earl_spark.core.hashing import Draw, uniform
 from earl_spark.core.nuisance.base import Model, NuisanceRows, Oversampled
 from earl_spark.core.nuisance.correction import Correction
-from earl_spark.core.nuisance.estimator import Estimator
+from earl_spark.core.nuisance.estimators.learner import Estimator, EstimatorModel
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.glm import Glm, GlmModel
 from earl_spark.core.nuisance.scales import ResponseScale
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.records import array
 from earl_spark.engines.base import itself
-from earl_spark.errors import InputError, Problem
+from earl_spark.errors import Problem, listing, sole
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.correcting import Rough, correct_on_all_rows
 from earl_spark.steps.regressions import Regression, Splitting
@@ -63,6 +63,7 @@ class _Trained(Generic[ModelT]):
     rows: int
     scale: ResponseScale | None = None
     correction: Correction | None = None
+    notes: tuple[Problem, ...] = ()
 
 
 def cross_fit(
@@ -171,22 +172,22 @@ def _train(regression: Regression[ModelT], rows: NuisanceRows, rates: Array) -> 
     is_glm = isinstance(learner, Glm)
     if is_glm:
         rows = replace(rows, sample_weight=rows.sample_weight / rates[rows.arm])
-    try:
-        with _catching_warnings() as caught:
-            model = learner.fit(rows)
-    except Exception as error:
-        if not isinstance(learner, Estimator):
-            raise
-        # Only a complaint about a parameter is sure to quote no patient's values.
-        cause = type(error).__name__
-        if cause == "InvalidParameterError":
-            cause += f": {error}"
-        raise InputError(
-            f"The learner of {regression.name} failed with {cause}. Check its parameters.", code="learner_failed"
-        ) from None
+    with _catching_warnings() as caught:
+        model = learner.fit(rows)
+    notes = tuple(_estimator_notes(regression.name, model, caught)) if isinstance(model, EstimatorModel) else ()
     if regression.is_of_treatment and not is_glm and rates[TREATED] != rates[CONTROL]:
         model = cast(ModelT, Oversampled(cast(Model, model), odds=rates[TREATED] / rates[CONTROL]))
-    return _Trained(model, _converged(caught), len(rows))
+    return _Trained(model, _converged(caught), len(rows), notes=notes)
+
+
+def _estimator_notes(name: str, model: EstimatorModel, caught: list[warnings.WarningMessage]) -> Iterator[Problem]:
+    """The learner's own warnings may quote a patient, so those that matter are put in other words."""
+    if unused := model.unused_columns():
+        message = f"The learner of {name} does not pick {listing(unused)}, so it does not adjust for that."
+        yield Problem("columns_unused", sole(unused), f'{message} To keep all, set remainder="passthrough".')
+    if any(warning.category.__name__ == "FitFailedWarning" for warning in caught):
+        message = f"Some candidates of the learner of {name} failed to fit, and were passed over."
+        yield Problem("candidates_failed", None, f'{message} To see why, give it error_score="raise".')
 
 
 def _finish(
@@ -196,7 +197,7 @@ def _finish(
     models = [fit.model for fit in fits]
     converged = all(fit.converged for fit in fits)
     rows_sampled = None
-    problems = []
+    problems = list(dict.fromkeys(note for fit in fits for note in fit.notes))
     if rates.min() < 1 and isinstance(regression.learner, Glm):
         by_fold = cohort.records.map(
             partial(_by_fold, regression=regression, encoding=cohort.encoding, splitting=splitting)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from importlib import import_module
-from inspect import Parameter, signature
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,6 @@ from earl_spark.config.nuisances import Nuisance, OutcomeModel
 from earl_spark.config.settings import Settings
 from earl_spark.core.nuisance.base import Constant, Learner, Link, Model
 from earl_spark.core.nuisance.basis import FULL_SIZE
-from earl_spark.core.nuisance.estimator import Estimator, SklearnEstimator, gives_probabilities
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.glm import Glm
 from earl_spark.core.nuisance.trees import MAX_COLUMNS
@@ -24,6 +21,8 @@ from earl_spark.data.roles import distinct
 from earl_spark.data.terms import parse_terms
 from earl_spark.errors import InputError, Problem
 from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.estimators import make_estimator
+from earl_spark.steps.named_columns import NamedColumns
 from earl_spark.steps.regressions import Inputs, Regression
 
 _MAX_GLM_TERMS = 4000
@@ -87,16 +86,14 @@ def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding
     if chosen.is_flexible:
         sign = settings.sign if is_of_outcome else 1.0
         return Flexible(smooth=chosen.learner == "auto", outputs=outputs, sign=sign, seed=settings.seed)
-    estimator = None if chosen.learner in ("linear", "logistic") else _estimator(name, chosen, settings)
-    if not is_binary and (chosen.learner == "logistic" or gives_probabilities(estimator)):
+    columns = nuisance_columns(settings)
+    if chosen.learner not in ("linear", "logistic"):
+        return make_estimator(name, chosen, settings, NamedColumns.of(encoding, columns), outputs, is_binary)
+    if not is_binary and chosen.learner == "logistic":
         raise InputError(
             f"{name} is a classifier, but {settings.outcome!r} is not 0 or 1. Choose a regression learner.",
             code="bad_learner",
         )
-    if estimator is not None:
-        return Estimator(estimator, outputs, settings.seed)
-
-    columns = nuisance_columns(settings)
     terms = columns if chosen.terms is None else chosen.terms
     treatment_terms = None
     if isinstance(chosen, OutcomeModel):
@@ -132,42 +129,4 @@ def make_glm(
         treatment_terms=modifiers,
         offsets=encoding.scaling(columns).column_offsets,
         penalty=penalty,
-    )
-
-
-def _estimator(name: str, chosen: Nuisance, settings: Settings) -> SklearnEstimator:
-    from sklearn.base import is_classifier
-
-    estimator = _imported(name, chosen) if isinstance(chosen.learner, str) else chosen.learner
-    if isinstance(estimator, type):
-        fault = f"is a class. Give an instance: {estimator.__name__}()"
-    elif is_classifier(estimator) and not gives_probabilities(estimator):
-        fault = "gives labels, not probabilities. Wrap it in CalibratedClassifierCV"
-    elif settings.sample_weight and not _takes_sample_weights(estimator):
-        fault = "takes no sample weights. Choose one that does, or remove sample_weight"
-    elif isinstance(chosen, OutcomeModel) and chosen.objective != "fit" and not _takes_sample_weights(estimator):
-        fault = "takes no sample weights. Choose one that does, or remove objective"
-    else:
-        return estimator
-    raise InputError(f"{name}.learner {fault}.", code="bad_learner")
-
-
-def _takes_sample_weights(estimator: SklearnEstimator) -> bool:
-    while hasattr(estimator, "steps"):
-        _, estimator = estimator.steps[-1]
-    parameters = signature(estimator.fit).parameters
-    return "sample_weight" in parameters or any(each.kind == Parameter.VAR_KEYWORD for each in parameters.values())
-
-
-def _imported(name: str, chosen: Nuisance) -> SklearnEstimator:
-    module, _, attribute = chosen.learner.rpartition(".")
-    try:
-        named = getattr(import_module(module), attribute)
-        if isinstance(named, type) and hasattr(named, "get_params") and hasattr(named, "fit"):
-            return named(**chosen.params)
-        cause = "it is not a scikit-learn estimator"
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        cause = str(error)
-    raise InputError(
-        f"Cannot make {name}.learner {chosen.learner!r}: {cause}. Check its name and params.", code="bad_learner"
     )

@@ -38,7 +38,10 @@ COVARIATES = CLAIMS["covariates"]
         ({"propensity": "os.system"}, "not a scikit-learn estimator"),
         ({"propensity": LinearSVC()}, "labels, not probabilities"),
         ({"outcome_model": RandomForestClassifier()}, "'cost_12m' is not 0 or 1"),
-        ({"outcome_model": RandomForestRegressor(max_depth=-1)}, "outcome_model failed.*max_depth"),
+        (
+            {"outcome_model": RandomForestRegressor(max_depth=-1)},
+            "outcome_model, RandomForestRegressor, failed.*max_depth",
+        ),
         ({"covariates": ["agee"]}, "no column 'agee', which covariates needs. Did you mean 'age'"),
         ({"covariates": [*COVARIATES, "drug"]}, "'drug' is the treatment"),
         ({"rule_covariates": ["cost_12m"]}, "'cost_12m' is the outcome"),

@@ -16,7 +16,8 @@ from earl_spark.core.inference.paired import differences, following, pair_sums
 from earl_spark.core.inference.value import ValueEstimator, value_sums
 from earl_spark.core.nuisance.base import NuisanceRows
 from earl_spark.core.nuisance.censoring import Survival
-from earl_spark.core.nuisance.estimator import Estimator
+from earl_spark.core.nuisance.estimators.learner import Estimator
+from earl_spark.core.nuisance.estimators.portable import Portable
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.glm import Glm
 
@@ -33,7 +34,7 @@ TERMS = ((0,), (1,), (2,), (3,))
 
 
 @pytest.mark.parametrize(
-    "learner", [Glm("identity", 3, TERMS, TERMS, np.zeros(4), 0.0), Estimator(LinearRegression(), 3, seed=0)]
+    "learner", [Glm("identity", 3, TERMS, TERMS, np.zeros(4), 0.0), Estimator(Portable(LinearRegression()), 3, seed=0)]
 )
 def test_a_linear_model_is_least_squares_in_each_arm(learner):
     by_arm = [np.linalg.lstsq(X[arm == ARM], OUTCOME[arm == ARM], rcond=None)[0] for arm in range(3)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import NuisanceRows
-from earl_spark.core.nuisance.estimator import SklearnEstimator
+from earl_spark.core.nuisance.estimators.parts import SklearnEstimator
 from earl_spark.core.nuisance.screening import screen
 from earl_spark.core.threads import one_openmp_thread
 

@@ -1,0 +1,144 @@
+"""The learner and its model. An outcome gets one fit in each arm, and whatever fails becomes an InputError."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from earl_spark.core.design import Array, Design
+from earl_spark.core.nuisance.base import NuisanceRows
+from earl_spark.core.nuisance.estimators.failures import cause_of
+from earl_spark.core.nuisance.estimators.fitting import fit_copy
+from earl_spark.core.nuisance.estimators.parts import SklearnEstimator, dropped_columns, is_classifier, picks_by_name
+from earl_spark.core.nuisance.estimators.portable import Portable
+from earl_spark.errors import InputError
+
+T = TypeVar("T")
+
+_ASKS_FOR_NAMES = re.compile(r"(?i)data ?frame|column|feature.name|ndarray|valid indices|pandas")
+
+
+class NamedInputs(Protocol):
+    """The covariates as a table with their own names, for an estimator that cannot work on the design."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def labels(self) -> set[str]:
+        """All that its cells can hold, besides numbers."""
+
+    def table(self, x: Design) -> object: ...
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Messages call the learner by its `name`. Without `named` inputs, it gets only the design."""
+
+    name: str = "The learner"
+    named: NamedInputs | None = None
+
+    def inputs(self, x: Design, by_name: bool) -> object:
+        """The design comes without the intercept, unless that is its only column."""
+        if by_name and self.named is not None:
+            return self.named.table(x)
+        return x.to_array()[:, 1:] if x.width > 1 else x.to_array()
+
+    def guarded(self, doing: str, action: Callable[[], T]) -> T:
+        from sklearn import config_context
+
+        try:
+            # The weights are passed as they are without routing, whatever the user's session has chosen.
+            with config_context(enable_metadata_routing=False):
+                return action()
+        except Exception as error:  # A learner can raise anything.
+            cause = cause_of(error, () if self.named is None else self.named.labels)
+        # Raised out here so that the learner's error, which may quote a patient, is not attached.
+        raise InputError(
+            f"{self.name} failed to {doing}, with {cause}. Correct its parameters, or choose another learner.",
+            code="learner_failed",
+        )
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    estimator: Portable
+    by_name: bool
+
+
+@dataclass(frozen=True)
+class Estimator:
+    estimator: Portable
+    outputs: int
+    seed: int
+    caller: Caller = field(default_factory=Caller)
+
+    def fit(self, rows: NuisanceRows) -> EstimatorModel:
+        parts = [rows] if self.outputs == 1 else [rows[rows.arm == arm] for arm in range(self.outputs)]
+        fits = [self.caller.guarded("fit", partial(self._fit_one, part)) for part in parts]
+        return EstimatorModel(fits, self.caller)
+
+    def _fit_one(self, rows: NuisanceRows) -> _Fitted | float:
+        """A response that never varies, which a classifier would refuse, is its own prediction."""
+        if np.ptp(rows.response) == 0:
+            return float(rows.response[0])
+        if self.caller.named is None or picks_by_name(self.estimator.get()):
+            return self._fit_on(rows, by_name=True)
+        try:
+            return self._fit_on(rows, by_name=False)
+        except Exception as on_design:
+            # A function in a pipeline, or a setting such as categorical_feature, can ask for a column by name too.
+            try:
+                return self._fit_on(rows, by_name=True)
+            except Exception:
+                if _ASKS_FOR_NAMES.search(cause_of(on_design)):
+                    raise
+            raise
+
+    def _fit_on(self, rows: NuisanceRows, by_name: bool) -> _Fitted:
+        fitted = fit_copy(self.estimator.get(), rows, lambda part: self.caller.inputs(part.x, by_name), self.seed)
+        return _Fitted(Portable(fitted), by_name)
+
+
+@dataclass(frozen=True)
+class EstimatorModel:
+    by_output: list[_Fitted | float]
+    caller: Caller
+
+    def predict(self, x: Design) -> Array:
+        return np.stack([self.caller.guarded("predict", partial(self._mean, fit, x)) for fit in self.by_output]).T
+
+    def unused_columns(self) -> list[str]:
+        """The named inputs that a pipeline picks for none of its steps."""
+        named = self.caller.named
+        fits = [fit for fit in self.by_output if isinstance(fit, _Fitted) and fit.by_name]
+        if named is None or not fits:
+            return []
+        return dropped_columns(fits[0].estimator.get(), named.names)
+
+    def _mean(self, fit: _Fitted | float, x: Design) -> Array:
+        if isinstance(fit, float) or not len(x):
+            return np.full(len(x), fit if isinstance(fit, float) else np.nan)
+        # A warning may quote a value, and would go to a log.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            means = _predicted(fit.estimator.get(), self.caller.inputs(x, fit.by_name))
+        if means.shape != (len(x),):
+            raise ValueError("it did not give one prediction for each row")
+        if not np.isfinite(means).all():
+            raise ValueError("some of its predictions are NaN or infinite")
+        return means
+
+
+def _predicted(fitted: SklearnEstimator, inputs: object) -> Array:
+    if hasattr(fitted, "predict_proba"):
+        return np.asarray(fitted.predict_proba(inputs), float)[:, 1]
+    if is_classifier(getattr(fitted, "best_estimator_", fitted)):
+        raise TypeError("it gives labels, not probabilities. Wrap it in CalibratedClassifierCV")
+    return np.ravel(fitted.predict(inputs)).astype(float)
