@@ -65,7 +65,8 @@ def _is_named_total(columns: Sequence[pa.Array], row: int) -> bool:
 
 def _ends_with_its_sum(column: pa.Array) -> bool:
     numerals = pc.if_else(pc.match_substring_regex(column, PATTERNS["number"]), column, None)
-    *above, last = pc.utf8_ltrim(numerals, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return bool(
-        np.count_nonzero(np.nan_to_num(above)) >= _FEWEST_ROWS and np.isclose(np.nansum(above), last, rtol=1e-6)
-    )
+    numbers = pc.utf8_ltrim(numerals, "+").cast(pa.float64()).to_numpy(zero_copy_only=False)
+    above, last = numbers[:-1][np.isfinite(numbers[:-1])], numbers[-1]
+    # Amounts of one sign cannot add up to one of their own kind by chance.
+    can_tell = np.count_nonzero(above) >= _FEWEST_ROWS and above.min() >= 0 and above.max() < last
+    return bool(can_tell and np.isclose(above.sum(), last, rtol=1e-6))
