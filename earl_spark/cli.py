@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import shlex
 import signal
 import sys
 import time
@@ -18,10 +19,11 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
+from earl_spark.config.schema import schema_json
 from earl_spark.config.settings import Settings
 from earl_spark.engines.spark.session import submitted
 from earl_spark.errors import InputError, refuse
-from earl_spark.io.settings_file import load_settings, scoring_settings
+from earl_spark.io.settings_file import load_settings, scoring_settings, stated_settings
 from earl_spark.report.terminal import Page
 from earl_spark.results.record import Record, to_dict
 from earl_spark.results.summary import MLFLOW_FAILED_CODE, Summary
@@ -51,6 +53,29 @@ def demo(
     _report(summary, as_json)
     if not as_json:
         print(epilogue)
+
+
+@app.command()
+def init(
+    source: Annotated[str, typer.Argument(help="The cohort: a path, a URI or table:NAME.")],
+    conf: Annotated[str, typer.Argument(help="The new settings file, or - to print it.")] = "earl.yaml",
+    overrides: Overrides = None,
+) -> None:
+    """Write a commented settings file from a table's columns. --set fills in any setting."""
+    from earl_spark.workflows.init import starter_text, write_starter
+
+    given = stated_settings(source, overrides or [])
+    if conf == "-":
+        print(starter_text(given), end="")
+    else:
+        write_starter(given, conf)
+        print(f"Wrote {conf}. Fill it in, and then run: earl-spark check {shlex.quote(conf)}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a settings file, from which an editor completes and checks one."""
+    print(schema_json(), end="")
 
 
 @app.command()

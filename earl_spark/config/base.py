@@ -6,7 +6,7 @@ import os
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
 
 class Section(BaseModel):
@@ -37,10 +37,24 @@ def _as_python(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list), Field(max_length=20_000)]
+def _one_or_many(item: dict[str, object]) -> WithJsonSchema:
+    return WithJsonSchema({"anyOf": [{"type": "array", "items": item}, item]})
+
+
+_TEXT_SCHEMA: dict[str, object] = {"type": ["string", "integer"]}
+
+Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1), WithJsonSchema(_TEXT_SCHEMA)]
+Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list), Field(max_length=20_000), _one_or_many(_TEXT_SCHEMA)]
 Label = Annotated[bool | int | float | str, BeforeValidator(_as_python)]
-Labels = Annotated[tuple[Label, ...], BeforeValidator(_as_list), Field(max_length=1000)]
+Labels = Annotated[
+    tuple[Label, ...],
+    BeforeValidator(_as_list),
+    Field(max_length=1000),
+    _one_or_many({"type": ["string", "number", "boolean"]}),
+]
 Amounts = Annotated[
-    tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)
+    tuple[Annotated[float, Field(ge=0)], ...],
+    BeforeValidator(_as_list),
+    Field(min_length=1, max_length=100),
+    _one_or_many({"type": "number", "minimum": 0}),
 ]

@@ -12,7 +12,7 @@ from earl_spark.config.base import Amounts, Section, Text
 LINEAR, TREE, BOOSTED, AUTO = "linear", "tree", "boosted", "auto"
 LossName = Literal["logistic", "exponential", "hinge", "squared_hinge", "huber_hinge"]
 POLYNOMIAL_DEGREES = frozenset({2, 3, 4, 5})
-_TUNED = ("lambdas", "shifts", "kernel_parameters")
+TUNED = ("lambdas", "shifts", "kernel_parameters")
 # These work on a rule's coefficients, so they need a linear EARL or OWL rule.
 _ON_COEFFICIENTS = ("l1_ratio", "max_terms", "permutations")
 _LINEAR_ONLY = (*_ON_COEFFICIENTS, "kernel", "kernel_parameters")
@@ -55,7 +55,7 @@ class RuleSettings(Section):
             return value
         filled = dict(value)
         filled.setdefault("loss", "hinge" if filled.get("method") == "owl" else "logistic")
-        for name in _TUNED:
+        for name in TUNED:
             if isinstance(filled.get(name), str) and filled[name] == "auto":
                 filled[name] = None
         return filled

@@ -35,7 +35,9 @@ def _explain(schema: type[BaseModel], finding: ErrorDetails) -> Problem:
     if finding["type"] == "extra_forbidden":
         hint = suggest(path[-1], siblings) or f" The settings here are {listing(siblings, 40)}."
         return Problem("unknown_setting", None, f"There is no setting {name!r}.{hint}")
-    if finding["type"] == "missing":
+    # A setting left empty in YAML is None.
+    is_left_empty = finding["input"] is None and len(path) == 1 and schema.model_fields[name].is_required()
+    if finding["type"] == "missing" or is_left_empty:
         hint = ": 'higher' if a larger outcome is good, 'lower' if it is bad" if name == "better" else ""
         return Problem("missing_setting", None, f"The setting {name!r} is required{hint}.")
     cause = finding["msg"].removeprefix("Value error, ").replace("Input should", "it should")

@@ -18,7 +18,7 @@ from earl_spark.errors import InputError
 from earl_spark.io import paths
 from earl_spark.io.formats import is_small_file
 from earl_spark.io.frames import HeldFrame, held_frame, not_a_frame
-from earl_spark.io.queries import is_beyond_spark
+from earl_spark.io.queries import is_beyond_spark, run_query
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.tables import no_such_source
 
@@ -67,6 +67,11 @@ def uses_spark(data: Source | Frame, choice: EngineChoice) -> bool:
     if local is not None and not local.exists() and _WILDCARDS.isdisjoint(str(local)):
         raise no_such_source(data)
     return not is_small_file(data)
+
+
+def with_query_run(data: Source | Frame) -> Source | Frame:
+    """For the local engine. A query is run once, however often its rows are read."""
+    return held_frame(run_query(data.sql)) if isinstance(data, Source) and data.sql is not None else data
 
 
 def session_for(data: Frame, settings: Settings) -> SparkSession | None:

@@ -55,10 +55,15 @@ def load_settings(path: str, overrides: Sequence[str] = ()) -> Settings:
 
 
 def scoring_settings(source: str, overrides: Sequence[str]) -> ScoringSettings:
+    return validated(ScoringSettings, stated_settings(source, overrides))
+
+
+def stated_settings(source: str, overrides: Sequence[str]) -> dict[str, object]:
+    """What a command without a settings file was given, not yet checked."""
     values: dict[str, object] = {"source": source}
     for override in overrides:
         _apply(override, values)
-    return validated(ScoringSettings, values)
+    return values
 
 
 def _apply(override: str, values: dict[str, object]) -> None:

@@ -12,10 +12,8 @@ from earl_spark.config.settings import Settings
 from earl_spark.data.patterns import expand_patterns, needs_column_names
 from earl_spark.data.roles import request_for
 from earl_spark.engines.base import Engine, Frame
-from earl_spark.engines.choice import open_engine, resolve_data, session_for
+from earl_spark.engines.choice import open_engine, resolve_data, session_for, with_query_run
 from earl_spark.engines.storage import to_write
-from earl_spark.io.frames import held_frame
-from earl_spark.io.queries import run_query
 from earl_spark.rules.forms.registry import check_form
 from earl_spark.tracking.store import without_autologging
 
@@ -42,8 +40,8 @@ def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
         check_form(rule.form)
     data = resolve_data(df, settings)
     session = session_for(data, settings)
-    if session is None and isinstance(data, Source) and data.sql is not None:
-        data = held_frame(run_query(data.sql))
+    if session is None:
+        data = with_query_run(data)
     output = None if settings.output is None else to_write(settings.output, "output", session)
     with (
         without_autologging(),

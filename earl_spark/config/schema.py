@@ -1,0 +1,42 @@
+"""The settings as a JSON Schema, from which an editor completes and checks a settings file."""
+
+from __future__ import annotations
+
+import json
+
+from earl_spark.config.rule import AUTO, BOOSTED, LINEAR, TREE, TUNED
+from earl_spark.config.settings import CHECK_CODES, Settings
+
+SCHEMA_FILE = "earl-spark.schema.json"
+_TEXT = {"type": "string"}
+_PROPENSITIES = _TEXT | {"examples": ["auto", "logistic", "boosting"]}
+_OUTCOME_MODELS = _TEXT | {"examples": ["auto", "linear", "logistic", "boosting", "none"]}
+# Validators take these before the types are looked at, so pydantic's schema does not know of them.
+_SHORT_FORMS = {
+    "source": _TEXT,
+    "propensity": _PROPENSITIES,
+    "outcome_model": _OUTCOME_MODELS,
+    "mlflow": {"enum": [True, False, "yes", "no", "on", "off"]},
+}
+
+
+def schema_json() -> str:
+    schema = Settings.model_json_schema()
+    settings, rule = schema["properties"], schema["$defs"]["RuleSettings"]["properties"]
+    for name, short_form in _SHORT_FORMS.items():
+        settings[name] = _or(settings[name], short_form)
+    for name in TUNED:
+        rule[name] = _or(rule[name], {"const": AUTO})
+    rule["form"]["examples"] = [LINEAR, TREE, BOOSTED, AUTO]
+    code = {"enum": list(CHECK_CODES)}
+    settings["waive"]["anyOf"] = [{"type": "array", "items": code}, code]
+    # A time stands in for the outcome.
+    schema["required"].remove("outcome")
+    schema["anyOf"] = [{"required": ["outcome"]}, {"required": ["time", "event", "horizon"]}]
+    heading = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "earl-spark settings"}
+    return json.dumps(heading | schema | heading, indent=1) + "\n"
+
+
+def _or(setting: dict[str, object], other_form: object) -> dict[str, object]:
+    usual_form = {key: value for key, value in setting.items() if key in ("$ref", "allOf", "anyOf")}
+    return {"description": setting["description"], "anyOf": [usual_form, other_form]}
