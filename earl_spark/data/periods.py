@@ -14,11 +14,12 @@ from earl_spark.core.design import Array
 from earl_spark.data.columns import SECONDS_IN_A_DAY, ArrowColumn, as_labels, as_numbers, codes_of, kind_of, plain
 from earl_spark.errors import InputError
 
-# No other order of day and month can be meant by these. SAS writes the last ones.
+# No other order of day and month can be meant by these.
 _CLEAR_FORMATS = (
     *("%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%d %H:%M:%S.%f", "%Y-%m-%d %H:%M"),
     *("%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S.%f", "%Y-%m-%dT%H:%M", "%Y-%m-%dT%H:%M:%S%z", "%Y-%m-%dT%H:%M:%S.%f%z"),
     *("%Y-%m-%d %H:%M:%S%z", "%Y/%m/%d", "%Y%m%d", "%d%b%Y", "%d-%b-%Y", "%d%b%Y:%H:%M:%S"),
+    *("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
 )
 # Excel, SAS, Stata and R number today's days below this. A larger number is a date such as 20240131, or no day at all.
 _LARGEST_DAY_NUMBER = 100_000

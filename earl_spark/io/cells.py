@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -134,7 +135,8 @@ def cell_text(value: object, encoding: object = None) -> str:
         return str(int(value)) if is_whole else str(value)
     if isinstance(value, datetime | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
-    return str(value)
+    # As in a text file, an accent is the same however it was composed.
+    return unicodedata.normalize("NFC", str(value))
 
 
 def as_dates(seconds: np.ndarray, origin: str) -> np.ndarray:

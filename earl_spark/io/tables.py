@@ -202,8 +202,9 @@ def read_dataset(dataset: Dataset, source: Source, names: list[str] | None = Non
 
 
 def _unreadable(source: Source) -> InputError:
+    what = "JSON lines, with one object a line and one type a key" if format_of(source) == "json" else format_of(source)
     return InputError(
-        f"Cannot read {source.path} as {format_of(source)}. Check its files, or set source.format.", code="damaged_file"
+        f"Cannot read {source.path} as {what}. Check its files, or set source.format.", code="damaged_file"
     )
 
 

@@ -126,6 +126,7 @@ def test_an_unclear_event_or_time_is_refused(change, settings, message):
         (lambda dates: dates.dt.strftime("%Y-%m-%d"), None),
         (lambda dates: (dates + pd.Timedelta("7h 1s")).dt.strftime("%Y-%m-%dT%H:%M:%S"), None),
         (lambda dates: dates.dt.strftime("%d%b%Y").str.upper(), None),
+        (lambda dates: dates.dt.strftime("%B %d, %Y"), None),
         (lambda dates: dates.dt.strftime("%Y%m%d").astype(int), None),
         (lambda dates: (dates - pd.Timestamp("1960-01-01")).dt.days, None),
         (lambda dates: dates.dt.strftime("%d/%m/%Y"), "%d/%m/%Y"),

@@ -44,6 +44,10 @@ def shouted(frame):
     return frame.assign(**{name: frame[name].mask(odd, " " + frame[name].str.upper()) for name in ("drug", "plan")})
 
 
+def decomposed(frame):
+    return frame.assign(plan=frame["plan"].mask(frame.index % 2 == 0, frame["plan"].str.normalize("NFD")))
+
+
 def workbook(path):
     with pd.ExcelWriter(path) as book:
         pd.DataFrame({"Read me": ["Statin cohort"]}).to_excel(book, sheet_name="Notes")
@@ -74,6 +78,7 @@ FORMS = {
 }
 WRITERS = {
     "book.xlsx": workbook,
+    "accents.xlsx": lambda path: decomposed(COHORT).to_excel(path, index=False),
     "stata.dta": lambda path: COHORT.to_stata(path, write_index=False, version=118),
     "sas.xpt": lambda path: pyreadstat.write_xport(COHORT, path, file_format_version=5),
 }
