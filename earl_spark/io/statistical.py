@@ -116,7 +116,8 @@ def _sas_cells(read: Read, file: SourceFile) -> Cells:
     content = DriverPath.of(path).read_bytes("catalog", _MAX_CATALOG_BYTES)
     with refusing_damage(replace(file, path=path), "a SAS catalog"):
         _, catalog = pyreadstat.read_sas7bcat(io.BytesIO(content), encoding=file.encoding)
-    return _labelled(cells, {name: catalog.value_labels.get(_format_of(name, about), {}) for name in frame.columns})
+    by_format = {_without_width(name): labels for name, labels in catalog.value_labels.items()}
+    return _labelled(cells, {name: by_format.get(_format_of(name, about), {}) for name in frame.columns})
 
 
 def _spss_cells(read: Read, file: SourceFile) -> Cells:
@@ -128,8 +129,11 @@ def _spss_cells(read: Read, file: SourceFile) -> Cells:
 
 
 def _format_of(name: str, about: metadata_container) -> str:
-    """Without its width: DATE, from DATE9."""
-    return re.sub(r"[\d.]*$", "", about.original_variable_types.get(name) or "", count=1).upper()
+    return _without_width(about.original_variable_types.get(name) or "")
+
+
+def _without_width(display_format: str) -> str:
+    return display_format.rstrip("0123456789.").upper()
 
 
 def _with_dates(frame: pd.DataFrame, about: metadata_container, kinds: tuple[_DateFormats, ...]) -> pd.DataFrame:

@@ -75,6 +75,12 @@ def test_a_sas_table():
     assert values(SAMPLES / "visits.sas7bdat", names) == {name: VISITS[name] for name in names}
 
 
+def test_sas_value_labels_come_from_a_catalog():
+    pyreadstat.write_xport(pd.DataFrame({"sex": [1.0, 2.0]}), "c.xpt", variable_format={"sex": "SEXF8."})
+    assert values("c.xpt", ["sex"]) == {"sex": [1, 2]}
+    assert values("c.xpt", ["sex"], catalog=str(SAMPLES / "formats.sas7bcat")) == {"sex": ["Male", "Female"]}
+
+
 def test_sas_dates_in_any_format():
     formats = {"a": "DATE9.", "b": "YYMMDD10.", "c": "E8601DA10.", "d": "WORDDATE18.", "e": "MONYY7."}
     frame = pd.DataFrame({name: [21945.0] for name in formats}).assign(f=21945 * 86400 + 61.0, g=21945.0)

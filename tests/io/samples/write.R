@@ -1,4 +1,5 @@
-# Writes the files in this folder, which no Python library can. It needs the packages haven and bit64.
+# Writes the tables in this folder, which no Python library can. It needs the packages haven and bit64.
+# formats.sas7bcat comes from ReadStat's C writer. It has one format, SEXF, with 1 = Male and 2 = Female.
 library(haven)
 
 visits <- data.frame(
