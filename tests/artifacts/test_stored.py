@@ -36,8 +36,23 @@ def test_a_stored_run_can_be_reused_and_defended(capsys):
     assert len(baseline.incumbent.fold_rules) == 3
 
 
-def test_a_stored_summary_opens_whole():
-    stored = json.loads((STORED / "run/summary.json").read_text())
+def test_a_censored_run_from_before_events_were_counted_can_be_reused(capsys):
+    REFERENCE.assign(days=(REFERENCE["x4"].abs() * 20).round(), died=1 * (REFERENCE["x5"] > -0.5)).to_parquet(
+        "cohort.parquet"
+    )
+    reused = summary_of(capsys, "train", STORED / "censored/conf.yaml", "--weights", STORED / "censored/run")
+    fresh = summary_of(capsys, "train", STORED / "censored/conf.yaml")
+    assert reused["groups"][0]["coefficients"] == pytest.approx(fresh["groups"][0]["coefficients"], rel=1e-5)
+
+
+def test_a_stored_rule_keeps_its_missing_values():
+    scored = earl_spark.load_rule(STORED / "markers.json").recommend(pd.DataFrame({"ldl": ["150", "?", "-99"]}))
+    assert scored["score"].tolist() == [0.5, -0.25, -0.25]
+
+
+@pytest.mark.parametrize("run", ["run", "censored/run"])
+def test_a_stored_summary_opens_whole(run):
+    stored = json.loads((STORED / run / "summary.json").read_text())
     assert to_dict(summary_from_dict(stored)) == stored
 
 
@@ -50,7 +65,14 @@ def test_a_stored_branching_rule_scores_as_it_did(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["run/rule.json", "radial.json", "polynomial.json", *(f"branching/{name}.json" for name in BRANCHING)]
+    "name",
+    [
+        "run/rule.json",
+        "radial.json",
+        "polynomial.json",
+        "markers.json",
+        *(f"branching/{name}.json" for name in BRANCHING),
+    ],
 )
 def test_a_stored_rule_is_saved_again_as_it_was(name):
     earl_spark.load_rule(STORED / name).save("again.json")
