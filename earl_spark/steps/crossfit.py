@@ -185,8 +185,8 @@ def _estimator_notes(name: str, model: EstimatorModel, caught: list[warnings.War
     if unused := model.unused_columns():
         message = f"The learner of {name} does not pick {listing(unused)}, so it does not adjust for that."
         yield Problem("columns_unused", sole(unused), f'{message} To keep all, set remainder="passthrough".')
-    if any(warning.category.__name__ == "FitFailedWarning" for warning in caught):
-        message = f"Some candidates of the learner of {name} failed to fit, and were passed over."
+    if any("scores are non-finite" in str(warning.message) for warning in caught):
+        message = f"Candidates of the learner of {name} failed to fit or score, so its search may be blind."
         yield Problem("candidates_failed", None, f'{message} To see why, give it error_score="raise".')
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from importlib import import_module
+from inspect import signature
 
 from earl_spark.config.nuisances import Nuisance, OutcomeModel
 from earl_spark.config.settings import Settings
@@ -19,6 +20,13 @@ from earl_spark.core.nuisance.estimators.portable import Portable
 from earl_spark.errors import InputError
 from earl_spark.steps.named_columns import NamedColumns
 
+# scikit-learn hides these until a module is imported, which a settings file cannot do.
+_EXPERIMENTAL = {
+    "HalvingGridSearchCV": "enable_halving_search_cv",
+    "HalvingRandomSearchCV": "enable_halving_search_cv",
+    "IterativeImputer": "enable_iterative_imputer",
+}
+
 
 def make_estimator(
     setting: str, chosen: Nuisance, settings: Settings, named: NamedColumns, outputs: int, is_binary: bool
@@ -27,7 +35,10 @@ def make_estimator(
     estimator = _imported(setting, chosen.learner, chosen.params) if isinstance(chosen.learner, str) else chosen.learner
     if isinstance(estimator, type):
         raise InputError(f"{setting}.learner is a class. Give an instance: {estimator.__name__}().", code="bad_learner")
-    caller = Caller(f"The learner of {setting}, {_name_of(estimator)},", named)
+    name = Caller(f"The learner of {setting}, {type(estimator).__name__},").guarded(
+        "be set up", lambda: _name_of(estimator)
+    )
+    caller = Caller(f"The learner of {setting}, {name},", named)
     if fault := caller.guarded("be set up", lambda: _fault(estimator, chosen, settings, is_binary)):
         raise InputError(f"{caller.name} {fault}.", code="bad_learner")
     return Estimator(Portable(estimator), outputs, settings.seed, caller)
@@ -35,6 +46,11 @@ def make_estimator(
 
 def _name_of(estimator: SklearnEstimator) -> str:
     name = type(estimator).__name__
+    steps = getattr(estimator, "steps", [])
+    if not isinstance(steps, list | tuple) or not all(
+        isinstance(step, list | tuple) and len(step) == 2 for step in steps
+    ):
+        raise TypeError("its steps must be a list of pairs, each a name and an estimator")
     last = last_step(estimator)
     return name if last is estimator else f"a {name} that ends in {type(last).__name__}"
 
@@ -58,18 +74,30 @@ def _fault(estimator: SklearnEstimator, chosen: Nuisance, settings: Settings, is
     return None
 
 
-def _imported(setting: str, path: str, params: Mapping[str, object]) -> SklearnEstimator:
-    arguments = {name: _with_parts(setting, value) for name, value in params.items()}
+def _imported(setting: str, path: str, params: object) -> SklearnEstimator:
     module, _, attribute = path.rpartition(".")
+    arguments = _with_parts(setting, params)
     try:
+        if attribute in _EXPERIMENTAL:
+            import_module(f"sklearn.experimental.{_EXPERIMENTAL[attribute]}")
         named = getattr(import_module(module), attribute)
-        is_estimator = hasattr(named, "get_params") and hasattr(named, "fit")
-        if isinstance(named, type) and (is_estimator or hasattr(named, "get_n_splits")):
-            return named(**arguments)
+        if isinstance(named, type) and (hasattr(named, "get_params") or hasattr(named, "get_n_splits")):
+            return named(**_with_tuples(arguments, named))
         cause = "it is not a scikit-learn estimator"
     except Exception as error:  # Importing runs the library's own code.
         cause = str(error)
     raise InputError(f"Cannot make {setting}.learner {path!r}: {cause}. Check its name and params.", code="bad_learner")
+
+
+def _with_tuples(arguments: object, named: type) -> dict[str, object]:
+    """YAML has only lists, and some parameters, such as feature_range, must be tuples."""
+    if not isinstance(arguments, Mapping):
+        raise TypeError("params must be lines of the form `name: value`")
+    wants_tuple = {name for name, each in signature(named).parameters.items() if isinstance(each.default, tuple)}
+    return {
+        name: tuple(value) if name in wants_tuple and isinstance(value, list) else value
+        for name, value in arguments.items()
+    }
 
 
 def _with_parts(setting: str, value: object) -> object:

@@ -71,6 +71,13 @@ class NamedColumns:
         return [name for column in self.columns for name in column.names]
 
     @property
+    def terms(self) -> list[str]:
+        by_position: dict[int, str] = {}
+        for column in self.columns:
+            by_position.update(zip(column.positions.tolist(), column.feature.terms, strict=True))
+        return [by_position[position] for position in sorted(by_position)]
+
+    @property
     def labels(self) -> set[str]:
         features = [column.feature for column in self.columns]
         return {label for feature in features if isinstance(feature, Category) for label in feature.labels}

@@ -48,6 +48,10 @@ def scaled(last):
     return Pipeline([("scale", StandardScaler()), ("model", last)])
 
 
+class OwnPipeline(Pipeline):
+    pass
+
+
 def shuffled():
     return KFold(2, shuffle=True)
 
@@ -63,6 +67,9 @@ OUTCOME_MODELS = {
     "a function of named columns": make_pipeline(FunctionTransformer(lambda df: df[["age", "ldl"]]), forest()),
     "a scaled target": TransformedTargetRegressor(scaled(forest()), transformer=StandardScaler()),
     "selection by a random score": make_pipeline(SelectKBest(mutual_info_regression, k=2), Ridge()),
+    "a stack in processes": ensemble.StackingRegressor(
+        [("a", make_pipeline(SelectKBest(mutual_info_regression, k=3), Ridge()))], cv=GroupKFold(2), n_jobs=2
+    ),
     "selection by a model": make_pipeline(SelectFromModel(ExtraTreeRegressor()), Ridge()),
     "LightGBM": LGBMRegressor(n_estimators=5, subsample=0.7, subsample_freq=1, n_jobs=1),
     "XGBoost, stopping early": XGBRegressor(n_estimators=9, subsample=0.7, early_stopping_rounds=2, n_jobs=1),
@@ -103,14 +110,23 @@ def test_twice_the_same_with_and_without_sample_weights(name):
         ensemble.VotingRegressor([("a", make_pipeline(make_pipeline(StandardScaler()), scaled(LinearRegression())))]),
         TransformedTargetRegressor(scaled(LinearRegression())),
         encoded(LinearRegression()),
+        ensemble.VotingRegressor([("a", OwnPipeline([("model", LinearRegression())]))]),
+        make_pipeline(ensemble.VotingRegressor([("a", LinearRegression())]), LinearRegression()),
     ],
-    ids=["search", "vote", "target", "by name"],
+    ids=["search", "vote", "target", "by name", "subclass", "middle step"],
 )
 @pytest.mark.parametrize("routing", [False, True])
 def test_nested_least_squares_is_weighted_least_squares(learner, routing):
     with sklearn.config_context(enable_metadata_routing=routing):
         nested = weights(outcome_model=learner, sample_weight="w")
     pd.testing.assert_frame_equal(nested, weights(outcome_model=LinearRegression(), sample_weight="w"), atol=1e-5)
+
+
+def test_a_pipeline_that_takes_no_weights_is_bagged_as_its_last_step_is():
+    in_pipeline = weights(outcome_model=ensemble.BaggingRegressor(make_pipeline(KNeighborsRegressor()), 3))
+    pd.testing.assert_frame_equal(
+        in_pipeline, weights(outcome_model=ensemble.BaggingRegressor(KNeighborsRegressor(), 3))
+    )
 
 
 def test_columns_by_name_are_in_their_own_units():
@@ -132,16 +148,40 @@ def test_columns_by_name_are_in_their_own_units():
     np.testing.assert_allclose(table["ldl"], expected["ldl"].fillna(cohort["ldl"].mean()))
 
 
-def test_a_covariate_that_a_pipeline_drops_is_pointed_out():
-    numbers_only = make_column_transformer((StandardScaler(), make_column_selector(dtype_include="number")))
-    result = earl_spark.fit(COHORT, **SETTINGS | {"outcome_model": make_pipeline(numbers_only, Ridge())})
-    assert [warning.column for warning in result.warnings if warning.code == "columns_unused"] == ["plan"]
+def numbers_only(*before):
+    picker = make_column_transformer((StandardScaler(), make_column_selector(dtype_include="number")))
+    return make_pipeline(*before, picker, Ridge())
 
 
-def test_failed_candidates_are_pointed_out():
-    search = GridSearchCV(Ridge(), {"alpha": [1, -1]}, cv=2)
-    result = earl_spark.fit(COHORT, **SETTINGS | {"outcome_model": search})
+@pytest.mark.parametrize(
+    ("learner", "dropped"),
+    [
+        (numbers_only(), ["plan"]),
+        (numbers_only(FunctionTransformer()), ["plan"]),
+        (TransformedTargetRegressor(GridSearchCV(numbers_only(), {}, cv=2)), ["plan"]),
+        (ensemble.VotingRegressor([("a", numbers_only()), ("b", numbers_only())]), ["plan"]),
+        (ensemble.VotingRegressor([("a", numbers_only()), ("b", encoded(Ridge()))]), []),
+        (make_pipeline(make_column_transformer(("drop", [0]), remainder="passthrough"), Ridge()), ["age"]),
+    ],
+)
+def test_a_covariate_that_a_pipeline_drops_is_pointed_out(learner, dropped):
+    result = earl_spark.fit(COHORT, **SETTINGS | {"outcome_model": learner})
+    assert [warning.column for warning in result.warnings if warning.code == "columns_unused"] == dropped
+
+
+@pytest.mark.parametrize("search", [{"param_grid": {"alpha": [1, -1]}}, {"param_grid": {}, "scoring": "roc_auc"}])
+def test_failed_candidates_are_pointed_out_and_not_printed(search, capfd):
+    result = earl_spark.fit(COHORT, **SETTINGS | {"outcome_model": GridSearchCV(Ridge(), **search, cv=2, n_jobs=2)})
     assert "candidates_failed" in [warning.code for warning in result.warnings]
+    assert "Traceback" not in capfd.readouterr().err
+
+
+def test_what_yaml_cannot_spell_is_made_for_it():
+    scaler = {"learner": "sklearn.preprocessing.MinMaxScaler", "params": {"feature_range": [0, 2]}}
+    steps = [["scale", scaler], ["model", {"learner": "sklearn.linear_model.LinearRegression"}]]
+    params = {"estimator": {"learner": "sklearn.pipeline.Pipeline", "params": {"steps": steps}}, "param_grid": {}}
+    search = {"learner": "sklearn.model_selection.HalvingGridSearchCV", "params": params}
+    pd.testing.assert_frame_equal(weights(outcome_model=search), weights(outcome_model=LinearRegression()), atol=1e-5)
 
 
 def test_a_regressor_as_the_propensity_is_clipped_and_counted():
@@ -207,6 +247,7 @@ class Uncopyable(Faulty):
         ({"outcome_model": encoded(Ridge(), plan=["cost"])}, "could not convert string to float"),
         ({"outcome_model": GridSearchCV(Lasso(), {"alpha": [-1]}, cv=2)}, "'alpha' parameter of Lasso.*Got -1"),
         ({"outcome_model": scaled(XGBRegressor(early_stopping_rounds=2))}, "validation dataset for early stopping"),
+        ({"outcome_model": Pipeline([StandardScaler(), Ridge()])}, "steps must be a list of pairs"),
         ({"outcome_model": StandardScaler()}, "does not predict"),
         ({"outcome_model": ensemble.StackingClassifier([("a", LogisticRegression())])}, "'y' is not 0 or 1"),
         ({"propensity": GridSearchCV(RidgeClassifier(), {}, cv=2)}, "labels, not probabilities"),

@@ -11,7 +11,13 @@ import numpy as np
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import Draw, uniform
 from earl_spark.core.nuisance.base import NuisanceRows
-from earl_spark.core.nuisance.estimators.parts import SklearnEstimator, all_parts, is_classifier, takes
+from earl_spark.core.nuisance.estimators.parts import (
+    SklearnEstimator,
+    all_parts,
+    has_members,
+    is_classifier,
+    predictor_without_weights,
+)
 
 _HELD_OUT_SHARE = 0.2
 _PATIENCE = ("early_stopping_rounds", "early_stopping_round", "early_stopping", "n_iter_no_change")
@@ -22,38 +28,51 @@ def fit_copy(
 ) -> SklearnEstimator:
     from earl_spark.core.nuisance.estimators.pipeline import weight_keywords
 
-    estimator = _prepared(template, seed)
+    estimator = _prepared(template, seed, is_weighted=_weights(rows) is not None)
     keywords: dict[str, object] = {}
     if _stops_early(estimator):
         is_held_out = uniform(rows.cluster, seed, Draw.HOLDOUT) < _HELD_OUT_SHARE
         rows, held_out = rows[~is_held_out], rows[is_held_out]
         keywords |= _validation_keywords(estimator, held_out, inputs_of(held_out))
-    if "Group" in type(getattr(estimator, "cv", None)).__name__ and takes(estimator.fit, "groups"):
-        keywords["groups"] = np.unique(rows.cluster, return_inverse=True)[1]
+    inputs, response = inputs_of(rows), _response(rows, estimator)
+    if "Group" in type(getattr(estimator, "cv", None)).__name__:
+        _, patients = np.unique(rows.cluster, return_inverse=True)
+        # Only a search takes the groups themselves.
+        if hasattr(estimator, "error_score"):
+            keywords["groups"] = patients
+        else:
+            estimator.cv = list(estimator.cv.split(inputs, response, patients))
     keywords |= weight_keywords(estimator, _weights(rows))
     # What a learner prints would spoil a command's JSON.
     with _seeded(seed), redirect_stdout(sys.stderr):
-        estimator.fit(inputs_of(rows), _response(rows, estimator), **keywords)
+        estimator.fit(inputs, response, **keywords)
     return estimator
 
 
-def _prepared(template: SklearnEstimator, seed: int) -> SklearnEstimator:
+def _prepared(template: SklearnEstimator, seed: int, is_weighted: bool) -> SklearnEstimator:
     from sklearn.base import clone
     from sklearn.pipeline import Pipeline
 
-    from earl_spark.core.nuisance.estimators.pipeline import WeightedPipeline
+    from earl_spark.core.nuisance.estimators.pipeline import let_take_weights
 
     # This copies every part too, so the caller's objects stay as they are.
     estimator = clone(template)
     for part in all_parts(estimator):
-        if type(part) is Pipeline:
-            part.__class__ = WeightedPipeline
+        if is_weighted and isinstance(part, Pipeline) and predictor_without_weights(part) is None:
+            let_take_weights(part)
         if hasattr(part, "get_params"):
-            if defaults := _unset_defaults(part, seed):
-                part.set_params(**defaults)
+            if changes := _unset_defaults(part, seed) | _in_this_process(part):
+                part.set_params(**changes)
         elif getattr(part, "random_state", seed) is None and getattr(part, "shuffle", True):
             part.random_state = seed
     return estimator
+
+
+def _in_this_process(estimator: SklearnEstimator) -> dict[str, object]:
+    """In other processes, members would miss the seed, and print warnings that quote patients. Threads are left be."""
+    given = estimator.get_params(deep=False)
+    starts_processes = "n_jobs" in given and ("cv" in given or has_members(estimator))
+    return {"n_jobs": 1} if starts_processes else {}
 
 
 def _unset_defaults(estimator: SklearnEstimator, seed: int) -> dict[str, object]:

@@ -15,7 +15,7 @@ from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import NuisanceRows
 from earl_spark.core.nuisance.estimators.failures import cause_of
 from earl_spark.core.nuisance.estimators.fitting import fit_copy
-from earl_spark.core.nuisance.estimators.parts import SklearnEstimator, dropped_columns, is_classifier, picks_by_name
+from earl_spark.core.nuisance.estimators.parts import SklearnEstimator, dropped_positions, is_classifier, picks_by_name
 from earl_spark.core.nuisance.estimators.portable import Portable
 from earl_spark.errors import InputError
 
@@ -29,6 +29,10 @@ class NamedInputs(Protocol):
 
     @property
     def names(self) -> list[str]: ...
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the design's columns, after the intercept."""
 
     @property
     def labels(self) -> set[str]:
@@ -115,12 +119,13 @@ class EstimatorModel:
         return np.stack([self.caller.guarded("predict", partial(self._mean, fit, x)) for fit in self.by_output]).T
 
     def unused_columns(self) -> list[str]:
-        """The named inputs that a pipeline picks for none of its steps."""
+        """The inputs that a pipeline picks for none of its steps."""
         named = self.caller.named
-        fits = [fit for fit in self.by_output if isinstance(fit, _Fitted) and fit.by_name]
-        if named is None or not fits:
+        fit = next((fit for fit in self.by_output if isinstance(fit, _Fitted)), None)
+        if named is None or fit is None:
             return []
-        return dropped_columns(fits[0].estimator.get(), named.names)
+        names = named.names if fit.by_name else named.terms
+        return [names[position] for position in sorted(dropped_positions(fit.estimator.get(), len(names)))]
 
     def _mean(self, fit: _Fitted | float, x: Design) -> Array:
         if isinstance(fit, float) or not len(x):

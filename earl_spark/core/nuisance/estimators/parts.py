@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from inspect import Parameter, signature
+from itertools import takewhile
 from typing import Any, TypeAlias
+
+import numpy as np
 
 SklearnEstimator: TypeAlias = Any
 
 # These turn weights into a resample for a member that takes none.
 _RESAMPLERS = ("BaggingClassifier", "BaggingRegressor", "AdaBoostRegressor")
+# These take any keyword, but refuse it without metadata routing.
+_NEEDS_ROUTING = ("OneVsRestClassifier", "OneVsOneClassifier", "OutputCodeClassifier", "RFECV")
 
 
 def all_parts(value: object) -> Iterator[SklearnEstimator]:
@@ -24,7 +29,7 @@ def all_parts(value: object) -> Iterator[SklearnEstimator]:
 def _nearest_parts(value: object) -> Iterator[SklearnEstimator]:
     if isinstance(value, Mapping):
         value = list(value.values())
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
         for item in value:
             yield from _nearest_parts(item)
     elif not isinstance(value, type) and (hasattr(value, "get_params") or hasattr(value, "get_n_splits")):
@@ -33,6 +38,10 @@ def _nearest_parts(value: object) -> Iterator[SklearnEstimator]:
 
 def _parameters(part: SklearnEstimator) -> Mapping[str, object]:
     return part.get_params(deep=False) if hasattr(part, "get_params") else {}
+
+
+def has_members(estimator: SklearnEstimator) -> bool:
+    return any(True for _ in _nearest_parts(_parameters(estimator)))
 
 
 def last_step(estimator: SklearnEstimator) -> SklearnEstimator:
@@ -54,7 +63,7 @@ def predictor_without_weights(estimator: SklearnEstimator) -> SklearnEstimator |
     predictor = last_step(estimator)
     if not hasattr(type(predictor), "predict"):
         return None
-    if not takes(predictor.fit, "sample_weight"):
+    if not takes(predictor.fit, "sample_weight") or type(predictor).__name__ in _NEEDS_ROUTING:
         return predictor
     if type(predictor).__name__ in _RESAMPLERS:
         return None
@@ -96,19 +105,26 @@ def _is_by_name(columns: Any) -> bool:
     return isinstance(columns, str) or (hasattr(columns, "__iter__") and any(isinstance(each, str) for each in columns))
 
 
-def dropped_columns(fitted: SklearnEstimator, names: list[str]) -> list[str]:
-    """Those of the input's columns that the ColumnTransformer at its start passes to nothing."""
-    first = fitted
-    while hasattr(first, "best_estimator_") or getattr(first, "steps", None):
-        first = first.best_estimator_ if hasattr(first, "best_estimator_") else first.steps[0][1]
+def dropped_positions(fitted: SklearnEstimator, width: int) -> set[int]:
+    """Those of its `width` inputs that a ColumnTransformer keeps from every member."""
+    if steps := getattr(fitted, "steps", None):
+        # Once a step has changed the width, positions no longer tell which input is which.
+        same_width = takewhile(
+            lambda step: getattr(step, "n_features_in_", width) == width, (step for _, step in steps)
+        )
+        return next(filter(None, (dropped_positions(step, width) for step in same_width)), set())
     # scikit-learn has resolved names, masks and selectors to positions, and has no public way to ask for them.
-    positions = getattr(first, "_transformer_to_input_indices", None)
-    if positions is None:
-        return []
-    kept = [name for name, step, _ in first.transformers_ if not _is_drop(step)]
-    used = {position for name in kept for position in positions.get(name, [])}
-    return [name for position, name in enumerate(names) if position not in used]
+    if (positions := getattr(fitted, "_transformer_to_input_indices", None)) is not None:
+        kept = [name for name, step, _ in fitted.transformers_ if not (isinstance(step, str) and step == "drop")]
+        return set(range(width)) - {position for name in kept for position in positions.get(name, [])}
+    by_member = [dropped_positions(member, width) for member in _fitted_members(fitted)]
+    return set.intersection(*by_member) if by_member else set()
 
 
-def _is_drop(step: object) -> bool:
-    return isinstance(step, str) and step == "drop"
+def _fitted_members(fitted: SklearnEstimator) -> list[SklearnEstimator]:
+    """Those that see its own input."""
+    if hasattr(fitted, "calibrated_classifiers_"):
+        return [each.estimator for each in fitted.calibrated_classifiers_]
+    if hasattr(fitted, "named_estimators_"):
+        return [] if getattr(fitted, "passthrough", False) else list(fitted.estimators_)
+    return [getattr(fitted, name) for name in ("best_estimator_", "regressor_") if hasattr(fitted, name)]

@@ -24,6 +24,18 @@ class WeightedPipeline(Pipeline):
         return super().fit_transform(X, y, **params, **weight_keywords(self, sample_weight))
 
 
+def let_take_weights(pipeline: Pipeline) -> None:
+    """Changes its class. A subclass of the user's keeps its own methods."""
+    given = type(pipeline)
+    if issubclass(given, WeightedPipeline):
+        return
+    pipeline.__class__ = (
+        WeightedPipeline
+        if given is Pipeline
+        else type(given.__name__, (WeightedPipeline, given), {"__init__": given.__init__})
+    )
+
+
 def weight_keywords(estimator: SklearnEstimator, sample_weight: Array | None) -> dict[str, Array]:
     """For its `fit`. A pipeline of any class takes them step by step."""
     if sample_weight is None:
@@ -45,8 +57,10 @@ def _transforms_by_weight(step: SklearnEstimator) -> bool:
     kind = type(step).__name__
     if getattr(step, "steps", None):
         return True
-    if kind in ("SelectFromModel", "RFE"):
+    if kind == "SelectFromModel":
         return predictor_without_weights(step.estimator) is None
+    if hasattr(type(step), "predict"):
+        return predictor_without_weights(step) is None and takes(step.fit_transform, "sample_weight")
     # This one refuses weights under most of its settings.
     if kind == "KBinsDiscretizer" or not hasattr(step, "fit_transform"):
         return False
