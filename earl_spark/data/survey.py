@@ -13,8 +13,8 @@ from earl_spark.data.columns import ArrowColumn, Kind, as_labels, as_numbers, co
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.numerals import DATE, NUMERAL
 
-# A column with more is a measurement, an id or a long list of codes, and its labels are not worth carrying.
-_MOST_LABELS = 50
+# A column with more could be the id or the name of patients who have many rows each, so its labels are not kept.
+_MOST_LABELS = 9
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from earl_spark.errors import listing
 _COMMENT_COLUMN = 34
 _LABELS_SHOWN = 4
 _USUAL_NAMES = {
-    "id": r"(pt|pat|patient|person|member|subj|subject|usubj|bene|p)?[ _.]?id(num)?",
+    "id": r"(pt|pat|patient|person|member|subj|subject|usubj|bene|p)?[ _.]?id(num)?|mrn",
     "treatment": r"a|arms?|drug|exposure|rx|treat(ed|ment)?|trt(01)?[ap]?n?",
     "outcome": r"y|outcome|response",
 }

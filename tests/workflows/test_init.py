@@ -65,8 +65,17 @@ def test_the_header_of_a_sheet_is_found_below_its_title(capsys):
     assert yaml.safe_load(out)["covariates"] == ["age", "ldl"]
 
 
-def test_a_first_row_of_data_is_not_written_out(capsys):
-    COHORT.iloc[:, :6].to_csv("cohort.csv", header=False, index=False)
+def test_patients_with_many_rows_are_not_named(capsys):
+    pd.concat([COHORT.iloc[:30, :8] for _ in range(12)]).rename(columns={"age": "2020"}).to_csv(
+        "visits.csv", index=False
+    )
+    status, out, _ = run_command(capsys, "init", "visits.csv", "-", "--set", "engine=local")
+    assert (status, "M0000" in out) == (0, False)
+
+
+@pytest.mark.parametrize("columns", [["member_id", "drug", "age", "ldl"], ["member_id", "name", "drug", "seen"]])
+def test_a_first_row_of_data_is_not_written_out(columns, capsys):
+    COHORT[columns].to_csv("cohort.csv", header=False, index=False)
     status, out, err = run_command(capsys, "init", "cohort.csv", "-", "--set", "engine=local")
     assert (status, "no header" in err, "M0000" in out + err) == (2, True, False)
 
