@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from datetime import UTC, datetime
 from typing import Self
 
@@ -28,8 +29,8 @@ class Period(Section):
             example = datetime(2024, 1, 31, tzinfo=UTC)
             try:
                 is_whole = datetime.strptime(example.strftime(self.format), self.format).date() == example.date()
-            except ValueError:
+            except (ValueError, re.error):
                 is_whole = False
             if not is_whole:
-                raise ValueError("format must give the day, the month and the year, as %d/%m/%Y does")
+                raise ValueError("format must give the day, the month and the year once each, as %d/%m/%Y does")
         return self

@@ -25,7 +25,7 @@ from earl_spark.errors import InputError, Problem, listing
 
 _MAX_SUBPOPULATIONS = 10_000
 # Text with more distinct numerals than this is a measurement that was stored as text, not a list of codes.
-_MAX_NUMERAL_LEVELS = 20
+MAX_NUMERAL_LEVELS = 20
 _LARGEST_SQUARES = 1e250
 _MAX_ARMS_NAMED = 4
 
@@ -192,7 +192,7 @@ def _misread(levels: Counter[str]) -> str | None:
     if sum(numerals) > levels.total() / 2:
         if strays := levels.total() - sum(numerals):
             return f"numbers as text, and other text in {strays:,} rows. List that in missing_values, or convert it"
-        return "numbers as text. Convert it" if len(numerals) > _MAX_NUMERAL_LEVELS else None
+        return "numbers as text. Convert it" if len(numerals) > MAX_NUMERAL_LEVELS else None
     dates = sum(rows for level, rows in levels.items() if re.match(DATE, level))
     return "dates. Turn it into a number, such as an age or a year" if dates > levels.total() / 2 else None
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from earl_spark.config.settings import Settings
-from earl_spark.data.checks import event_level, treated_level
+from earl_spark.data.checks import MAX_NUMERAL_LEVELS, event_level, treated_level
+from earl_spark.data.columns import NUMERIC
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.features import MAX_TERMS, Category, Feature, Number
@@ -122,7 +123,7 @@ def _check_width(terms: int, features: list[Feature]) -> None:
 
 def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) -> list[Problem]:
     covariates = set(encoding.roles.covariates) - set(encoding.roles.flags)
-    imputed, pooled, abridged, idle_numbers, idle_categories = [], [], [], [], []
+    imputed, pooled, abridged, idle_numbers, idle_categories, many_numbers = [], [], [], [], [], []
     for feature in encoding.features:
         if feature.name not in covariates:
             continue
@@ -136,6 +137,9 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
         sizes = profile.labels[feature.name].counts.values()
         if len(sizes) == 1:
             idle_categories.append(feature.name)
+        is_by_dtype = encoding.roles.kinds[feature.name] in NUMERIC and feature.name not in settings.categorical
+        if is_by_dtype and len(sizes) > MAX_NUMERAL_LEVELS:
+            many_numbers.append(feature.name)
         # The default nuisances pool no labels, so pooling matters only where something else reads the terms.
         if not (feature.name in settings.rule_columns or settings.has_chosen_learner):
             continue
@@ -154,6 +158,7 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
             abridged,
             f"For the rule alone, labels with under {_COMMON_SHARE:.0%} of the rows were pooled in",
         ),
+        ("read_as_labels", many_numbers, "Convert any measurement among these categoricals, which are read as labels:"),
         ("constant", idle_numbers + idle_categories, "These covariates are empty or never vary, and have no effect:"),
     ):
         if names:

@@ -15,7 +15,7 @@ import numpy as np
 
 from earl_spark.core.design import Array
 from earl_spark.data.columns import NUMERIC, ArrowColumn, Kind, plain
-from earl_spark.data.filters import evaluate_predicate, parse_sql, written_name
+from earl_spark.data.filters import compared_values, evaluate_predicate, parse_sql, written_name
 from earl_spark.data.sql import Spelling
 from earl_spark.errors import InputError, Problem
 
@@ -56,6 +56,12 @@ class Condition:
         predicate = self.sql(Spelling(aliases.__getitem__))
         truth = evaluate_predicate(predicate, columns, size, f"{self.setting} {self.text!r}")
         return np.asarray(truth.cast("int8").fill_null(UNKNOWN))
+
+    @property
+    def texts(self) -> dict[str, list[str]]:
+        """By column: the text that it is compared with."""
+        compared = compared_values(self.text, self.columns)
+        return {name: [value for value in compared.get(name, []) if isinstance(value, str)] for name in self.labels}
 
     def misfits(self, kinds: Mapping[str, Kind]) -> list[Problem]:
         """A problem for each column that does not hold what it is compared with."""

@@ -13,11 +13,13 @@ from earl_spark.data.columns import ArrowColumn, Kind, Level, as_labels, as_numb
 from earl_spark.data.labels import LabelValue, caseless, find_label
 
 # These answer the question that the column's name asks, which may be "censored?".
-_ANSWERS = dict.fromkeys(["1", "y", "yes", "t", "true"], 1.0) | dict.fromkeys(["0", "n", "no", "f", "false"], 0.0)
+_YES, _NO = ("1", "1.0", "y", "yes", "t", "true"), ("0", "0.0", "n", "no", "f", "false")
+_ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _EVENT_STATES = ("event", "dead", "died", "death", "deceased")
 _CENSORED_STATES = ("censored", "censor", "no event", "alive", "living")
 # These mean the same whatever the column is called.
 _STATES = dict.fromkeys(_EVENT_STATES, 1.0) | dict.fromkeys(_CENSORED_STATES, 0.0)
+_SOUNDS_EVENT_FREE = re.compile(r"alive|living|surviv|(?<!un)censor|free|^(no|not|none|without)\b", re.IGNORECASE)
 _NAME_OF_CENSORING = re.compile(r"cnsr|(?<!li)(?<!un)(?<!not_)cens(?!us)|alive|survived|event.?free", re.IGNORECASE)
 
 
@@ -57,4 +59,5 @@ class EventColumn:
         """For a column with value labels: whether its `codes` are other than 0 and 1, or the labels contradict them."""
         meanings = {code: self.meaning(label, "text") for code, label in by_code.items()}
         contradict = any(str(int(meaning)) != code for code, meaning in meanings.items() if not np.isnan(meaning))
-        return contradict or not set(codes) <= {"0", "1"}
+        event_free = {code for code, label in by_code.items() if _SOUNDS_EVENT_FREE.search(label)}
+        return contradict or event_free == {"1"} or not set(codes) <= {"0", "1"}

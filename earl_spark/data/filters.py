@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from earl_spark.data.columns import ArrowColumn, kind_of
+from earl_spark.data.columns import ArrowColumn, plain
 from earl_spark.data.names import name_key
+from earl_spark.data.translation import for_duckdb, holds_iso_dates
 from earl_spark.errors import InputError
 
 if TYPE_CHECKING:
@@ -68,39 +69,29 @@ def filter_columns(predicate: str | None, present: Sequence[str]) -> list[str]:
 
 def passes_filter(predicate: str, columns: Mapping[str, ArrowColumn], size: int) -> ArrowColumn:
     """Its truth in each of `size` rows."""
-    tree, aliases = _with_aliases(predicate, list(columns))
-    aliased = {alias: columns[name] for name, alias in aliases.items()}
-    _read_text_as_dates(tree, [alias for alias, column in aliased.items() if kind_of(column.type) == "text"])
-    return evaluate_predicate(tree.sql("duckdb"), aliased, size, f"the filter {predicate!r}")
-
-
-def _read_text_as_dates(tree: Expr, text_columns: Collection[str]) -> None:
-    """Spark does so where text is compared with a date, and DuckDB does not. A file's dates are read as text."""
     from sqlglot import exp
 
-    for column in list(tree.find_all(exp.Column)):
-        test = column.parent
-        if column.name in text_columns and isinstance(test, exp.Predicate):
-            casts = test.find_all(exp.Cast)
-            if any(cast.to.is_type(*exp.DataType.TEMPORAL_TYPES) for cast in casts):
-                column.replace(exp.cast(column.copy(), "timestamp"))
+    tree, aliases = _with_aliases(predicate, list(columns))
+    aliased = {alias: columns[name] for name, alias in aliases.items()}
+    if not tree.find(exp.Interval):
+        # A duration is then a number of days, as it is everywhere else.
+        aliased |= {alias: plain(column) for alias, column in aliased.items() if pa.types.is_duration(column.type)}
+    dates = [alias for alias, column in aliased.items() if holds_iso_dates(column)]
+    return evaluate_predicate(for_duckdb(tree, "The filter", dates), aliased, size, f"the filter {predicate!r}")
 
 
-def compared_columns(predicate: str, present: Sequence[str]) -> tuple[frozenset[str], frozenset[str]]:
-    """The columns that the predicate compares with numbers, and those that it compares with text."""
+def compared_values(predicate: str, present: Sequence[str]) -> dict[str, list[str | float]]:
+    """By column: the text and the numbers that the predicate compares it with."""
     from sqlglot import exp
 
     tree, aliases = _with_aliases(predicate, present)
     names = {alias: name for name, alias in aliases.items()}
-    numbers, texts = set(), set()
+    values: dict[str, list[str | float]] = {}
     for column in tree.find_all(exp.Column):
         test = column.find_ancestor(exp.Predicate)
-        literals = [] if test is None else list(test.find_all(exp.Literal))
-        if any(literal.is_string for literal in literals):
-            texts.add(names[column.name])
-        elif literals:
-            numbers.add(names[column.name])
-    return frozenset(numbers), frozenset(texts)
+        for literal in [] if test is None else test.find_all(exp.Literal):
+            values.setdefault(names[column.name], []).append(literal.name if literal.is_string else float(literal.name))
+    return values
 
 
 def without_case(predicate: str, text_columns: Collection[str]) -> str:

@@ -48,7 +48,7 @@ class Markers:
     def marks(self, column: ArrowColumn) -> Array:
         """(n,): whether each value is one of these."""
         kind = kind_of(column.type)
-        if self and kind in ("integer", "real"):
+        if self and kind in ("integer", "real") and not pa.types.is_duration(column.type):
             numbers = np.array(self.numbers, np.float32 if column.type == pa.float32() else float)
             return np.isin(as_numbers(column), numbers)
         if self and kind in ("text", "date"):

@@ -61,7 +61,8 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
     for setting in ("propensity", "outcome_model"):
         changes[setting] = expander.expand_terms(setting, getattr(settings, setting), among=[*covariates, *by])
     if isinstance(settings.missing_values, dict):
-        changes["missing_values"] = expander.expand_keys(settings.missing_values, unmarked=expander.other_than(special))
+        not_ids = expander.other_than(name for name in (settings.id, settings.cluster) if name is not None)
+        changes["missing_values"] = expander.expand_keys(settings.missing_values, among=not_ids)
     refuse(expander.problems)
     return settings.model_copy(update=changes)
 
@@ -96,7 +97,7 @@ class _Expander:
                 changes[key] = tuple(dict.fromkeys(expanded))
         return model.model_copy(update=changes)
 
-    def expand_keys(self, by_column: dict[str, Labels], unmarked: Sequence[str]) -> dict[str, Labels]:
+    def expand_keys(self, by_column: dict[str, Labels], among: Sequence[str]) -> dict[str, Labels]:
         """A column that several keys match gets the values of them all."""
         expanded: dict[str, Labels] = {}
         spelled = {name_key(name): name for name in self.present}
@@ -104,7 +105,7 @@ class _Expander:
             if not is_pattern(key) and name_key(key) not in spelled:
                 message = f"The table has no column {key!r}, which missing_values names.{suggest(key, self.present)}"
                 self.problems.append(Problem("missing_column", key, message))
-            for match in self._matches("missing_values", key, unmarked):
+            for match in self._matches("missing_values", key, among):
                 name = match if match in self.present else spelled.get(name_key(match), match)
                 expanded[name] = (*expanded.get(name, ()), *values)
         return expanded

@@ -23,6 +23,8 @@ _CLEAR_FORMATS = (
 )
 # Excel, SAS, Stata and R number today's days below this. A larger number is a date such as 20240131, or no day at all.
 _LARGEST_DAY_NUMBER = 100_000
+# The end of 2200, in days since 1970. A later date is a slip, or stands for none, as 9999-12-31 does.
+_LAST_REAL_DATE = 84_371
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,8 @@ class _Moments:
 
 def days_between(period: Period, table: pa.Table) -> Array:
     """(n,), with NaN where either end is missing."""
-    start_column, end_column = plain(table[period.start]), plain(table[period.end])
-    if _has_zone(start_column) != _has_zone(end_column):
-        start_column, end_column = _by_the_clock(start_column), _by_the_clock(end_column)
-    start = _moments(start_column, period.start, period)
-    end = _moments(end_column, period.end, period)
+    start = _moments(_by_the_clock(table[period.start]), period.start, period)
+    end = _moments(_by_the_clock(table[period.end], like=table[period.start]), period.end, period)
     days = end.days - start.days
     if np.any((start.is_date != end.is_date) & ~np.isnan(days)):
         raise InputError(
@@ -50,30 +49,45 @@ def days_between(period: Period, table: pa.Table) -> Array:
     return np.round(days * SECONDS_IN_A_DAY, 3) / SECONDS_IN_A_DAY
 
 
-def _has_zone(column: pa.Array) -> bool:
-    return pa.types.is_timestamp(column.type) and column.type.tz is not None
+def _by_the_clock(column: ArrowColumn, like: ArrowColumn | None = None) -> pa.Array:
+    """In the time zone of the column that it is to be `like`. From midnight to midnight is then whole days."""
+    column = plain(column)
+    if getattr(column.type, "tz", None) is None:
+        return column
+    zone = (like is not None and getattr(like.type, "tz", None)) or column.type.tz
+    return pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone)))
 
 
-def _by_the_clock(column: pa.Array) -> pa.Array:
-    return pc.local_timestamp(column) if _has_zone(column) else column
-
-
-def _moments(column: ArrowColumn, name: str, period: Period) -> _Moments:
+def _moments(column: pa.Array, name: str, period: Period) -> _Moments:
     if kind_of(column.type) == "date":
-        microseconds = column.cast(pa.timestamp("us", getattr(column.type, "tz", None)), safe=False).cast(pa.int64())
-        return _Moments(as_numbers(microseconds) / 1e6 / SECONDS_IN_A_DAY, np.ones(len(column), bool))
+        microseconds = column.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
+        moments = _Moments(as_numbers(microseconds) / 1e6 / SECONDS_IN_A_DAY, np.ones(len(column), bool))
+    else:
+        moments = _written_moments(column, name, period)
+    if np.any(moments.days[moments.is_date] > _LAST_REAL_DATE):
+        raise InputError(
+            f"Column {name!r} has dates after the year 2200. If they stand for no end, put the end of the data there.",
+            code="bad_values",
+            column=name,
+        )
+    return moments
+
+
+def _written_moments(column: pa.Array, name: str, period: Period) -> _Moments:
     codes, levels = codes_of(as_labels(column))
     texts = pd.Series(levels, dtype=object)
     days = pd.to_numeric(texts, errors="coerce").to_numpy(float, copy=True)
     is_date = texts.notna().to_numpy() & (~(np.abs(days) <= _LARGEST_DAY_NUMBER) | (period.format is not None))
-    days[is_date] = _parsed(texts[is_date], _CLEAR_FORMATS if period.format is None else (period.format,))
+    # The format is for text. The other column may have come from a file's own dates, which are read as 2024-01-31.
+    formats = _CLEAR_FORMATS if period.format is None else (period.format, *_CLEAR_FORMATS[:2])
+    days[is_date] = _parsed(texts[is_date], formats)
     if np.isnan(days[is_date]).any():
         remedy = 'Write dates as 2024-01-31, or set time.format, such as "%d/%m/%Y"'
         if period.format is not None:
             remedy = f"They must all fit time.format, {period.format!r}"
         raise InputError(
             f"Column {name!r} holds values that are no dates, or unclear ones. {remedy}. "
-            "A value that stands for no date belongs in missing_values.",
+            "If a date such as 9999-12-31 stands for no end, put the end of the data there.",
             code="wrong_type",
             column=name,
         )
@@ -89,5 +103,6 @@ def _parsed(texts: pd.Series, formats: tuple[str, ...]) -> Array:
         waiting = np.isnan(days) & ~(is_short_number & (date_format == "%Y%m%d"))
         if waiting.any():
             dates = pd.to_datetime(texts[waiting], format=date_format, errors="coerce", utc=True)
-            days[waiting] = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+            times = dates.dt.tz_localize(None).to_numpy().astype("datetime64[ms]")
+            days[waiting] = (times - np.datetime64(0, "ms")) / np.timedelta64(1, "D")
     return days

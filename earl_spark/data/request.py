@@ -19,7 +19,7 @@ class Request:
 
     The labels that are `sought` in a column are those that a setting or a rule names. They stay labels even if they
     look like a missing value, as NA does. Where a file has both codes and value labels, they choose between the two,
-    as the `event` does for its own column. A column that is `one_by_default` needs no label if it is coded 0 and 1.
+    as the `event` does for its own column. In a column that is `one_by_default` no label is named, so a 1 decides.
     """
 
     columns: Mapping[str, Sequence[str]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from earl_spark.config.periods import Period
@@ -11,6 +11,7 @@ from earl_spark.data.columns import NUMERIC, Kind
 from earl_spark.data.conditions import Condition, parse_condition
 from earl_spark.data.eligibility import flag_name
 from earl_spark.data.events import EventColumn
+from earl_spark.data.labels import LabelValue
 from earl_spark.data.missing import Markers, MissingValues
 from earl_spark.data.request import Request
 from earl_spark.errors import Problem, refuse, suggest
@@ -90,7 +91,9 @@ def request_for(settings: Settings) -> Request:
         columns |= {"time.start": (settings.period.start,), "time.end": (settings.period.end,)}
         as_text |= set(settings.outcome_columns) - set(_covariates(settings))
     as_numbers = {*amounts.values(), *settings.negative_controls}
+    sought: dict[str, Sequence[LabelValue]] = {}
     for condition in _conditions(settings):
+        sought |= condition.texts
         columns[condition.setting] = condition.columns
         as_text.update(condition.labels)
         as_numbers.update(condition.numbers)
@@ -108,8 +111,8 @@ def request_for(settings: Settings) -> Request:
         as_numbers=frozenset(as_numbers),
         filter=settings.filter,
         missing=missing_values_of(settings),
-        sought={name: [label] for name, label in labels.items() if name is not None and label is not None},
-        one_by_default=frozenset([settings.treatment] if settings.treated is None else []),
+        sought=sought | {name: [label] for name, label in labels.items() if name is not None and label is not None},
+        one_by_default=frozenset(name for name, label in labels.items() if name is not None and label is None),
         event=None if settings.event is None else EventColumn(settings.event, settings.event_label),
     )
 

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from earl_spark.config.locations import Source
 from earl_spark.data.columns import Kind
+from earl_spark.data.missing import MissingValues
 from earl_spark.data.request import Request
 from earl_spark.errors import Problem
 from earl_spark.io.storage import StoragePath
@@ -69,13 +70,17 @@ class Blocks(Protocol[BlockT_co]):
 
 @dataclass(frozen=True)
 class Opened:
-    """A Delta or Iceberg table has a `version`. `categories` are the columns that the source declares to be labels."""
+    """A Delta or Iceberg table has a `version`. `categories` are the columns that the source declares to be labels.
+
+    Where a file's value labels have added to the request's missing values, `missing` has them all.
+    """
 
     blocks: Blocks[pa.Table]
     kinds: dict[str, Kind]
     version: int | None = None
     categories: frozenset[str] = frozenset()
     warnings: Sequence[Problem] = ()
+    missing: MissingValues | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from earl_spark.config.locations import EngineChoice, Source
 from earl_spark.config.settings import Settings
 from earl_spark.core.threads import one_blas_thread
+from earl_spark.data.request import Request
 from earl_spark.engines.base import Engine, Frame
 from earl_spark.engines.local import LocalEngine
 from earl_spark.engines.spark.session import active_session, get_session, is_pandas_on_spark, is_spark_frame, submitted
@@ -69,9 +70,11 @@ def uses_spark(data: Source | Frame, choice: EngineChoice) -> bool:
     return not is_small_file(data)
 
 
-def with_query_run(data: Source | Frame) -> Source | Frame:
+def with_query_run(data: Source | Frame, request: Request) -> Source | Frame:
     """For the local engine. A query is run once, however often its rows are read."""
-    return held_frame(run_query(data.sql)) if isinstance(data, Source) and data.sql is not None else data
+    if isinstance(data, Source) and data.sql is not None:
+        return held_frame(run_query(data.sql, request.sought))
+    return data
 
 
 def session_for(data: Frame, settings: Settings) -> SparkSession | None:

@@ -76,7 +76,8 @@ class LocalEngine:
             data = at_one_version(data)
             version = version_of(data)
         read = read_table(data, request)
-        return Opened(LocalBlocks(cut_into_blocks(read.table)), read.kinds, version, read.categories, read.warnings)
+        blocks = LocalBlocks(cut_into_blocks(read.table))
+        return Opened(blocks, read.kinds, version, read.categories, read.warnings, read.missing)
 
     def column_names(self, data: Source | HeldFrame, wanted: Sequence[str]) -> list[str]:
         return column_names(at_one_version(data) if isinstance(data, Source) else data, wanted)

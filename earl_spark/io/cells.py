@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import reduce
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from earl_spark.data.columns import ArrowColumn
+from earl_spark.data.missing import MissingValues
 from earl_spark.data.names import name_key
 from earl_spark.data.request import Request
 from earl_spark.errors import InputError, Problem, listing
@@ -48,11 +48,15 @@ class SourceFile:
 
 @dataclass(frozen=True)
 class Typed:
-    """`categories` are the `columns` that the source itself declares to hold labels."""
+    """`categories` are the `columns` that the source itself declares to hold labels.
+
+    `missing` are the request's, with the value label of each code among them, and the code of each label.
+    """
 
     columns: dict[str, ArrowColumn]
     categories: frozenset[str]
     warnings: list[Problem]
+    missing: MissingValues
 
 
 @dataclass(frozen=True)
@@ -83,15 +87,22 @@ class Cells:
         columns = {}
         categories = {name for name, index in indices.items() if index in self.categories} - request.as_numbers
         unread_labels = []
+        markers = dict(request.missing.by_column)
         for name, index in indices.items():
-            labels = self.labels.get(index, ValueLabels({}))
             cells = trimmed(self.table.column(index), null_words(name, request))
-            cells = labels.with_codes(request.missing.of(name)).blanked(cells)
-            if labels.by_code and labels.are_read(cells, name, request):
+            labels = self.labels.get(index)
+            if labels is not None and labels.are_numerals(cells, request.missing.of(name)):
+                cells, labels = trimmed(labels.applied(cells), null_words(name, request)), None
+            if labels is None:
+                columns[name] = request.missing.of(name).blanked(cells)
+                continue
+            markers[name] = labels.in_both_spellings(request.missing.of(name))
+            cells = markers[name].blanked(cells)
+            if labels.are_read(cells, name, request):
                 cells = trimmed(labels.applied(cells), null_words(name, request))
                 categories.add(name)
-            elif labels.by_code and name not in request.sought:
-                unread_labels += labels.warnings_if_unread(cells, name)
+            else:
+                unread_labels += labels.warnings_if_unread(cells, name, request)
             columns[name] = cells
 
         counts = {name: count_patterns(cells) for name, cells in columns.items()}
@@ -99,7 +110,7 @@ class Cells:
         for name, reading in choose_readings(counts, request, self.separator, self.decimal_mark).items():
             # A marker can be written in more ways than its text shows, such as -99,0.
             columns[name] = request.missing.of(name).blanked(converted(columns[name], reading))
-        return Typed(columns, frozenset(categories), unread_labels)
+        return Typed(columns, frozenset(categories), unread_labels, replace(request.missing, by_column=markers))
 
 
 @contextmanager
@@ -149,9 +160,8 @@ def as_dates(seconds: np.ndarray, origin: str) -> np.ndarray:
 
 
 def value_labels(by_code: Mapping[float | int, str]) -> ValueLabels:
-    """Only those of numbers. Text says enough as it is, and a special missing value is missing."""
-    numbered = {cell_text(code): cell_text(label) for code, label in by_code.items() if isinstance(code, Real)}
-    return ValueLabels({code: label.strip(BLANKS) for code, label in numbered.items() if code and label.strip(BLANKS)})
+    spelled = {cell_text(code).strip(BLANKS): cell_text(label).strip(BLANKS) for code, label in by_code.items()}
+    return ValueLabels({code: label for code, label in spelled.items() if code and label})
 
 
 def choose_member(file: SourceFile, members: Sequence[str], columns_of: Callable[[str], Sequence[str] | None]) -> str:

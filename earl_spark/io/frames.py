@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from earl_spark.core.design import Array
 from earl_spark.data.columns import ArrowColumn
@@ -57,11 +58,16 @@ class HeldFrame(ABC):
         problems: list[Problem] = []
         for name, index in indices.items():
             try:
-                columns[name] = as_requested(self.column(index, name, request), name, request)
+                columns[name] = _nan_as_null(as_requested(self.column(index, name, request), name, request))
             except InputError as error:
                 problems += error.details
         refuse(problems)
         return columns
+
+
+def _nan_as_null(column: ArrowColumn) -> ArrowColumn:
+    """As pandas has it. To SQL a NaN is larger than any number, and would pass a filter."""
+    return pc.if_else(pc.is_nan(column), None, column) if pa.types.is_floating(column.type) else column
 
 
 def held_frame(data: object) -> HeldFrame | None:
@@ -168,8 +174,11 @@ class _Polars(HeldFrame):
         if values.dtype == pl.Object:
             objects = pd.Series(values.to_list(), dtype=object)
             return pandas_column(objects, name, request.missing.of(name), as_text=name in request.as_text)
-        # Arrow has no integers of 128 bits.
-        return (values.cast(pl.String) if str(values.dtype).endswith("Int128") else values).to_arrow()
+        if str(values.dtype).endswith("Int128"):
+            # Arrow has no integers so long.
+            shorter = values.cast(pl.Int64, strict=False)
+            values = shorter if shorter.null_count() == values.null_count() else values.cast(pl.String)
+        return values.to_arrow()
 
     def extended(self, new_names: Mapping[Hashable, str], added: Mapping[str, Array]) -> pl.DataFrame | pl.LazyFrame:
         import polars as pl

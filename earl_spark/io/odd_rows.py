@@ -14,12 +14,14 @@ from earl_spark.errors import Problem
 from earl_spark.io.readings import NULL_WORDS, trimmed
 
 _TOTALS_WORD = re.compile(
-    r"\W*((grand|sub)[- ]?)?(totals?|sum|mean|average|avg|overall|all|summe|gesamt\w*|totale?|totaal)\b.{0,30}",
+    r"\W*((grand|sub)[- ]?)?(totals?|sum|mean|median|average|avg|overall|all|summe|gesamt\w*|totale?|totaal)\b.{0,30}",
     re.IGNORECASE,
 )
 _FEWEST_ROWS = 5
 # A sum, a mean and a count may follow each other.
 _LAST_ROWS = 5
+# Looking takes about as long as reading, and totals are rare below a larger table.
+_MOST_CELLS_UNASKED = 2_000_000
 
 
 def is_totals_word(cell: str) -> bool:
@@ -36,11 +38,17 @@ def odd_rows(table: pa.Table) -> Iterator[Problem]:
             "The first row below the header seems to be a units row, or a second header, and no patient. Remove it."
         )
         yield Problem("units_row", None, message)
-    if any(_is_named_total(columns, row) for row in range(len(table) - _LAST_ROWS, len(table))) or any(
-        _ends_with_its_sum(column) for column in columns
-    ):
+    is_named = any(_is_named_total(columns, row) for row in range(len(table) - _LAST_ROWS, len(table)))
+    if is_named or any(_ends_with_its_sum(column) for column in columns):
         message = "The table seems to end with a totals row, which is no patient. Remove it."
         yield Problem("totals_row", None, message)
+
+
+def totals_warnings(table: pa.Table) -> list[Problem]:
+    """For a table that was not refused, as one whose totals row happens to have a treatment, or one that is scored."""
+    if table.num_rows * table.num_columns > _MOST_CELLS_UNASKED:
+        return []
+    return [problem for problem in odd_rows(table) if problem.code == "totals_row"]
 
 
 def _starts_with_units(columns: Sequence[pa.Array]) -> bool:

@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import glob
 import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from earl_spark.config.locations import Source
+from earl_spark.data.labels import LabelValue
 from earl_spark.data.request import Request
+from earl_spark.data.translation import for_duckdb, holds_iso_dates
 from earl_spark.errors import InputError
 from earl_spark.io.formats import SUFFIXES, has_cells, is_small_file, is_unknown_to_spark
 from earl_spark.io.table_formats import DELTA
@@ -27,7 +30,8 @@ _FORMATS = {*SUFFIXES, *SUFFIXES.values(), DELTA}
 _READER = re.compile(r"read_(?P<format>csv|parquet|json|xlsx)(_auto)?", re.IGNORECASE)
 
 
-def run_query(query: str) -> pa.Table:
+def run_query(query: str, sought: Mapping[str, Sequence[LabelValue]] | None = None) -> pa.Table:
+    """`sought` is as a Request has it, for the files' own columns."""
     import duckdb
     from sqlglot import exp
 
@@ -42,9 +46,10 @@ def run_query(query: str) -> pa.Table:
                 code="needs_spark",
             )
         name = f"earl_file_{len(files)}"
-        files[name] = _opened(source)
+        files[name] = _opened(source, Request({}, sought=sought or {}))
         table.set("this", exp.to_identifier(name))
         table.set("db", None)
+    translated = for_duckdb(tree, "source.sql", _date_columns(files.values()), only_tested=True)
     # The database is in memory, and can reach no file or network itself.
     with duckdb.connect(config={"enable_external_access": False}) as connection:
         if not hasattr(pa.types, "is_string_view"):
@@ -53,14 +58,14 @@ def run_query(query: str) -> pa.Table:
         for name, rows in files.items():
             connection.register(name, rows)
         try:
-            return pa.table(connection.sql(tree.sql("duckdb")))
+            return pa.table(connection.sql(translated))
         except (duckdb.BinderException, duckdb.CatalogException, duckdb.ParserException) as error:
             # These are about names and syntax, so their first line is safe to show.
             cause = str(error).strip().splitlines()[0]
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             cause = f"{type(error).__name__}. Check that it compares numbers with numbers and text with text"
     raise InputError(
-        f"Cannot run source.sql here: {cause.rstrip('.!')}. A function that only Spark has needs engine: spark.",
+        f"Cannot run source.sql here: {cause.rstrip('.!')}. Correct it, or set engine: spark.",
         code="bad_source",
     )
 
@@ -74,6 +79,11 @@ def is_beyond_spark(query: str) -> bool:
     sources = [(table, source) for table in tables if (source := _source_of(table, query)) is not None]
     # A schema of the catalog may be named like a format.
     return any(not table.db or (is_unknown_to_spark(source) and is_small_file(source)) for table, source in sources)
+
+
+def _date_columns(files: Iterable[pa.Table | Dataset]) -> list[str]:
+    tables = [rows for rows in files if isinstance(rows, pa.Table)]
+    return [field.name for table in tables for at, field in enumerate(table.schema) if holds_iso_dates(table[at])]
 
 
 def _parsed(query: str) -> Expr:
@@ -117,14 +127,14 @@ def _source_of(table: Table, query: str) -> Source | None:
     return Source(path=table.name) if is_path else None
 
 
-def _opened(source: Source) -> pa.Table | Dataset:
+def _opened(source: Source, request: Request) -> pa.Table | Dataset:
     """Of a dataset, DuckDB reads only the columns and partitions that the query needs."""
     path = str(source.path)
     if "*" not in path:
         source = at_one_version(source)
-        return read_whole(source, Request({})) if has_cells(source) else open_dataset(source)
+        return read_whole(source, request) if has_cells(source) else open_dataset(source)
     files = sorted(glob.glob(path, recursive=True))  # noqa: PTH207 (Path.glob takes no absolute pattern)
-    parts = [read_whole(at_one_version(source.model_copy(update={"path": file})), Request({})) for file in files]
+    parts = [read_whole(at_one_version(source.model_copy(update={"path": file})), request) for file in files]
     if not parts:
         raise no_such_source(source)
     try:

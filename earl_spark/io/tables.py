@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from earl_spark.config.locations import Source
 from earl_spark.data.columns import ArrowColumn, Kind, is_category, kind_of
-from earl_spark.data.filters import compared_columns, filter_columns, passes_filter, without_case
+from earl_spark.data.filters import compared_values, filter_columns, passes_filter, without_case
+from earl_spark.data.missing import MissingValues
 from earl_spark.data.names import column_indices, find_columns, respelled
 from earl_spark.data.records import POSITION, block_rows
 from earl_spark.data.request import Request
@@ -22,6 +23,7 @@ from earl_spark.io.archives import MAX_FILE_BYTES, read_file
 from earl_spark.io.cells import Cells, SourceFile, Typed
 from earl_spark.io.formats import DATASET_FORMATS, format_of, has_cells
 from earl_spark.io.frames import HeldFrame
+from earl_spark.io.odd_rows import totals_warnings
 from earl_spark.io.readings import stated_decimal_mark
 from earl_spark.io.storage import DriverPath, StoragePath
 from earl_spark.io.table_formats import DELTA, check_in_no_table, is_delta, open_delta, with_delta_version
@@ -35,11 +37,12 @@ _FILE_OPTIONS = ("sep", "delimiter", "decimal", "encoding", "sheet", "member", "
 
 @dataclass(frozen=True)
 class ReadTable:
-    """`categories` are the columns that the source itself declares to hold labels."""
+    """`Typed` says what the other fields are."""
 
     table: pa.Table
     categories: frozenset[str]
     warnings: list[Problem]
+    missing: MissingValues
 
     @property
     def kinds(self) -> dict[str, Kind]:
@@ -56,6 +59,7 @@ def read_table(data: Source | HeldFrame, request: Request, file: StoragePath | N
         cells = read_cells(data, request.names, file)
         indices = _indices(request, cells.table.column_names)
         typed = cells.typed(indices, request)
+        typed = replace(typed, warnings=[*typed.warnings, *totals_warnings(cells.table)])
         for_filter = typed.columns | _labelled_for_filter(cells, indices, request)
         if predicate is not None:
             predicate = without_case(predicate, [name for name in indices if for_filter[name].type == pa.string()])
@@ -66,7 +70,8 @@ def read_table(data: Source | HeldFrame, request: Request, file: StoragePath | N
     table = table.append_column(POSITION, pa.array(np.arange(len(table))))
     if predicate is not None:
         table = table.filter(passes_filter(predicate, for_filter, len(table)))
-    return ReadTable(table, typed.categories, [each for each in typed.warnings if each.column in request.names])
+    warnings = [warning for warning in typed.warnings if warning.column in (None, *request.names)]
+    return ReadTable(table, typed.categories, warnings, typed.missing)
 
 
 def column_names(data: Source | HeldFrame, wanted: Sequence[str], file: StoragePath | None = None) -> list[str]:
@@ -84,8 +89,11 @@ def read_whole(source: Source, request: Request, file: StoragePath | None = None
         return read_dataset(open_dataset(source), source)
     cells = read_cells(source, request.names, file)
     indices = column_indices(request.columns, cells.table.column_names)
-    # The other columns may share a name, so each gets one that no column has.
-    others = {f"\0{index}": index for index in range(cells.table.num_columns) if index not in indices.values()}
+    others: dict[str, int] = {}
+    for index, name in enumerate(cells.table.column_names):
+        if index not in indices.values():
+            # Where columns share a name, the later ones get one that no column has.
+            others[f"\0{index}" if name in others or name in indices else name] = index
     all_indices = indices | others
     typed = cells.typed(all_indices, replace(request, passed_on=frozenset(others))).columns
     return pa.table([typed[name] for name in sorted(typed, key=all_indices.__getitem__)], cells.table.column_names)
@@ -101,16 +109,18 @@ def _typed_columns(data: Source | HeldFrame, request: Request) -> Typed:
         named = zip(indices, loaded.columns, strict=True)
         columns = {name: as_requested(column, name, request) for name, column in named}
     categories = frozenset(name for name, column in columns.items() if is_category(column.type))
-    return Typed(columns, categories, warnings=[])
+    return Typed(columns, categories, warnings=[], missing=request.missing)
 
 
 def _labelled_for_filter(cells: Cells, indices: Mapping[str, int], request: Request) -> dict[str, ArrowColumn]:
     """A column with value labels is what the filter compares it with: `sex = 2` and `sex = 'Female'` both work."""
     if request.filter is None or not cells.labels:
         return {}
-    numbers, texts = compared_columns(request.filter, list(indices))
-    labelled = {name: index for name, index in indices.items() if index in cells.labels and name in numbers | texts}
-    return cells.typed(labelled, Request({}, as_text=texts, as_numbers=numbers, missing=request.missing)).columns
+    compared = compared_values(request.filter, list(indices))
+    labelled = {name: index for name, index in indices.items() if index in cells.labels and name in compared}
+    numbers = frozenset(name for name in labelled if not any(isinstance(value, str) for value in compared[name]))
+    as_compared = Request({}, frozenset(labelled) - numbers, numbers, missing=request.missing, sought=compared)
+    return cells.typed(labelled, as_compared).columns
 
 
 def _indices(request: Request, present: Sequence[str]) -> dict[str, int]:

@@ -41,6 +41,8 @@ def scoring_request(rule: RuleDefinition) -> Request:
     levels = {feature.name: feature.levels for feature in rule.all_features if isinstance(feature, Category)}
     for position, name in enumerate(rule.by):
         levels[name] = (*levels.get(name, ()), *(key[position] for key in rule.functions if key))
+    for condition in rule.conditions:
+        levels |= {name: (*levels.get(name, ()), *texts) for name, texts in condition.texts.items()}
     return Request(
         {"the rule": rule.columns},
         as_text=frozenset(rule.columns) - rule.numbers,

@@ -18,6 +18,7 @@ from earl_spark.data.checks import profile_problems, require_rows
 from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.leaks import check_leaks
+from earl_spark.data.missing import MissingValues
 from earl_spark.data.outcome_warnings import outcome_warnings
 from earl_spark.data.profile import Profile, fingerprint_of, merge_spellings, profile_block
 from earl_spark.data.records import block_rows, complete_rows, to_records, units
@@ -58,6 +59,7 @@ class Cohort:
     warnings: list[Problem]
     source_version: int | None
     fingerprint: Fingerprint
+    missing_values: MissingValues
     usual_care: UsualCare | None = None
     follow_up: FollowUpSums | None = None
     reach: Reach | None = None
@@ -144,7 +146,8 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     if roles.cluster is not None:
         unit_count = count_distinct(census_records, units, encoding, profile.rows, settings)
         check_units(unit_count, settings)
-    return Cohort(records, profile, encoding, census, unit_count, warnings, opened.version, fingerprint)
+    missing = opened.missing or request.missing
+    return Cohort(records, profile, encoding, census, unit_count, warnings, opened.version, fingerprint, missing)
 
 
 @contextmanager

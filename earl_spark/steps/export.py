@@ -7,7 +7,6 @@ from dataclasses import replace
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.policy.folds import NONE_HELD_OUT
-from earl_spark.data.roles import missing_values_of
 from earl_spark.rules.rule import Rule
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.rules import FittedRules
@@ -33,4 +32,4 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
         conditions=roles.conditions,
         usual_care=cohort.usual_care,
     )
-    return replace(rule, missing_values=missing_values_of(settings).within(rule.columns))
+    return replace(rule, missing_values=cohort.missing_values.within(rule.columns))

@@ -41,7 +41,7 @@ def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
     data = resolve_data(df, settings)
     session = session_for(data, settings)
     if session is None:
-        data = with_query_run(data)
+        data = with_query_run(data, request_for(settings))
     output = None if settings.output is None else to_write(settings.output, "output", session)
     with (
         without_autologging(),

@@ -20,6 +20,7 @@ from earl_spark.io.csv_output import csv_chunks
 from earl_spark.io.diagnosis import naming_odd_rows
 from earl_spark.io.formats import has_cells, is_read_on_driver, is_unknown_to_spark
 from earl_spark.io.new_output import new_file, new_folder
+from earl_spark.io.odd_rows import totals_warnings
 from earl_spark.io.queries import run_query
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.table_formats import version_of
@@ -81,6 +82,8 @@ def _score_here(rule: Rule, source: Source, file: StoragePath | None, output: St
     else:
         output.write_parquet(scored)
     warnings = rename_warnings(rule, table.column_names) + surprise_warnings(scores.surprises)
+    if has_cells(source):
+        warnings += totals_warnings(table.cast(pa.schema((name, pa.string()) for name in table.column_names)))
     return _Written(len(table), warnings, version_of(source))
 
 
@@ -92,7 +95,7 @@ def _read_here(
     if as_written and has_cells(source):
         cells = read_cells(source, rule.columns, file)
         return cells.table, cells.typed(find_rule_columns(rule, cells.table.column_names), request).columns
-    table = run_query(source.sql) if source.sql is not None else read_whole(source, request, file)
+    table = run_query(source.sql, request.sought) if source.sql is not None else read_whole(source, request, file)
     indices = find_rule_columns(rule, table.column_names)
     return table, {name: as_requested(table.column(index), name, request) for name, index in indices.items()}
 

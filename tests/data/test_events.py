@@ -1,5 +1,6 @@
 """An event or a time gives the same result however it is written, and a doubtful one is pointed out."""
 
+from datetime import date
 from functools import cache
 
 import numpy as np
@@ -104,6 +105,9 @@ def test_which_names_suggest_censoring():
         ({}, {"time": {"start": "end", "end": "start"}}, "negative"),
         ({}, {"time": {"start": "start"}}, "'time.end' is required"),
         ({}, {"time": PERIOD | {"format": "%m/%Y"}}, "the day, the month and the year"),
+        ({}, {"time": PERIOD | {"format": "%d/%m/%Y %H:%m"}}, "once each"),
+        ({"end": "9999-12-31"}, {"time": PERIOD}, "'end' .* put the end of the data there"),
+        ({"end": date(9999, 12, 31)}, {"time": PERIOD}, "'end' has dates after the year 2200"),
         ({}, {"time": PERIOD, "covariates": ["age", "end"]}, "'end' is the time.end"),
         ({"end": TRIAL["end"].mask(TRIAL["id"] < 5)}, {"time": PERIOD}, "missing in 5 rows"),
         ({"end": TRIAL["end"].dt.strftime("%d/%m/%Y")}, {"time": PERIOD}, "'end' holds values .* time.format"),
@@ -139,7 +143,15 @@ def test_a_time_from_two_dates(write, date_format):
         assert_same(earl_spark.fit(data, **CENSORED | {"time": PERIOD | {"format": date_format}}, engine="local"))
 
 
+def test_a_change_of_the_clocks_takes_no_hour_from_a_day():
+    local = {name: TRIAL[name].dt.tz_localize("America/New_York") for name in PERIOD}
+    assert_same(earl_spark.fit(TRIAL.assign(**local), **CENSORED | {"time": PERIOD}))
+
+
 def test_a_duration_counts_in_days():
+    assert whole(earl_spark.fit(TRIAL.assign(t=TRIAL["end"] - TRIAL["start"]), **CENSORED, filter="t > 9"))["n"] == sum(
+        TRIAL["days"] > 9
+    )
     assert_same(earl_spark.fit(TRIAL.assign(days=TRIAL["end"] - TRIAL["start"]), **CENSORED))
 
 

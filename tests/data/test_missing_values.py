@@ -111,6 +111,11 @@ def test_a_label_that_the_rule_knows_stays_a_label_in_a_file(label, capsys):
     np.testing.assert_allclose(pd.read_parquet(Path("scores"))["score"], rule.recommend(frame)["score"])
 
 
+def test_a_pattern_reaches_the_outcome():
+    with pytest.raises(InputError, match="outcome 'y' is missing in 1 rows"):
+        earl_spark.fit(CLEAN.assign(y=CLEAN["y"].mask(CLEAN["id"] == 0, -99)), **SETTINGS, missing_values={"*": -99})
+
+
 def test_a_column_that_is_not_there_is_refused():
     with pytest.raises(InputError, match="no column 'lld', which missing_values names"):
         earl_spark.fit(CLEAN, **SETTINGS, missing_values={"lld": [-99]})

@@ -109,6 +109,8 @@ def test_a_categorical_of_numbers_is_read_as_labels():
     for values in (codes["z"], codes["z"].astype(str)):
         result = earl_spark.fit(codes.assign(z=values.astype("category")), **SETTINGS)
         assert whole(result)["coefficients"] == pytest.approx(whole(declared)["coefficients"])
+    by_dtype = earl_spark.fit(codes.astype({"z": "category"}), **SETTINGS)
+    assert [warning.code for warning in by_dtype.warnings if warning not in declared.warnings] == ["read_as_labels"]
     ordered = earl_spark.fit(codes.assign(z=pd.Categorical(codes["z"], ordered=True)), **SETTINGS)
     assert list(whole(ordered)["coefficients"]) == ["(intercept)", "x1", "z"]
     as_category = codes.astype({"z": "category"})
@@ -145,6 +147,13 @@ def test_an_input_named_score_is_kept(convert):
     with pytest.warns(earl_spark.DataWarning, match="score_input"):
         scored, expected = rule.recommend(convert(cohort)), rule.recommend(cohort)
     pd.testing.assert_frame_equal(scored.to_pandas(), expected, check_dtype=False)
+
+
+def test_nan_does_not_pass_a_filter():
+    table = pa.Table.from_pandas(COHORT).append_column(
+        "z", pa.array(COHORT["x2"].mask(COHORT["id"] % 4 == 0).to_numpy())
+    )
+    assert whole(earl_spark.fit(table, **SETTINGS, filter="z > 0"))["n"] == (table["z"].to_numpy() > 0).sum()
 
 
 def test_another_table_is_refused_by_its_library():

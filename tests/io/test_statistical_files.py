@@ -129,8 +129,43 @@ def test_value_labels_do_not_change_the_rule(labels, flipped, settings):
     np.testing.assert_allclose(coefficients(result), coefficients(earl_spark.fit(TRIAL, **CENSORED)), rtol=1e-7)
 
 
-def test_labels_that_contradict_the_event_are_not_passed_over():
-    pyreadstat.write_dta(TRIAL, "c.dta", variable_value_labels={"died": {0: "Relapse", 1: "Censored"}})
+@pytest.mark.parametrize("column", ["drug", "died"])
+def test_the_label_of_a_one_that_decides_is_shown(column):
+    pyreadstat.write_dta(TRIAL, "c.dta", variable_value_labels={column: {0: "Active", 1: "Other"}})
+    for settings in (CENSORED, SETTINGS | {"outcome": "died"}):
+        assert "1 = 'Other'" in str(earl_spark.fit("c.dta", **settings))
+
+
+def test_numerals_that_were_encoded_are_the_values():
+    TRIAL.astype({"days": str, "age": str}).astype({"days": "category", "age": "category"}).to_stata("c.dta")
+    result = earl_spark.fit("c.dta", **CENSORED)
+    np.testing.assert_allclose(coefficients(result), coefficients(earl_spark.fit(TRIAL, **CENSORED)), rtol=1e-7)
+
+
+def test_a_label_of_a_few_rows_is_not_shown():
+    frame = TRIAL.assign(age=TRIAL["age"].mask(TRIAL.index < 3, 104))
+    pyreadstat.write_sav(frame, "c.sav", variable_value_labels={"age": {104: "MARKER"}})
+    result = earl_spark.fit("c.sav", **CENSORED)
+    assert "value_labels_unread" in [warning.code for warning in result.warnings]
+    assert "MARKER" not in str(result.summary)
+
+
+def test_text_codes_with_labels():
+    frame = TRIAL.assign(sex=TRIAL["sex"].map({1: "M", 2: "F"}).astype(object))
+    pyreadstat.write_sav(frame, "c.sav", variable_value_labels={"sex": {"M": "Male", "F": "Female"}})
+    assert values("c.sav", ["sex"]) == {"sex": frame["sex"].tolist()}
+    assert whole(earl_spark.fit("c.sav", **CENSORED, filter="sex <> 'Male'"))["n"] == (TRIAL["sex"] == 2).sum()
+
+
+def test_a_quoted_code_in_a_condition_is_not_taken_for_a_label():
+    pyreadstat.write_sav(TRIAL, "c.sav", variable_value_labels={"sex": {1: "Male", 2: "Female"}})
+    with pytest.raises(InputError, match="compares column 'sex' with text"):
+        earl_spark.fit("c.sav", **CENSORED, never_treat="sex = '2'")
+
+
+@pytest.mark.parametrize("label", ["Censored", "Still alive", "Progression-free"])
+def test_labels_that_contradict_the_event_are_not_passed_over(label):
+    pyreadstat.write_dta(TRIAL, "c.dta", variable_value_labels={"died": {0: "Relapse", 1: label}})
     with pytest.raises(InputError, match=r"Set event_label .*'Relapse'"):
         earl_spark.fit("c.dta", **CENSORED)
 
@@ -144,9 +179,11 @@ def test_a_labelled_number_is_pointed_out_until_it_is_declared_missing():
         result = earl_spark.fit("c.sav", **CENSORED, missing_values=[marker], missing="drop")
         assert whole(result)["n"] == ROWS - 30
         assert "999 = " not in str(result)
+        with pytest.warns(earl_spark.DataWarning, match="missing in 2 rows"):
+            result.rule.recommend(pd.DataFrame({"age": ["999", "Unknown", "85"]}))
 
 
-@pytest.mark.parametrize("predicate", ["sex = 2", "sex = 'female'", "sex IN (2, 3)"])
+@pytest.mark.parametrize("predicate", ["sex = 2", "sex = 'female'", "sex IN (2, 3)", "sex <> '1'"])
 def test_a_filter_takes_codes_or_labels(predicate):
     pyreadstat.write_sav(TRIAL, "c.sav", variable_value_labels={"sex": {1: "Male", 2: "Female"}})
     assert whole(earl_spark.fit("c.sav", **CENSORED, filter=predicate))["n"] == (TRIAL["sex"] == 2).sum()
@@ -222,6 +259,14 @@ def test_a_row_that_is_no_patient_is_named(content, code, capsys):
         assert caught.value.details[0].code == code
     status, _, err = run_command(capsys, "check", write_conf(source="c.csv", **CENSORED))
     assert (status, code.replace("_", " ") in err) == (2, True)
+
+
+def test_a_totals_row_that_passes_for_a_patient_is_pointed_out(capsys):
+    Path("c.csv").write_text(f"{CSV}Median,1,85,1,200,1\n")
+    result = earl_spark.fit("c.csv", **CENSORED)
+    assert "totals_row" in [warning.code for warning in result.warnings]
+    result.rule.save("rule.json")
+    assert "totals row" in run_command(capsys, "score", "rule.json", "c.csv", "out", "--set", "engine=local")[1]
 
 
 def test_a_refusal_for_another_cause_blames_no_row():

@@ -81,7 +81,7 @@ class SparkEngine:
         for column in table.schema:
             self.column_types.setdefault(column.name, spark_type(column.type))
         blocks: SparkBlocks[pa.Table] = SparkBlocks(upload_blocks(self.session, table), tasks.unpickled, self.scratch)
-        return Opened(blocks, read.kinds, categories=read.categories, warnings=read.warnings)
+        return Opened(blocks, read.kinds, categories=read.categories, warnings=read.warnings, missing=read.missing)
 
     def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath) -> None:
         assert isinstance(blocks, SparkBlocks)
