@@ -67,7 +67,8 @@ class HeldFrame(ABC):
 
 def _nan_as_null(column: ArrowColumn) -> ArrowColumn:
     """As pandas has it. To SQL a NaN is larger than any number, and would pass a filter."""
-    return pc.if_else(pc.is_nan(column), None, column) if pa.types.is_floating(column.type) else column
+    has_nan = pa.types.is_floating(column.type) and pc.any(pc.is_nan(column)).as_py()
+    return pc.if_else(pc.is_nan(column), None, column) if has_nan else column
 
 
 def held_frame(data: object) -> HeldFrame | None:

@@ -62,6 +62,8 @@ def _categorical(values: pd.Series, name: str) -> pa.DictionaryArray:
 
 def _objects(values: pd.Series, name: str, markers: Markers, as_text: bool) -> ArrowColumn:
     """Arrow goes by the first object that it meets: it would cut the hours off a time that follows a date."""
+    if pd.api.types.infer_dtype(values) == "string":
+        return pa.array(values, from_pandas=True)
     spellings = set(markers.spellings)
     is_missing = values.isna().to_numpy()
     types = set(map(type, values[~is_missing]))
@@ -75,7 +77,7 @@ def _objects(values: pd.Series, name: str, markers: Markers, as_text: bool) -> A
         return all(issubclass(each, kinds) for each in types)
 
     with suppress(*_REFUSED_BY_ARROW):
-        if types <= {str} or types == {date}:
+        if types <= {date}:
             return pa.array(cells)
         # NumPy's durations count as integers, so they come first.
         if all_are(_DURATIONS):
