@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
-import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationError, model_validator
 
 from earl_spark.config.base import Label, Labels, Names, Section, Text
+from earl_spark.config.describing import learner_text, with_lists, without_ids
 from earl_spark.config.locations import EngineChoice, Source, Tracking
 from earl_spark.config.nuisances import OutcomeModel, Propensity
 from earl_spark.config.periods import Period
@@ -28,7 +27,6 @@ CHECK_CODES = (
     "events",
     "power",
 )
-_SQL_LITERAL = re.compile(r"""'(\\.|[^'])*'|"(\\.|[^"])*"|\b\d+\b""")
 
 
 class Gates(Section):
@@ -241,13 +239,13 @@ class Settings(Section):
     def describe(self) -> dict[str, Any]:
         """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""
         described = self.model_dump(exclude={"source": {"options"}, "mlflow": True})
-        described["filter"] = self._without_ids(self.filter)
+        described["filter"] = without_ids(self.filter, self.id)
         if self.source is not None:
-            described["source"]["sql"] = self._without_ids(self.source.sql)
+            described["source"]["sql"] = without_ids(self.source.sql, self.id)
         for name in ("propensity", "outcome_model"):
             nuisance = described[name]
             if not isinstance(nuisance["learner"], str):
-                nuisance["learner"] = _learner_text(nuisance["learner"])
+                nuisance["learner"] = learner_text(nuisance["learner"])
             nuisance["params"] = {key: repr(value) for key, value in nuisance["params"].items()}
         # Newer settings are left out at their defaults, so that the fingerprints of earlier retrainings still match.
         for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
@@ -262,31 +260,7 @@ class Settings(Section):
             del described["scratch_access"]
         if self.outcome_model.objective == "fit":
             del described["outcome_model"]["objective"]
-        return {name: _with_lists(value) for name, value in described.items()}
-
-    def _without_ids(self, sql: str | None) -> str | None:
-        """SQL that names the id may list patients, so its literals are masked."""
-        if sql and self.id and self.id.casefold() in sql.casefold():
-            return _SQL_LITERAL.sub("?", sql)
-        return sql
-
-
-def _learner_text(estimator: object) -> str:
-    """scikit-learn leaves out the middle of a long one. A digest of the whole tells two such learners apart."""
-    text = " ".join(repr(estimator).split())
-    if "..." not in text or not hasattr(estimator, "get_params"):
-        return text
-    whole = re.sub(r" at 0x\w+", "", repr(estimator.get_params()))
-    return f"{text} #{hashlib.sha256(whole.encode()).hexdigest()[:8]}"
-
-
-def _with_lists(value: object) -> object:
-    """Tuples become lists, as they would in JSON."""
-    if isinstance(value, dict):
-        return {key: _with_lists(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return [_with_lists(item) for item in value]
-    return value
+        return {name: with_lists(value) for name, value in described.items()}
 
 
 def parse_settings(values: Mapping[str, object]) -> Settings:
