@@ -17,11 +17,11 @@ from earl_spark.engines.local import LocalEngine
 from earl_spark.engines.spark.session import active_session, get_session, is_pandas_on_spark, is_spark_frame, submitted
 from earl_spark.errors import InputError
 from earl_spark.io import paths
+from earl_spark.io.datasets import no_such_source
 from earl_spark.io.formats import is_small_file
 from earl_spark.io.frames import HeldFrame, held_frame, not_a_frame
 from earl_spark.io.queries import is_beyond_spark, run_query
 from earl_spark.io.storage import StoragePath
-from earl_spark.io.tables import no_such_source
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

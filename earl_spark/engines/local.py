@@ -15,10 +15,11 @@ from earl_spark.core.blocks import add_all
 from earl_spark.data.request import Request
 from earl_spark.engines.base import STORED_WEIGHTS, Blocks, Fingerprint, Opened, shown_weight_columns
 from earl_spark.errors import InputError
+from earl_spark.io.datasets import at_one_version
 from earl_spark.io.frames import HeldFrame
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.table_formats import version_of
-from earl_spark.io.tables import at_one_version, column_names, cut_into_blocks, read_table
+from earl_spark.io.tables import column_names, cut_into_blocks, read_table
 
 BlockT = TypeVar("BlockT")
 PieceT = TypeVar("PieceT")

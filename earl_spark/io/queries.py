@@ -17,9 +17,10 @@ from earl_spark.data.labels import LabelValue
 from earl_spark.data.request import Request
 from earl_spark.data.translation import for_duckdb, holds_iso_dates
 from earl_spark.errors import InputError
+from earl_spark.io.datasets import at_one_version, no_such_source, open_dataset
 from earl_spark.io.formats import SUFFIXES, has_cells, is_small_file, is_unknown_to_spark
 from earl_spark.io.table_formats import DELTA
-from earl_spark.io.tables import at_one_version, no_such_source, open_dataset, read_whole
+from earl_spark.io.tables import read_whole
 
 if TYPE_CHECKING:
     from pyarrow.dataset import Dataset

@@ -17,6 +17,7 @@ from earl_spark.engines.spark.session import get_session
 from earl_spark.engines.storage import file_to_write, to_read
 from earl_spark.errors import InputError, Problem
 from earl_spark.io.csv_output import csv_chunks
+from earl_spark.io.datasets import at_one_version
 from earl_spark.io.diagnosis import naming_odd_rows
 from earl_spark.io.formats import has_cells, is_read_on_driver, is_unknown_to_spark
 from earl_spark.io.new_output import new_file, new_folder
@@ -24,7 +25,7 @@ from earl_spark.io.odd_rows import totals_warnings
 from earl_spark.io.queries import run_query
 from earl_spark.io.storage import StoragePath
 from earl_spark.io.table_formats import version_of
-from earl_spark.io.tables import at_one_version, read_cells, read_whole
+from earl_spark.io.tables import read_cells, read_whole
 from earl_spark.io.typed_columns import as_requested
 from earl_spark.results.commands import ScoringRun
 from earl_spark.rules.columns import find_rule_columns, rename_warnings, renames, scoring_request, surprise_warnings
