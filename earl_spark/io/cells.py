@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from earl_spark.data.columns import ArrowColumn
 from earl_spark.data.missing import MissingValues
-from earl_spark.data.names import name_key
+from earl_spark.data.names import column_indices, name_key
 from earl_spark.data.request import Request
 from earl_spark.errors import InputError, Problem, listing
 from earl_spark.io.charsets import decode
@@ -111,6 +111,18 @@ class Cells:
             # A marker can be written in more ways than its text shows, such as -99,0.
             columns[name] = request.missing.of(name).blanked(converted(columns[name], reading))
         return Typed(columns, frozenset(categories), unread_labels, replace(request.missing, by_column=markers))
+
+    def all_typed(self, request: Request) -> pa.Table:
+        """Every column, under its own name. Those that the request does not name stay text where they are in doubt."""
+        requested = column_indices(request.columns, self.table.column_names)
+        others: dict[str, int] = {}
+        for index, name in enumerate(self.table.column_names):
+            if index not in requested.values():
+                # Where columns share a name, the later ones get one that no column has.
+                others[f"\0{index}" if name in others or name in requested else name] = index
+        indices = requested | others
+        columns = self.typed(indices, replace(request, passed_on=frozenset(others))).columns
+        return pa.table([columns[name] for name in sorted(columns, key=indices.__getitem__)], self.table.column_names)
 
 
 @contextmanager

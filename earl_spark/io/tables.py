@@ -13,7 +13,7 @@ from earl_spark.config.locations import Source
 from earl_spark.data.columns import ArrowColumn, Kind, is_category, kind_of
 from earl_spark.data.filters import compared_values, filter_columns, passes_filter, without_case
 from earl_spark.data.missing import MissingValues
-from earl_spark.data.names import column_indices, find_columns, respelled
+from earl_spark.data.names import find_columns, respelled
 from earl_spark.data.records import POSITION, block_rows
 from earl_spark.data.request import Request
 from earl_spark.errors import InputError, Problem, listing
@@ -78,20 +78,11 @@ def column_names(data: Source | HeldFrame, wanted: Sequence[str], file: StorageP
     )
 
 
-def read_whole(source: Source, request: Request, file: StoragePath | None = None) -> pa.Table:
-    """Every column, under its own name. The cells of those that the request does not name stay text where in doubt."""
-    if not has_cells(source):
-        return read_dataset(open_dataset(source), source)
-    cells = read_cells(source, request.names, file)
-    indices = column_indices(request.columns, cells.table.column_names)
-    others: dict[str, int] = {}
-    for index, name in enumerate(cells.table.column_names):
-        if index not in indices.values():
-            # Where columns share a name, the later ones get one that no column has.
-            others[f"\0{index}" if name in others or name in indices else name] = index
-    all_indices = indices | others
-    typed = cells.typed(all_indices, replace(request, passed_on=frozenset(others))).columns
-    return pa.table([typed[name] for name in sorted(typed, key=all_indices.__getitem__)], cells.table.column_names)
+def read_whole(source: Source, request: Request) -> pa.Table:
+    """Every column, under its own name."""
+    if has_cells(source):
+        return read_cells(source, request.names).all_typed(request)
+    return read_dataset(open_dataset(source), source)
 
 
 def _typed_columns(data: Source | HeldFrame, request: Request) -> Typed:

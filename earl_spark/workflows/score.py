@@ -43,6 +43,15 @@ class _Written:
     source_version: int | None
 
 
+@dataclass(frozen=True)
+class _Read:
+    """Every column of the source, and those that the rule has `needed`, as it reads them."""
+
+    table: pa.Table
+    needed: dict[str, ArrowColumn]
+    warnings: list[Problem]
+
+
 def score_source(rule: Rule, source: Source, output: str, engine: EngineChoice = "auto") -> ScoringRun:
     if output.startswith(TABLE):
         on_spark = True
@@ -72,8 +81,9 @@ def _score_here(rule: Rule, source: Source, file: StoragePath | None, output: St
     """`file` is as `read_table` takes it."""
     source = at_one_version(source)
     with naming_odd_rows(source, rule.columns):
-        table, needed = _read_here(rule, source, file, as_written=as_csv)
-        scores = score_columns(rule, needed, len(table))
+        read = _read_here(rule, source, file, as_written=as_csv)
+        table = read.table
+        scores = score_columns(rule, read.needed, len(table))
     new_names = renames(rule, table.column_names)
     scored = table.rename_columns([new_names.get(name, name) for name in table.column_names])
     for name, values in scores.added.items():
@@ -82,23 +92,22 @@ def _score_here(rule: Rule, source: Source, file: StoragePath | None, output: St
         output.write_lines(csv_chunks([scored], scored.schema))
     else:
         output.write_parquet(scored)
-    warnings = rename_warnings(rule, table.column_names) + surprise_warnings(scores.surprises)
-    if has_cells(source):
-        warnings += totals_warnings(table.cast(pa.schema((name, pa.string()) for name in table.column_names)))
+    warnings = read.warnings + rename_warnings(rule, table.column_names) + surprise_warnings(scores.surprises)
     return _Written(len(table), warnings, version_of(source))
 
 
-def _read_here(
-    rule: Rule, source: Source, file: StoragePath | None, as_written: bool
-) -> tuple[pa.Table, dict[str, ArrowColumn]]:
-    """Every column, and those that the rule needs. With `as_written`, the former keep a text file's cells untyped."""
+def _read_here(rule: Rule, source: Source, file: StoragePath | None, as_written: bool) -> _Read:
+    """With `as_written`, the cells of a text file go to the output untyped."""
     request = scoring_request(rule)
-    if as_written and has_cells(source):
+    if has_cells(source):
         cells = read_cells(source, rule.columns, file)
-        return cells.table, cells.typed(find_rule_columns(rule, cells.table.column_names), request).columns
-    table = run_query(source.sql, request.sought) if source.sql is not None else read_whole(source, request, file)
+        typed = cells.typed(find_rule_columns(rule, cells.table.column_names), request)
+        table = cells.table if as_written else cells.all_typed(request)
+        return _Read(table, typed.columns, typed.warnings + totals_warnings(cells.table))
+    table = read_whole(source, request) if source.sql is None else run_query(source.sql, request.sought)
     indices = find_rule_columns(rule, table.column_names)
-    return table, {name: as_requested(table.column(index), name, request) for name, index in indices.items()}
+    needed = {name: as_requested(table.column(index), name, request) for name, index in indices.items()}
+    return _Read(table, needed, warnings=[])
 
 
 def _score_to_table(rule: Rule, source: Source, name: str) -> _Written:

@@ -170,11 +170,13 @@ def test_labels_that_contradict_the_event_are_not_passed_over(label):
         earl_spark.fit("c.dta", **CENSORED)
 
 
-def test_a_labelled_number_is_pointed_out_until_it_is_declared_missing():
+def test_a_labelled_number_is_pointed_out_until_it_is_declared_missing(capsys):
     unknown = TRIAL.index < 30
     frame = TRIAL.assign(age=TRIAL["age"].mask(unknown, 999))
     pyreadstat.write_sav(frame, "c.sav", variable_value_labels={"age": {999: "Unknown"}})
     assert "999 = 'Unknown'" in str(earl_spark.fit("c.sav", **CENSORED))
+    earl_spark.fit(TRIAL, **CENSORED).rule.save("rule.json")
+    assert "999 = 'Unknown'" in run_command(capsys, "score", "rule.json", "c.sav", "out", "--set", "engine=local")[1]
     for marker in (999, "unknown"):
         result = earl_spark.fit("c.sav", **CENSORED, missing_values=[marker], missing="drop")
         assert whole(result)["n"] == ROWS - 30
