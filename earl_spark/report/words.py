@@ -50,8 +50,10 @@ def events_in_words(summary: Summary) -> str | None:
         return None
     event = events.event if events.event_label is None else f"{events.event} = {events.event_label}"
     if events.n_events is None or events.n_censored is None:
-        return f"The event is {event}. Events and censored rows are not counted here, to hide a small number."
-    return f"The event is {event}: {events.n_events:,} rows end in it, and {events.n_censored:,} are censored."
+        return (
+            f"The rows that end in the event ({event}), or are censored, are not counted here, to hide a small number."
+        )
+    return f"{events.n_events:,} rows end in the event ({event}), and {events.n_censored:,} are censored."
 
 
 def treatments(summary: Summary) -> tuple[str, str]:

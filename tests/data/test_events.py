@@ -166,7 +166,7 @@ def test_spark_reads_events_and_times_alike(spark):
 def test_every_summary_names_and_counts_the_event(capsys):
     events = int(TRIAL["bleed"].sum())
     expected = {"event": "bleed", "n_events": events, "n_censored": ROWS - events}
-    sentence = f"The event is bleed: {events} rows end in it, and {ROWS - events} are censored."
+    sentence = f"{events} rows end in the event (bleed), and {ROWS - events} are censored."
     assert sentence in str(plain())
     assert sentence in plain()._repr_html_()
     TRIAL.to_csv("cohort.csv", index=False)
@@ -182,7 +182,7 @@ def test_every_summary_names_and_counts_the_event(capsys):
 def test_a_few_censored_rows_are_not_counted_in_the_report():
     result = earl_spark.fit(TRIAL.assign(bleed=TRIAL["id"] >= 7), **CENSORED)
     assert result.summary["data"]["n_censored"] == 7
-    assert "rows end in it" not in str(result) + result._repr_html_()
+    assert "rows end in the event" not in str(result) + result._repr_html_()
 
 
 def test_outcome_label_picks_one_of_many():
