@@ -262,7 +262,7 @@ class Uncopyable(Faulty):
 def test_a_failure_names_the_learner_and_the_cause_but_no_patient(settings, message, caplog):
     with pytest.raises(InputError, match=message) as caught, caplog.at_level(logging.DEBUG, "earl_spark"):
         weights(**settings)
-    shown = "".join(traceback.format_exception(caught.value)) + caplog.text
+    shown = "".join(traceback.format_exception(caught.value)) + " ".join(caplog.messages)
     assert not any(value in shown for value in (".25", "HMO", "PPO", "POS", "EPO"))
     assert caught.value.__context__ is None
 
