@@ -60,7 +60,9 @@ def _fault(estimator: SklearnEstimator, chosen: Nuisance, settings: Settings, is
 
     # Each fold fits a copy, so one that cannot be copied fails here, before the long work.
     clone(estimator)
-    if not hasattr(estimator, "fit") or not any(hasattr(type(estimator), way) for way in ("predict", "predict_proba")):
+    # An unfitted stack hides the method that its class has, and a wrapper may have one that its class lacks.
+    predicts = any(hasattr(each, way) for each in (estimator, type(estimator)) for way in ("predict", "predict_proba"))
+    if not (predicts and hasattr(estimator, "fit")):
         return "does not predict. Choose a regressor or a classifier"
     if not is_binary and (is_classifier(estimator) or hasattr(estimator, "predict_proba")):
         return f"is a classifier, but {settings.outcome!r} is not 0 or 1. Choose a regression learner"
