@@ -15,6 +15,7 @@ from earl_spark.core.arms import contrasts
 from earl_spark.core.blocks import Total
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import ConvergenceWarning, Link, NuisanceRows, mean_of
+from earl_spark.core.nuisance.shrinkage import COLLINEAR, Shrinkage, gram_scales
 from earl_spark.core.solvers.losses import logistic
 from earl_spark.core.solvers.newton import curvature_of, invert, minimize
 from earl_spark.core.solvers.risk import Curvature, Objectives, Solution, risk_sums
@@ -58,39 +59,45 @@ class Glm:
 
     def fit(self, rows: NuisanceRows) -> GlmModel:
         x = self.model_design(rows.x, rows.arm)
-        ridge = self._ridge(rows.x)
+        shrinkage = self._shrinkage(rows.x)
         if self.link == "identity":
-            return GlmModel(self, _least_squares(_normal_sums(x, rows), ridge), ridge)
+            return GlmModel(self, _least_squares(_normal_sums(x, rows), shrinkage), shrinkage)
         block = {(0, 0): _as_costs(x, rows)}
-        objective = _objectives(np.ones((1, 1), bool), rows.sample_weight.sum(keepdims=True), ridge)
+        objective = _objectives(np.ones((1, 1), bool), rows.sample_weight.sum(keepdims=True), shrinkage.ridge)
         curvature: Curvature = "full" if x.width <= _FULL_HESSIAN_WIDTH else "diagonal"
         solution = minimize(
             Passes(block).total, logistic, objective, np.zeros((1, x.width)), curvature=curvature
         ).solution
         _warn_if_unconverged(solution)
         inverse = invert(risk_sums(block, logistic, objective, solution.coef, curvature), objective)
-        return GlmModel(self, solution.coef[0], ridge, inverse[0])
+        idle = shrinkage.idle_directions(_dense_gram(x, rows))
+        coef = shrinkage.smallest(solution.coef[0], idle)
+        return GlmModel(self, coef, shrinkage, inverse[0], is_collinear=idle.size > 0)
 
     def refit(
         self, total: Total[dict[int, NuisanceRows]], rough: list[GlmModel], trains: Array, fold_mass: Array
     ) -> list[GlmModel]:
         """From fits on a sample to the optimum on all rows. Blocks come by fold, and `trains` is (models, folds)."""
-        ridge = rough[0].ridge
+        shrinkage = rough[0].shrinkage
         if self.link == "identity":
-            sums = total(self.normal_sums)
-            training_sums = [np.sum([sums[fold] for fold in sums if folds[fold]], axis=0) for folds in trains]
-            return [GlmModel(self, _least_squares(of_model, ridge), ridge) for of_model in training_sums]
+            training_sums = _by_model(total(self.normal_sums), trains)
+            return [GlmModel(self, _least_squares(sums, shrinkage), shrinkage) for sums in training_sums]
         inverse = np.array([model.inverse_hessian for model in rough])
         solution = minimize(
             converting(total, self._cost_block),
             logistic,
-            _objectives(trains, trains @ fold_mass, ridge),
+            _objectives(trains, trains @ fold_mass, shrinkage.ridge),
             np.stack([model.coef for model in rough]),
             curvature=curvature_of(inverse),
             inverse=inverse,
         ).solution
         _warn_if_unconverged(solution)
-        return [GlmModel(self, coef, ridge) for coef in solution.coef]
+        coefs = list(solution.coef)
+        # Terms that a sample tells apart are told apart by all rows, which saves this pass.
+        if any(model.is_collinear for model in rough):
+            idle = [shrinkage.idle_directions(gram) for gram in _by_model(total(self._dense_grams), trains)]
+            coefs = [shrinkage.smallest(coef, of_model) for coef, of_model in zip(coefs, idle, strict=True)]
+        return [GlmModel(self, coef, shrinkage) for coef in coefs]
 
     def normal_sums(self, parts: Mapping[KeyT, NuisanceRows]) -> dict[KeyT, Array]:
         """What least squares needs of each part. They add up over parts and blocks."""
@@ -100,7 +107,7 @@ class Glm:
         """With two arms: the least-squares coefficients of the `treatment_terms`, none of which may be a product."""
         main = self._expand(like, self.terms)
         modifiers = self._expand(like, self.treatment_terms)
-        coef = _least_squares(sums, self._ridge(like))
+        coef = _least_squares(sums, self._shrinkage(like))
         on_dense = coef[main.dense_width : main.dense_width + modifiers.dense_width]
         on_sparse = coef[main.width + modifiers.dense_width :]
         return np.concatenate([on_dense, on_sparse])
@@ -116,15 +123,19 @@ class Glm:
         values = np.prod([x.column(column) + self.offsets[column] for column in columns], axis=0)
         return (values - offsets.prod()) / np.sqrt(np.prod(1 + offsets**2) - offsets.prod() ** 2)
 
-    def _ridge(self, x: Design) -> Array:
+    def _shrinkage(self, x: Design) -> Shrinkage:
         """By column of the model's design. Neither the intercept nor an arm's own effect is penalized."""
         one_row = x[:1]
-        ridge = np.full(self.model_design(one_row, np.zeros(1, int)).width, float(self.penalty))
-        ridge[0] = 0
+        design = self.model_design(one_row, np.zeros(1, int))
+        shrinks = np.ones(design.width, bool)
+        shrinks[0] = False
         main_width = self._expand(one_row, self.terms).dense_width
         for contrast in range(self.outputs - 1):
-            ridge[main_width + contrast * self._expand(one_row, self.treatment_terms).dense_width] = 0
-        return ridge
+            shrinks[main_width + contrast * self._expand(one_row, self.treatment_terms).dense_width] = False
+        return Shrinkage(self.penalty, shrinks, design.dense_width)
+
+    def _dense_grams(self, folds: dict[int, NuisanceRows]) -> dict[int, Array]:
+        return {fold: _dense_gram(self.model_design(rows.x, rows.arm), rows) for fold, rows in folds.items()}
 
     def _cost_block(self, folds: dict[int, NuisanceRows]) -> CostBlock:
         return {(0, fold): _as_costs(self.model_design(rows.x, rows.arm), rows) for fold, rows in folds.items()}
@@ -136,8 +147,9 @@ class GlmModel:
 
     learner: Glm
     coef: Array
-    ridge: Array
+    shrinkage: Shrinkage
     inverse_hessian: Array | None = None
+    is_collinear: bool = False
 
     def predict(self, x: Design) -> Array:
         learner = self.learner
@@ -150,12 +162,22 @@ def _normal_sums(x: Design, rows: NuisanceRows) -> Array:
     return np.vstack([x.gram(rows.sample_weight), x.totals(rows.sample_weight * rows.response)])
 
 
-def _least_squares(sums: Array, ridge: Array) -> Array:
+def _dense_gram(x: Design, rows: NuisanceRows) -> Array:
+    return Design(x.dense).gram(rows.sample_weight)
+
+
+def _by_model(sums: Mapping[int, Array], trains: Array) -> list[Array]:
+    """Adds up the sums of the folds that each model trains on."""
+    return [np.sum([sums[fold] for fold in sums if folds[fold]], axis=0) for folds in trains]
+
+
+def _least_squares(sums: Array, shrinkage: Shrinkage) -> Array:
     """Minimizes mean squared error + Σ ridge·β². Collinear terms share their effect."""
     mass = sums[0, 0]
-    gram = sums[:-1] + np.diag(mass * ridge)
-    scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    return pinvh(gram / np.outer(scales, scales), rtol=1e-12) @ (sums[-1] / scales) / scales
+    gram = sums[:-1] + np.diag(mass * shrinkage.ridge)
+    scales = gram_scales(gram)
+    coef = pinvh(gram / np.outer(scales, scales), rtol=COLLINEAR) @ (sums[-1] / scales) / scales
+    return shrinkage.smallest(coef, shrinkage.idle_directions(gram))
 
 
 def _as_costs(x: Design, rows: NuisanceRows) -> CostRows:
