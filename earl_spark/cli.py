@@ -5,6 +5,7 @@ Each command imports its own workflow, so that `--help` and small jobs start qui
 
 from __future__ import annotations
 
+import io
 import json
 import logging
 import os
@@ -256,6 +257,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
     warnings.filterwarnings("ignore", module="mlflow|pyspark")
+    # A scheduler's log may be ASCII, or Windows-1252. A label that it cannot hold must not fail a finished run.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     # A scheduler stops a job with SIGTERM. As an exit, it lets the run remove its scratch files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:

@@ -1,7 +1,10 @@
 """The command line, from settings file to scores."""
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -107,3 +110,22 @@ def test_scores_as_csv_hold_no_formulas(cohort, capsys):
 @pytest.mark.parametrize("path", sorted((ROOT / "conf").rglob("*.yaml")), ids=lambda path: path.name)
 def test_the_example_settings_are_valid(path):
     assert load_settings(str(path)).output
+
+
+def test_commands_run_where_the_locale_is_ascii(cohort):
+    cohort.assign(plan=cohort["plan"] + " Genève", drug=cohort["drug"] + "é").to_csv("accents.csv", index=False)
+    conf = write_conf(source="accents.csv", engine="local", **CLAIMS | PARAMETRIC | {"treated": "high_intensityé"})
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+
+    def printed(*arguments):
+        command = [sys.executable, "-m", "earl_spark", *arguments]
+        return subprocess.run(command, env=ascii_only, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+    assert "high_intensity\\xe9" in printed("train", conf)
+    (run,) = Path("runs").glob("*/rule.json")
+    assert "Genève" in (run.parent / "rule.sql").read_text("utf-8")
+    printed("score", run.parent, "accents.csv", "scores.csv", "--set", "engine=local")
+    assert set(pd.read_csv("scores.csv")["recommended"]) <= {"high_intensityé", "moderate_intensityé"}
+    cohort.rename(columns={"age": "âge"}).to_csv("names.csv", index=False)
+    printed("init", "names.csv")
+    assert any("âge" in file.read_text("utf-8") for file in Path().glob("*.yaml"))
