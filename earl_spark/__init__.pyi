@@ -37,6 +37,7 @@ def fit(
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
+    code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -125,6 +126,8 @@ def fit(
         With time: event-free time up to the horizon, or no event by then.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
+    code_names : Mapping[str, object]
+        What the report calls each code of a list of codes.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
@@ -287,6 +290,7 @@ def compare(
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
+    code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -375,6 +379,8 @@ def compare(
         With time: event-free time up to the horizon, or no event by then.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
+    code_names : Mapping[str, object]
+        What the report calls each code of a list of codes.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
@@ -539,6 +545,7 @@ def evaluate(
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
+    code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -626,6 +633,8 @@ def evaluate(
         With time: event-free time up to the horizon, or no event by then.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
+    code_names : Mapping[str, object]
+        What the report calls each code of a list of codes.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
@@ -751,6 +760,7 @@ def retrain(
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
     categorical: Iterable[str] = (),
+    code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -839,6 +849,8 @@ def retrain(
         With time: event-free time up to the horizon, or no event by then.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
+    code_names : Mapping[str, object]
+        What the report calls each code of a list of codes.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]

@@ -1,4 +1,4 @@
-"""Is confounding left? Negative controls, and comparisons within labels."""
+"""Is confounding left? Negative controls, and comparisons within labels and codes."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ from earl_spark.core.inference.intervals import Choice, Estimate
 from earl_spark.core.inference.paired import PairSums, differences, following, pair_sums
 from earl_spark.errors import listing
 from earl_spark.results.checks import CheckResult, NegativeControl
+from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.valuing import Decided, sum_over_clusters
 from earl_spark.steps.weights import Weights
 
 # The chances that a sound study fails a check by luck, and that it is warned.
 _CONTROLS_FAIL, _CONTROLS_WARN = 0.01, 0.05
 _WITHIN_FAILS = 0.003
+# In standard errors of the bias that codes leave.
+_CODES_WARN, _CODES_FAIL = 3, 5
 
 
 def estimate_controls(weights: Weights, names: tuple[str, ...], settings: Settings) -> list[NegativeControl]:
@@ -76,3 +79,25 @@ def check_within_labels(weights: Weights, effect: Estimate) -> CheckResult:
         f"{effect.estimate:.3g}, so the labels still confound. Set propensity to auto, which adjusts for every label."
     )
     return result("within_label", "fail", message, failed)
+
+
+def check_within_codes(cohort: Cohort, weights: Weights) -> CheckResult:
+    """Codes that go together make the bias look surer than it is, so it takes far more to fail than to warn."""
+    sums, encoding = weights.evidence.shared_codes, cohort.encoding
+    assert sums is not None
+    names = [codes.name for codes in encoding.long_lists]
+    columns = encoding.design_columns(names)
+    bias, error = sums.bias(columns[columns >= encoding.dense_width])
+    # About the effect's standard error, which is not known yet.
+    noise = weights.evidence.sums.outcome_rmse() * np.sqrt((1 / weights.evidence.sums.effective_sample_sizes()).sum())
+    if abs(bias) <= max(_CODES_WARN * error, noise):
+        return result(
+            "within_codes", "pass", f"Patients who share a code of {listing(names)} show no confounding left."
+        )
+    message = (
+        f"Patients who share a code of {listing(names)} show that the codes still confound. The average effect may be "
+        f"about {abs(bias):.2g} too {'high' if bias > 0 else 'low'}. Each code has too few patients to adjust for it "
+        "fully: group the codes, for example by their first characters, or use a larger cohort."
+    )
+    is_clear = abs(bias) > max(_CODES_FAIL * error, 2 * noise)
+    return result("within_codes", "fail" if is_clear else "warn", message, names)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from earl_spark.checks.comparability import check_balance, check_nuisance_fit, check_overlap
-from earl_spark.checks.confounding import check_controls, check_within_labels, estimate_controls
+from earl_spark.checks.confounding import check_controls, check_within_codes, check_within_labels, estimate_controls
 from earl_spark.checks.information import check_events, check_follow_up, check_power, has_events
 from earl_spark.checks.long_table import check_long_table
 from earl_spark.config.settings import Settings
@@ -27,6 +27,8 @@ def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: 
     """Adds the checks that need no rule and no estimate of the effect."""
     checks = [] if settings.id is None else [check_long_table(cohort, has_events(weights, settings), settings)]
     checks += [check(cohort, weights, settings) for check in (check_overlap, check_balance, check_nuisance_fit)]
+    if weights.evidence.shared_codes is not None:
+        checks.append(check_within_codes(cohort, weights))
     if controls := estimate_controls(weights, cohort.encoding.roles.negative_controls, settings):
         checks.append(check_controls(controls))
     if cohort.follow_up is not None:

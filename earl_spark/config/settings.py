@@ -22,6 +22,7 @@ CHECK_CODES = (
     "balance",
     "nuisance_fit",
     "within_label",
+    "within_codes",
     "negative_controls",
     "follow_up",
     "events",
@@ -99,6 +100,7 @@ class Settings(Section):
     better: Literal["higher", "lower"] = Field(description="Whether a higher or a lower outcome is good.")
     covariates: Names = Field(min_length=1, description="The confounders. The nuisance models see these, and by.")
     categorical: Names = Field(default=(), description="Numeric or date columns to read as labels.")
+    code_names: dict[Text, str] = Field(default={}, description="What the report calls each code of a list of codes.")
     rule_covariates: Names | None = Field(default=None, description="What the rule may use. By default, covariates.")
     trusted: Names = Field(
         default=(), description="Covariates to let through although they give away the treatment or the outcome."
@@ -238,7 +240,7 @@ class Settings(Section):
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""
-        described = self.model_dump(exclude={"source": {"options"}, "mlflow": True})
+        described = self.model_dump(exclude={"source": {"options"}, "mlflow": True, "code_names": True})
         described["filter"] = without_ids(self.filter, self.id)
         if self.source is not None:
             described["source"]["sql"] = without_ids(self.source.sql, self.id)

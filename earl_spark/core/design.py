@@ -122,6 +122,19 @@ class Design:
             return Design(dense)
         return Design(dense, self.sparse[:, sparse_columns])
 
+    def zeroed(self, columns: Sequence[int]) -> Design:
+        """With 0 in these columns."""
+        is_kept = ~np.isin(np.arange(self.width), columns)
+        if is_kept.all():
+            return self
+        dense = self.dense * is_kept[: self.dense_width]
+        if self.sparse is None:
+            return Design(dense)
+        sparse = self.sparse.copy()
+        sparse.data *= is_kept[self.dense_width :][sparse.indices]
+        sparse.eliminate_zeros()
+        return Design(dense, sparse)
+
     def column(self, index: int) -> Array:
         if self.sparse is None or index < self.dense_width:
             return self.dense[:, index]

@@ -163,6 +163,11 @@ def _events(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Prob
 
 def _covariates(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
     for name in roles.covariates:
+        if name in roles.code_lists:
+            if profile.codes[name].overflow:
+                message = f"The lists in {name!r} have over {MAX_LEVELS:,} distinct codes. Group or shorten the codes."
+                yield Problem("too_many_labels", name, message)
+            continue
         is_category = name in roles.categories
         missing = profile.labels[name].counts[None] if is_category else profile.numbers[name].missing
         if missing and settings.missing == "error":

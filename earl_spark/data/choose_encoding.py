@@ -8,10 +8,11 @@ import numpy as np
 
 from earl_spark.config.settings import Settings
 from earl_spark.data.checks import MAX_NUMERAL_LEVELS, event_level, treated_level
+from earl_spark.data.code_lists import count_name
 from earl_spark.data.columns import NUMERIC
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
 from earl_spark.data.encoding import Encoding
-from earl_spark.data.features import MAX_TERMS, Category, Feature, Number
+from earl_spark.data.features import FEW_CODES, MAX_CODES, MAX_TERMS, Category, Codes, Feature, Number
 from earl_spark.data.labels import level_order
 from earl_spark.data.profile import Profile
 from earl_spark.data.roles import Roles, distinct
@@ -41,14 +42,12 @@ class _TermMoments:
 
 def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encoding:
     """The profile must have passed its checks."""
-    features = [
-        Category.of(name, profile.labels[name]) if name in roles.categories else Number.of(name, profile.numbers[name])
-        for name in distinct(*roles.covariates, *roles.by)
-    ]
+    counts = [count_name(name) for name, tally in profile.codes.items() if len(tally.counts) > FEW_CODES]
+    features = [_feature(name, profile, roles, settings) for name in distinct(*roles.covariates, *roles.by, *counts)]
     features = _abridged(features, profile, settings)
+    _check_width(features)
     intercept = _TermMoments(mean=0.0, variance=1.0, density=1.0)
     terms = [intercept, *(term for feature in features for term in _term_moments(feature, profile))]
-    _check_width(len(terms), features)
     variance = np.array([term.variance for term in terms])
     density = np.array([term.density for term in terms])
     is_sparse = (density < _SPARSE_DENSITY) & (len(terms) > _DENSE_WIDTH)
@@ -75,6 +74,19 @@ def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encod
     )
 
 
+def _feature(name: str, profile: Profile, roles: Roles, settings: Settings) -> Feature:
+    if name in roles.code_lists:
+        return Codes.of(name, profile.codes[name], settings.code_names)
+    if name in roles.categories:
+        return Category.of(name, profile.labels[name])
+    return Number.of(name, profile.numbers[name])
+
+
+def _limited_terms(feature: Feature) -> int:
+    """How many of its terms count toward MAX_TERMS."""
+    return 0 if isinstance(feature, Codes) else len(feature.terms)
+
+
 def _abridged(features: list[Feature], profile: Profile, settings: Settings) -> list[Feature]:
     """Where there would be too many terms, the widest columns keep those of their commonest labels alone.
 
@@ -86,7 +98,7 @@ def _abridged(features: list[Feature], profile: Profile, settings: Settings) -> 
     needs_all_terms = {*(settings.rule_covariates or ()), *settings.by, *settings.trusted}
     by_name = {feature.name: feature for feature in features}
     for feature in sorted(features, key=lambda feature: -len(feature.terms)):
-        if sum(len(each.terms) for each in by_name.values()) < MAX_TERMS:
+        if sum(map(_limited_terms, by_name.values())) < MAX_TERMS:
             break
         if isinstance(feature, Category) and feature.name not in needs_all_terms:
             fewest_rows = max(_COMMON_SHARE * profile.rows, MIN_REPORTABLE_COUNT)
@@ -96,6 +108,8 @@ def _abridged(features: list[Feature], profile: Profile, settings: Settings) -> 
 
 def _term_moments(feature: Feature, profile: Profile) -> list[_TermMoments]:
     rows = profile.rows
+    if isinstance(feature, Codes):
+        return [_TermMoments.of_indicator(profile.codes[feature.name].counts[code] / rows) for code in feature.codes]
     if isinstance(feature, Category):
         level_sizes = [profile.labels[feature.name].counts[level] for level in feature.levels]
         term_sizes = level_sizes[1:]
@@ -110,9 +124,10 @@ def _term_moments(feature: Feature, profile: Profile) -> list[_TermMoments]:
     return terms
 
 
-def _check_width(terms: int, features: list[Feature]) -> None:
+def _check_width(features: list[Feature]) -> None:
+    terms = 1 + sum(map(_limited_terms, features))
     if terms > MAX_TERMS:
-        widest_first = [feature.name for feature in sorted(features, key=lambda feature: -len(feature.terms))]
+        widest_first = [feature.name for feature in sorted(features, key=_limited_terms, reverse=True)]
         raise InputError(
             f"The covariates make {terms:,} terms, and the limit is {MAX_TERMS:,}. "
             f"Group the labels of the widest, or leave some out: {listing(widest_first, 3)}.",
@@ -125,7 +140,7 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
     covariates = set(encoding.roles.covariates) - set(encoding.roles.flags)
     imputed, pooled, abridged, idle_numbers, idle_categories, many_numbers = [], [], [], [], [], []
     for feature in encoding.features:
-        if feature.name not in covariates:
+        if feature.name not in covariates or isinstance(feature, Codes):
             continue
         if isinstance(feature, Number):
             spread = profile.numbers[feature.name]
@@ -163,7 +178,27 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
     ):
         if names:
             warnings.append(Problem(code, sole(names), f"{what} {listing(names)}."))
+    for feature in encoding.features:
+        if isinstance(feature, Codes):
+            warnings += _codes_left_out(feature, profile)
     return warnings
+
+
+def _codes_left_out(feature: Codes, profile: Profile) -> list[Problem]:
+    name = feature.name
+    distinct_codes = len(profile.codes[name].counts)
+    if not distinct_codes:
+        return [Problem("constant", name, f"The lists in {name!r} are all empty, and have no effect.")]
+    if distinct_codes == len(feature.codes):
+        return []
+    which = f"with under {MIN_REPORTABLE_COUNT} rows"
+    if len(feature.codes) == MAX_CODES:
+        which = f"past the commonest {MAX_CODES:,}"
+    message = (
+        f"Of the {distinct_codes:,} codes in {name!r}, the {distinct_codes - len(feature.codes):,} {which} have no "
+        "effect of their own. To adjust for them, group them under shorter codes."
+    )
+    return [Problem("rare_codes", name, message)]
 
 
 def _dropped_rows(profile: Profile) -> Problem:

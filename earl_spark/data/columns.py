@@ -12,9 +12,10 @@ from earl_spark.core.design import Array
 from earl_spark.core.hashing import text_hashes
 
 ArrowColumn: TypeAlias = pa.Array | pa.ChunkedArray
-Kind = Literal["integer", "real", "boolean", "text", "date", "empty", "other"]
-"""What a column holds. An `empty` one has only nulls, and so fits any use."""
+Kind = Literal["integer", "real", "boolean", "text", "date", "codes", "empty", "other"]
+"""What a column holds. `codes` are lists of text or whole numbers. An `empty` one is all nulls, and fits any use."""
 NUMERIC = ("integer", "real", "boolean", "empty")
+CODE_KINDS = ("text", "integer", "empty")
 Level = str | None
 """A label's canonical spelling, or None for a missing one."""
 
@@ -36,6 +37,8 @@ def kind_of(dtype: pa.DataType) -> Kind:
         return "text"
     if types.is_date(dtype) or types.is_timestamp(dtype):
         return "date"
+    if types.is_list(dtype) or types.is_large_list(dtype) or types.is_fixed_size_list(dtype):
+        return "codes" if kind_of(dtype.value_type) in CODE_KINDS else "other"
     return "empty" if types.is_null(dtype) else "other"
 
 

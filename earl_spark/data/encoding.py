@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse as sp
 
-from earl_spark.core.blocks import Columns
+from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array, Design, Scaling
 from earl_spark.data.columns import Level
 from earl_spark.data.eligibility import forced_arms
-from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, Number, term_spans
+from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, Number, term_spans
 from earl_spark.data.label_book import LabelBook
 from earl_spark.data.labels import LabelValue, all_caseless, caseless, typed
 from earl_spark.data.profile import numeric_outcome
-from earl_spark.data.records import array, label_combinations, labels, numbers
+from earl_spark.data.records import array, code_lists, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles, distinct
 
 POOLED = 0
@@ -93,6 +93,32 @@ class Encoding:
     def spans(self) -> dict[str, range]:
         """The terms of each column."""
         return {feature.name: span for feature, span in term_spans(self.features)}
+
+    @property
+    def long_lists(self) -> list[Codes]:
+        return [feature for feature in self.features if isinstance(feature, Codes) and feature.is_long]
+
+    def with_codes(self, kept: Mapping[str, Array]) -> Encoding:
+        """The lists that are named keep only the codes at these indices. The design's columns keep their order."""
+        features: list[Feature] = []
+        terms = [0]
+        for feature in self.features:
+            span = self.spans[feature.name]
+            if isinstance(feature, Codes) and feature.name in kept:
+                features.append(feature.among(kept[feature.name].tolist()))
+                terms += (span.start + kept[feature.name]).tolist()
+            else:
+                features.append(feature)
+                terms += span
+        columns = self.design_column[terms]
+        return replace(
+            self,
+            features=tuple(features),
+            center=self.center[terms],
+            scale=self.scale[terms],
+            design_column=renumbered(columns),
+            dense_width=int(np.count_nonzero(columns < self.dense_width)),
+        )
 
     def features_of(self, names: Sequence[str]) -> tuple[Feature, ...]:
         by_name = {feature.name: feature for feature in self.features}
@@ -173,6 +199,8 @@ class Encoding:
         for feature in self.features:
             if isinstance(feature, Number):
                 builder.add_number(feature, array(records, f"number:{feature.name}"))
+            elif isinstance(feature, Codes):
+                builder.add_codes(feature, code_lists(records, feature.name).indicators(feature.hashes))
             elif self.spans[feature.name]:
                 codes, levels = labels(records, feature.name)
                 indices = feature.indices(levels)
@@ -218,6 +246,18 @@ class _DesignBuilder:
         rows = np.flatnonzero(level_is_sparse[level_indices])
         row_terms = terms[level_indices[rows] - 1]
         self._add_entries(1 / encoding.scale[row_terms], rows, encoding.design_column[row_terms])
+
+    def add_codes(self, feature: Codes, indicators: sp.csr_matrix) -> None:
+        encoding = self.encoding
+        terms = np.array(encoding.spans[feature.name], int)
+        columns = encoding.design_column[terms]
+        is_dense = columns < encoding.dense_width
+        common = indicators[:, is_dense].tocsc()
+        for position, term in enumerate(terms[is_dense]):
+            self._add_term(term, common[:, position].toarray()[:, 0])
+
+        rare = indicators[:, ~is_dense].tocoo()
+        self._add_entries((1 / encoding.scale[terms[~is_dense]])[rare.col], rare.row, columns[~is_dense][rare.col])
 
     def _add_term(self, term: int, values: Array) -> None:
         encoding = self.encoding

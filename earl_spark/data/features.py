@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from earl_spark.core.design import Array
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
-from earl_spark.data.labels import caseless, index_by_spelling, level_order
+from earl_spark.data.labels import caseless, index_by_spelling, level_hashes, level_order
 from earl_spark.data.profile import Spread, Tally
 
 INTERCEPT = "(intercept)"
 MAX_TERMS = 20_000
+MAX_CODES = 100_000
+"""Of one list. They do not count toward MAX_TERMS."""
+
+FEW_CODES = 200
+"""A list with no more codes than this is treated as that many columns of 0 and 1 would be."""
 UNKNOWN_LEVEL = -1
 """The index of a label that is not among a category's levels."""
 
@@ -87,7 +94,48 @@ class Category:
         return np.array([known.get(caseless(level), UNKNOWN_LEVEL) for level in levels], int)
 
 
-Feature = Number | Category
+@dataclass(frozen=True)
+class Codes:
+    """Of a column of lists. Its terms are an indicator for each of the `codes`, and other codes count for nothing.
+
+    `captions` has what people call each code, or "".
+    """
+
+    name: str
+    codes: tuple[str, ...]
+    captions: tuple[str, ...]
+
+    @staticmethod
+    def of(name: str, tally: Tally[str], code_names: Mapping[str, str]) -> Codes:
+        reportable = [code for code, rows in tally.counts.items() if rows >= MIN_REPORTABLE_COUNT]
+        reportable.sort(key=lambda code: (-tally.counts[code], level_order(code)))
+        codes = sorted(reportable[:MAX_CODES], key=level_order)
+        captions = {caseless(code): caption for code, caption in code_names.items()}
+        return Codes(name, tuple(codes), tuple(captions.get(caseless(code), "") for code in codes))
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """In words, by index."""
+        pairs = zip(self.codes, self.captions, strict=True)
+        return [f"{code} ({caption})" if caption else code for code, caption in pairs]
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{self.name}={label}" for label in self.labels]
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.codes) > FEW_CODES
+
+    @cached_property
+    def hashes(self) -> Array:
+        return level_hashes(pa.array(self.codes, pa.string()))
+
+    def among(self, indices: Sequence[int]) -> Codes:
+        return Codes(self.name, tuple(self.codes[at] for at in indices), tuple(self.captions[at] for at in indices))
+
+
+Feature = Number | Category | Codes
 
 
 def term_spans(features: Sequence[Feature]) -> Iterator[tuple[Feature, range]]:

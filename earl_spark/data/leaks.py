@@ -9,10 +9,12 @@ import pyarrow as pa
 
 from earl_spark.config.settings import Settings
 from earl_spark.core.association import agreement, others_mean
-from earl_spark.core.design import Array
+from earl_spark.core.design import Array, Design
+from earl_spark.core.nuisance.screening import screen
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import Encoding
-from earl_spark.data.records import array, labels, numbers
+from earl_spark.data.features import Codes
+from earl_spark.data.records import array, code_lists, labels, numbers
 from earl_spark.data.roles import Roles, distinct
 from earl_spark.errors import Problem, refuse
 
@@ -37,12 +39,17 @@ def check_leaks(sample: pa.Table, encoding: Encoding, settings: Settings) -> lis
         if _rows_off_the_mode(known) < MIN_REPORTABLE_COUNT:
             continue
         advice = f"gives away the {role}. {_HARMS[role]}. Leave it out, or list it in trusted."
-        for name in untrusted:
-            strength = max(agreement(view, known) for view in _views(sample, name, encoding.roles, is_known, known))
+        for feature in encoding.features_of(untrusted):
+            name = feature.name
+            if isinstance(feature, Codes):
+                suspect, strength = _closest_code(sample, feature, is_known, known)
+            else:
+                suspect = f"Column {name!r}"
+                strength = max(agreement(view, known) for view in _views(sample, name, encoding.roles, is_known, known))
             if strength >= _CERTAIN:
-                certain.append(Problem("leak", name, f"Column {name!r} {advice}"))
+                certain.append(Problem("leak", name, f"{suspect} {advice}"))
             elif strength >= _SUSPECT:
-                suspected.append(Problem("suspected_leak", name, f"Column {name!r} nearly {advice}"))
+                suspected.append(Problem("suspected_leak", name, f"{suspect} nearly {advice}"))
     refuse(certain)
     return suspected
 
@@ -51,6 +58,15 @@ def _rows_off_the_mode(values: Array) -> int:
     """With only a few of these, some covariate would pick them out by chance."""
     _, counts = np.unique(values, return_counts=True)
     return len(values) - counts.max(initial=0)
+
+
+def _closest_code(sample: pa.Table, feature: Codes, rows: Array, response: Array) -> tuple[str, float]:
+    """The code that follows the response most closely in the marked `rows`, in words, and how closely."""
+    x = Design(np.ones((len(response), 1)), code_lists(sample, feature.name).indicators(feature.hashes)[rows])
+    for column in screen(x, response).best(1):
+        suspect = f"The code {feature.labels[column - 1]!r} in column {feature.name!r}"
+        return suspect, agreement(x.column(column), response)
+    return "", 0.0
 
 
 def _views(sample: pa.Table, name: str, roles: Roles, rows: Array, response: Array) -> Iterator[Array]:

@@ -13,9 +13,10 @@ import pyarrow as pa
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import outcome_at
+from earl_spark.data.code_lists import count_name, first_spellings
 from earl_spark.data.columns import Level
 from earl_spark.data.labels import caseless
-from earl_spark.data.records import array, is_missing, joined, label_combinations, labels, numbers
+from earl_spark.data.records import array, code_lists, is_missing, joined, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles
 
 MAX_LEVELS = 1_000_000
@@ -142,6 +143,7 @@ class Profile(Sums):
     no_cluster: int
     numbers: dict[str, Spread]
     labels: dict[str, Tally[Level]]
+    codes: dict[str, Tally[str]]
     subpopulations: Tally[tuple[Level, ...]]
     unseen_outcomes: Tally[Level]
     outcome_not_binary: int
@@ -166,13 +168,15 @@ def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
         indices, keys = label_combinations([coded[name] for name in roles.by])
         subpopulations = Tally.of(indices, keys)
     treatment_codes, treatment_levels = coded[roles.treatment]
+    lists = {name: code_lists(records, name) for name in roles.code_lists}
     return Profile(
         rows=len(records),
         dropped=dropped,
         no_id=0 if roles.id is None else int(array(records, "id_missing").sum()),
         no_cluster=0 if roles.cluster is None else int(array(records, "unit_missing").sum()),
-        numbers={name: Spread.of(numbers(records, name)) for name in roles.numbers},
+        numbers={name: Spread.of(numbers(records, name)) for name in (*roles.numbers, *map(count_name, lists))},
         labels={name: Tally.of(codes, levels) for name, (codes, levels) in coded.items()},
+        codes={name: Tally.of(each.entries, each.codes.to_pylist()) for name, each in lists.items()},
         subpopulations=subpopulations,
         unseen_outcomes=Tally.of(treatment_codes[np.isnan(outcome)], treatment_levels),
         outcome_not_binary=_count_not_binary(outcome),
@@ -227,8 +231,14 @@ def merge_spellings(profile: Profile, roles: Roles) -> tuple[Profile, list[str]]
     merged = replace(
         profile,
         labels={name: tally.merged(spellings[name].respell) for name, tally in profile.labels.items()},
+        codes={name: _under_one_spelling(tally) for name, tally in profile.codes.items()},
         subpopulations=profile.subpopulations.merged(respell_key),
         unseen_outcomes=profile.unseen_outcomes.merged(spellings[roles.treatment].respell),
     )
     changed = [name for name, tally in profile.labels.items() if len(merged.labels[name].counts) < len(tally.counts)]
     return merged, changed
+
+
+def _under_one_spelling(codes: Tally[str]) -> Tally[str]:
+    usual = first_spellings(list(codes.counts))
+    return codes.merged(lambda code: usual[str(caseless(code))])

@@ -3,6 +3,7 @@
 Records are an Arrow table with these columns:
 
     number:NAME, label:NAME   each of the user's columns, as its roles need it
+    codes:NAME                a column of code lists, as `CodeLists.to_arrow` gives it
     cluster                   a hash that decides the fold: of the id, or without one, of the covariates
     key                       a hash of all that the row holds, but for what only the checks and errors use
     content                   a hash of that too, if there is any
@@ -25,6 +26,7 @@ import pyarrow as pa
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine, mix, number_bits
+from earl_spark.data.code_lists import CodeLists, count_name
 from earl_spark.data.columns import ArrowColumn, Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
 from earl_spark.data.eligibility import condition_reasons, flag_name, reasons_of
 from earl_spark.data.labels import level_hashes
@@ -40,10 +42,13 @@ Coded = tuple[Array, list[Level]]
 # Blocks are large enough for NumPy to be quick, and at most 64 MB as doubles.
 _BLOCK_CELLS = 8_000_000
 _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 500, 100_000
+# While it is encoded, a code in a list takes the memory of this many cells.
+_CELLS_OF_A_CODE = 3
 
 
-def block_rows(columns: int) -> int:
-    return int(np.clip(_BLOCK_CELLS // columns, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
+def block_rows(columns: int, codes_in_a_row: float = 0) -> int:
+    cells = columns + _CELLS_OF_A_CODE * codes_in_a_row
+    return int(np.clip(_BLOCK_CELLS // cells, _FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
 
 
 class _RowHashes:
@@ -90,6 +95,12 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
             hashes.add(name, _row_hashes(coded))
         if name in required:
             complete &= coded.is_valid().to_numpy(zero_copy_only=False)
+
+    for name in sorted(roles.code_lists):
+        lists = CodeLists.read(table[name])
+        columns[f"codes:{name}"] = lists.to_arrow()
+        columns[f"number:{count_name(name)}"] = lists.sizes.astype(np.int32)
+        hashes.add(name, lists.row_hashes())
 
     if roles.id is None:
         # Only the covariates count, so that a row's outcome has no say in its fold.
@@ -149,6 +160,10 @@ def numbers(records: pa.Table, name: str) -> Array:
 
 def labels(records: pa.Table, name: str) -> Coded:
     return codes_of(records[f"label:{name}"])
+
+
+def code_lists(records: pa.Table, name: str) -> CodeLists:
+    return CodeLists.stored(records[f"codes:{name}"])
 
 
 def label_hashes(records: pa.Table, name: str) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from earl_spark.errors import Problem, refuse, suggest
 
 # A column with one of these roles can have no other.
 _EXCLUSIVE_ROLES = ("treatment", "outcome", "time.end", "event", "negative_controls", "id")
+_TAKE_LISTS = ("covariates", "rule_covariates")
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Roles:
 
     `covariates` are those of the nuisances and the rule together, and then the `flags`. The `categories` among them
     and in `by` become indicators. Those that the user or the source declared so are labels, whatever they look like.
-    `numbers` and `labels` say how columns are read, and one column can be in both.
+    `numbers`, `labels` and `code_lists` say how columns are read, and one column can be in both of the first two.
     """
 
     kinds: dict[str, Kind]
@@ -51,6 +52,7 @@ class Roles:
     outcome: str
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
+    code_lists: tuple[str, ...]
     drop_incomplete: bool
     conditions: tuple[Condition, ...]
     follow_up: FollowUp | None
@@ -139,9 +141,11 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
 
     covariates = _covariates(settings)
     flags = [flag_name(condition.setting) for condition in conditions]
-    categories = [name for name in covariates if name in categorical or kinds[name] not in NUMERIC]
+    code_lists = [name for name in covariates if kinds[name] == "codes"]
+    plain = [name for name in covariates if kinds[name] != "codes"]
+    categories = [name for name in plain if name in categorical or kinds[name] not in NUMERIC]
     categories += [name for name in settings.by if name not in covariates]
-    numbers = [name for name in covariates if name not in categories]
+    numbers = [name for name in plain if name not in categories]
     labels = [*categories, *settings.by, settings.treatment]
     if settings.outcome_label is not None or kinds[settings.outcome] == "text":
         labels.append(settings.outcome)
@@ -167,6 +171,7 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
         outcome=settings.outcome,
         numbers=distinct(*numbers, *_amounts(settings).values(), *flags, *settings.negative_controls),
         labels=distinct(*labels),
+        code_lists=tuple(code_lists),
         drop_incomplete=settings.missing == "drop",
         conditions=conditions,
         follow_up=follow_up,
@@ -222,11 +227,17 @@ def _unreadable(settings: Settings, kinds: Mapping[str, Kind], categorical: froz
     measured = {*_covariates(settings), settings.outcome} - categorical
     amounts = {*_amounts(settings).values(), *settings.negative_controls}
     time = None if settings.time is None else settings.outcome
+    by_setting = request_for(settings).columns
+    other_roles = {name for setting, names in by_setting.items() if setting not in _TAKE_LISTS for name in names}
     for name, kind in kinds.items():
         if name == time and kind not in NUMERIC:
             fault = "must hold numbers or durations to be the time. For dates, write time: {start: COLUMN, end: COLUMN}"
         elif kind == "other":
-            fault = "holds neither numbers, text, booleans, dates nor durations. Convert it, or leave it out"
+            fault = (
+                "holds neither numbers, text, booleans, dates, durations nor code lists. Convert it, or leave it out"
+            )
+        elif kind == "codes" and name in other_roles:
+            fault = "holds lists, which can only be in covariates and rule_covariates. Make a column of one code"
         elif kind == "date" and name == settings.event:
             fault = "holds dates, but must tell an event from censoring. Add a column that is 1 for an event"
         elif kind == "date" and name in measured:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from earl_spark.data.labels import LabelValue
@@ -16,6 +16,7 @@ _ALSO_RESERVED = """
 # Engines differ on quotes, backslashes and control characters, and Spark expands ${...}.
 _UNSAFE_CHARACTER = re.compile(r"(['\\\x00-\x1f]|\$(?=\{))")
 _LONGEST_CHAIN = 32
+EACH_CODE = "listed_code"
 
 
 @cache
@@ -93,6 +94,14 @@ class Spelling:
 
     def trimmed_text(self, column: str) -> str:
         return f"TRIM(CAST({self.name(column)} AS STRING))"
+
+    def has_code(self, column: str, code: str) -> str:
+        """Whether a column of lists has this code. Spark and DuckDB share no way to ask that, and this is Spark's."""
+        return f"EXISTS({self.name(column)}, {EACH_CODE} -> {self.is_code(EACH_CODE, code)})"
+
+    def is_code(self, element: str, code: str) -> str:
+        """`element` is SQL, and not a column's name."""
+        return f"LOWER({replace(self, name=str).trimmed_text(element)}) = LOWER({self.string(code)})"
 
     def is_date(self, column: str, date: str | None) -> str:
         """Whether a column of dates or times holds this one, or with None is null."""

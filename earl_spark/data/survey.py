@@ -32,7 +32,7 @@ class ColumnSurvey:
     @staticmethod
     def of(column: ArrowColumn) -> ColumnSurvey:
         kind = kind_of(column.type)
-        if kind == "other":
+        if kind in ("codes", "other"):
             return ColumnSurvey(len(column), column.null_count, 0, 0, 0, 0, None)
         codes, levels = codes_of(as_labels(column))
         *sizes, missing = np.bincount(codes, minlength=len(levels)).tolist()

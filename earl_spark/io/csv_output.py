@@ -46,8 +46,14 @@ def _as_csv(table: pa.Table, with_header: bool) -> bytes:
 
 
 def _defused(column: ArrowColumn) -> ArrowColumn:
+    if kind_of(column.type) == "codes":
+        column = pa.array([None if codes is None else _joined(codes) for codes in column.to_pylist()], pa.string())
     if kind_of(column.type) != "text":
         return column
     text = column.cast(pa.string())
     is_formula = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, NUMERAL))
     return pc.if_else(is_formula, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def _joined(codes: list[object]) -> str:
+    return ";".join(str(code) for code in codes if code is not None)

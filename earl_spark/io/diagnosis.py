@@ -47,6 +47,6 @@ def _cells_of(data: object, wanted: Sequence[str]) -> pa.Table:
         for index, name in enumerate(data.names):
             with suppress(InputError):
                 column = data.columns({name: index}, request)[name]
-                if kind_of(column.type) != "other":
+                if kind_of(column.type) not in ("codes", "other"):
                     columns[str(index)] = as_text(column)
     return pa.table(columns)

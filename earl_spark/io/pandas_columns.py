@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from earl_spark.data.columns import ArrowColumn
+from earl_spark.data.columns import ArrowColumn, kind_of
 from earl_spark.data.missing import Markers
 from earl_spark.errors import InputError
 
@@ -22,6 +22,7 @@ _NUMBERS = (Real, Decimal, np.bool_)
 _DURATIONS = (timedelta, np.timedelta64)
 _DATES = (date, np.datetime64)
 _SPELLED_OUT = (str, UUID, Enum, pd.Interval, pd.Period)
+_LISTS = (list, tuple, set, frozenset, np.ndarray)
 
 
 def pandas_column(values: pd.Series, name: str, markers: Markers, as_text: bool) -> ArrowColumn:
@@ -88,6 +89,8 @@ def _objects(values: pd.Series, name: str, markers: Markers, as_text: bool) -> A
             return pa.array(pd.to_datetime(cells), from_pandas=True)
         if all_are(_SPELLED_OUT) or (as_text and all_are((*_SPELLED_OUT, *_NUMBERS))):
             return _spelled_out(cells)
+        if all_are(_LISTS):
+            return _lists(cells)
         if len(types) == 1:
             return pa.array(cells)
     names = ", ".join(sorted(each.__name__ for each in types))
@@ -97,6 +100,23 @@ def _objects(values: pd.Series, name: str, markers: Markers, as_text: bool) -> A
         code="wrong_type",
         column=name,
     )
+
+
+def _lists(cells: np.ndarray) -> pa.Array:
+    """Lists of whole numbers beside lists of text, or both in one, all become text."""
+    with suppress(*_REFUSED_BY_ARROW):
+        lists = pa.array(cells, from_pandas=True)
+        if kind_of(lists.type) == "codes":
+            return lists
+    spelled = [None if cell is None else [_code(code) for code in cell if not pd.isna(code)] for cell in cells]
+    return pa.array(spelled, pa.list_(pa.string()))
+
+
+def _code(code: object) -> str:
+    """pandas holds whole numbers as floats in a list that has a null. Other floats are measurements."""
+    if isinstance(code, str | Integral) or (isinstance(code, float | np.floating) and float(code).is_integer()):
+        return _spelling(code)
+    raise TypeError("not a code")
 
 
 def _numbers(cells: np.ndarray, types: set[type]) -> pa.Array:

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.locations import Source
+from earl_spark.data.code_lists import entry_count
 from earl_spark.data.columns import ArrowColumn, Kind, is_category, kind_of
 from earl_spark.data.filters import compared_values, filter_columns, passes_filter, without_case
 from earl_spark.data.missing import MissingValues
@@ -132,6 +133,7 @@ def read_cells(source: Source, wanted: Sequence[str], file: StoragePath | None =
 
 def cut_into_blocks(table: pa.Table) -> list[pa.Table]:
     """Blocks of even size."""
-    blocks = max(round(len(table) / block_rows(table.num_columns)), 1)
+    codes_in_a_row = entry_count(table) / max(len(table), 1)
+    blocks = max(round(len(table) / block_rows(table.num_columns, codes_in_a_row)), 1)
     size = max(ceil(len(table) / blocks), 1)
     return [table.slice(start, size) for start in range(0, len(table), size)]

@@ -39,6 +39,8 @@ class SurveyedColumn:
     @property
     def in_words(self) -> str:
         survey = self.survey
+        if self.kind == "codes":
+            return "lists of codes"
         has_labels = self.kind in ("text", "boolean") or self.is_category
         words = "labels" if has_labels else "numbers"
         if survey.common_labels and (has_labels or survey.has_two_labels):
@@ -54,6 +56,8 @@ class SurveyedColumn:
     def unfit_as_covariate(self) -> str | None:
         """Why it is, if it is."""
         survey = self.survey
+        if self.kind == "codes":
+            return None
         if self.kind == "other":
             return "neither numbers nor labels"
         if not survey.present or (survey.labels is not None and len(survey.labels) == 1 and not survey.missing):

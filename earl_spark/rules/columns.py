@@ -9,7 +9,7 @@ from typing import TypeVar
 from earl_spark.core.blocks import Sums
 from earl_spark.data.columns import NUMERIC, Kind, Level
 from earl_spark.data.eligibility import unknown_eligibility
-from earl_spark.data.features import Category, Feature, Number
+from earl_spark.data.features import Category, Codes, Feature, Number
 from earl_spark.data.labels import index_by_spelling
 from earl_spark.data.names import column_indices
 from earl_spark.data.request import Request
@@ -18,11 +18,14 @@ from earl_spark.rules.definition import RuleDefinition
 
 NameT = TypeVar("NameT", bound=Hashable)
 
+_ENOUGH_TO_EXPECT_A_CODE = 20
+
 
 @dataclass(frozen=True)
 class Surprises(Sums):
-    """Rows whose value of a feature has no term, whose subpopulation has no rule, or whose eligibility is unknown."""
+    """Counts among these `rows`: a value with no term, a subpopulation with no rule, and unknown eligibility."""
 
+    rows: int
     by_feature: dict[Feature, int]
     fallbacks: int
     unknown_eligibility: int
@@ -79,10 +82,16 @@ def rename_warnings(rule: RuleDefinition, present: Iterable[Hashable]) -> list[P
 
 def check_kinds(rule: RuleDefinition, kinds: Mapping[str, Kind]) -> None:
     numbers = {feature.name for feature in rule.all_features if isinstance(feature, Number)}
+    lists = {feature.name for feature in rule.all_features if isinstance(feature, Codes)}
     problems = []
     for name in rule.columns:
-        if kinds[name] == "other" or (name in numbers and kinds[name] not in NUMERIC):
-            read_as = "numbers" if name in numbers else "labels"
+        if name in lists:
+            read_as, fits = "lists of codes", kinds[name] in ("codes", "empty")
+        elif name in numbers:
+            read_as, fits = "numbers", kinds[name] in NUMERIC
+        else:
+            read_as, fits = "labels", kinds[name] not in ("codes", "other")
+        if not fits:
             message = (
                 f"The rule reads column {name!r} as {read_as}, but here it holds {kinds[name]} values. Convert it."
             )
@@ -124,6 +133,12 @@ def surprise_warnings(surprises: Surprises, count: Callable[[int], str] = "{:,}"
             scored_as = "the pooled rare labels" if feature.other else f"the commonest label, {feature.levels[0]!r}"
             message = f"Column {name!r} has a rare or new label in {count(rows)} rows, scored as {scored_as}."
             warnings.append(Problem("rare_labels", name, message))
+        elif isinstance(feature, Codes) and feature.codes and rows == surprises.rows >= _ENOUGH_TO_EXPECT_A_CODE:
+            message = (
+                f"No row has any of the rule's {len(feature.codes):,} codes in {name!r}, such as {feature.codes[0]!r}. "
+                "Check that codes are written as they were in training."
+            )
+            warnings.append(Problem("no_known_codes", name, message))
     if surprises.fallbacks:
         cause = f"{count(surprises.fallbacks)} rows are in a subpopulation with no rule of its own."
         warnings.append(Problem("fallback", None, f"{cause} They got the whole population's."))

@@ -1,7 +1,7 @@
 """A rule's SQL in each dialect.
 
-Spark and DuckDB read the same text, but for the quotes around an odd name. For a warehouse, a Spelling first avoids
-what that database lacks or reads otherwise, and sqlglot then translates the types, functions and quotes.
+Spark and DuckDB read the same text, but for the quotes around an odd name and for lists. For a warehouse, a Spelling
+first avoids what that database lacks or reads otherwise, and sqlglot then translates the types, functions and quotes.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import Literal, get_args
 
 from earl_spark.data.columns import Kind
 from earl_spark.data.labels import LabelValue
-from earl_spark.data.sql import Spelling, identifier, is_plain, quoted
+from earl_spark.data.sql import EACH_CODE, Spelling, identifier, is_plain, quoted
 from earl_spark.errors import InputError, listing
 from earl_spark.rules.definition import RuleDefinition
 from earl_spark.rules.sql import rule_sql
@@ -28,8 +28,10 @@ _SMALLEST_EXPONENT = -300
 
 
 def dialect_sql(rule: RuleDefinition, dialect: Dialect) -> str:
-    if dialect in ("spark", "ansi"):
-        return rule_sql(rule, Spelling(cache(partial(identifier, quote="`" if dialect == "spark" else '"'))))
+    if dialect == "spark":
+        return rule_sql(rule, Spelling(cache(partial(identifier, quote="`"))))
+    if dialect == "ansi":
+        return rule_sql(rule, _DuckDb(cache(partial(identifier, quote='"'))))
     if dialect not in _WAREHOUSES:
         raise InputError(
             f"The dialect must be one of {listing(get_args(Dialect))}, not {dialect!r}.", code="bad_setting"
@@ -39,6 +41,11 @@ def dialect_sql(rule: RuleDefinition, dialect: Dialect) -> str:
     warehouse = _WAREHOUSES[dialect]
     tree = sqlglot.parse_one(rule_sql(rule, warehouse(warehouse.identifier, rule.kinds)))
     return tree.sql(dialect, unsupported_level=sqlglot.ErrorLevel.RAISE) + "\n"
+
+
+class _DuckDb(Spelling):
+    def has_code(self, column: str, code: str) -> str:
+        return f"LIST_CONTAINS([{self.is_code(EACH_CODE, code)} FOR {EACH_CODE} IN {self.name(column)}], TRUE)"
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,10 @@ class _Warehouse(Spelling):
     def trimmed_text(self, column: str) -> str:
         return f"TRIM(CAST({self.name(column)} AS TEXT))"
 
+    def has_code(self, column: str, code: str) -> str:
+        elements = f"UNNEST({self.name(column)}) AS codes({EACH_CODE})"
+        return f"EXISTS(SELECT 1 FROM {elements} WHERE {self.is_code(EACH_CODE, code)})"
+
     def is_date(self, column: str, date: str | None) -> str:
         """Each warehouse writes a time as text in its own way, so they are compared as times."""
         if date is None:
@@ -99,6 +110,10 @@ class _Snowflake(_Warehouse):
     def boolean_or_number(self, column: str) -> str:
         """Snowflake's text of a double drops digits."""
         return self.without_nan(f"CAST(CAST({self.name(column)} AS VARIANT) AS DOUBLE)")
+
+    def has_code(self, column: str, code: str) -> str:
+        """Snowflake cannot flatten a list within an expression."""
+        return f"ARRAY_SIZE(FILTER({self.name(column)}, {EACH_CODE} -> {self.is_code(EACH_CODE, code)})) > 0"
 
 
 class _BigQuery(_Warehouse):
@@ -132,6 +147,10 @@ class _TSql(_Warehouse):
 
     def trimmed_text(self, column: str) -> str:
         return f"TRIM(CAST({self.name(column)} AS NVARCHAR(4000)))"
+
+    def has_code(self, column: str, code: str) -> str:
+        """T-SQL has no lists, so the column holds a JSON array."""
+        return f"EXISTS(SELECT 1 FROM OPENJSON({self.name(column)}) AS codes WHERE {self.is_code('codes.value', code)})"
 
     def like_pattern(self, pattern: str) -> str:
         """A bracket would open a set of characters."""

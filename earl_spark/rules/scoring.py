@@ -1,6 +1,7 @@
 """Scores rows in this process.
 
 A feature's *values* (n,) are its numbers, with NaN for a missing one, or its labels' indices, with UNKNOWN_LEVEL.
+Those of a list are its codes' indicators, a sparse matrix (n, codes).
 """
 
 from __future__ import annotations
@@ -15,10 +16,11 @@ from earl_spark.core.arms import FREE, eligible
 from earl_spark.core.blocks import runs, strides
 from earl_spark.core.design import Array, Design
 from earl_spark.core.policy.costs import arm_by_score
+from earl_spark.data.code_lists import CodeLists
 from earl_spark.data.columns import ArrowColumn, Kind, as_labels, as_numbers, codes_of, kind_of
 from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms, with_overrides
-from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, term_spans
+from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, term_spans
 from earl_spark.data.labels import all_caseless
 from earl_spark.data.records import label_combinations
 from earl_spark.errors import InputError, Problem
@@ -38,7 +40,7 @@ from earl_spark.rules.columns import (
 from earl_spark.rules.definition import RuleDefinition
 from earl_spark.rules.forms.base import DecisionFunction
 
-Values = Mapping[Feature, Array]
+Values = Mapping[Feature, Array | sp.csr_matrix]
 
 # Terms are formed for this many rows at a time, and stored sparsely if there are more than _DENSE_TERMS.
 _STRIDE = 16_384
@@ -84,6 +86,7 @@ def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size
         "reason": np.array(REASON_NAMES, object)[reasons],
     }
     surprises = Surprises(
+        rows=size,
         by_feature={feature: _count_unknown(feature, values[feature]) for feature in values},
         fallbacks=int(np.count_nonzero(fallback)),
         unknown_eligibility=int(np.count_nonzero(reasons == Reason.NEVER_TREAT_UNKNOWN)),
@@ -116,7 +119,9 @@ def _function_index(
     return np.array([known.get(all_caseless(key), 0) for key in keys], int)[key_indices]
 
 
-def _read(feature: Feature, column: ArrowColumn, kind: Kind) -> Array:
+def _read(feature: Feature, column: ArrowColumn, kind: Kind) -> Array | sp.csr_matrix:
+    if isinstance(feature, Codes):
+        return CodeLists.read(column).indicators(feature.hashes)
     if isinstance(feature, Category):
         codes, levels = codes_of(as_labels(column))
         return feature.indices(levels, kind)[codes]
@@ -138,7 +143,9 @@ def _reasons(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], values: V
     return with_overrides(np.full(size, Reason.SCORE), truths)
 
 
-def _count_unknown(feature: Feature, values: Array) -> int:
+def _count_unknown(feature: Feature, values: Array | sp.csr_matrix) -> int:
+    if isinstance(feature, Codes):
+        return int(np.count_nonzero(values.sum(axis=1) == 0))
     if isinstance(feature, Category):
         return int(np.count_nonzero(values == UNKNOWN_LEVEL))
     return 0 if feature.indicator else int(np.count_nonzero(np.isnan(values)))
@@ -160,6 +167,10 @@ def _terms(features: Sequence[Feature], values: Values, size: int) -> Design:
 def _entries(features: Sequence[Feature], values: Values) -> Iterator[tuple[Array, Array, Array]]:
     """The terms' nonzero entries, in batches of their rows, their terms and their amounts."""
     for feature, span in term_spans(features):
+        if isinstance(feature, Codes):
+            present = sp.coo_matrix(values[feature])
+            yield present.row, span.start + present.col, present.data
+            continue
         if isinstance(feature, Category):
             indices = np.where(values[feature] == UNKNOWN_LEVEL, feature.default_index, values[feature])
             rows = np.flatnonzero(indices)

@@ -13,10 +13,11 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from earl_spark.data.columns import Kind, Level
-from earl_spark.data.features import Category, Feature
-from earl_spark.data.labels import LabelValue, index_by_spelling, typed
+from earl_spark.data.features import Category, Codes, Feature
+from earl_spark.data.labels import LabelValue, caseless, index_by_spelling, typed
 from earl_spark.data.missing import Markers
 from earl_spark.data.numerals import PATTERNS
+from earl_spark.data.sql import Spelling
 from earl_spark.engines.spark.column_types import blanked, in_days, spark_kind
 from earl_spark.engines.spark.failures import tagged
 from earl_spark.errors import Problem
@@ -57,8 +58,10 @@ class ScoredFrame:
             self.blank(name, markers, expects_numbers)
 
     def values(self, feature: Feature) -> Column:
-        """A number's value, or the index of a category's label. Null where there is none."""
+        """A number's value, the index of a category's label, or those of a list's codes. Null where there is none."""
         name = feature.name
+        if isinstance(feature, Codes):
+            return self._code_indices(feature)
         if not isinstance(feature, Category):
             number = f"double({self.aliases[name]})"
             return F.expr(f"nanvl({number}, double(NULL))" if self.kinds[name] == "real" else number)
@@ -96,6 +99,18 @@ class ScoredFrame:
         matches = reduce(and_, [labels.caseless.eqNullSafe(F.col(key)) for key, labels in keys.items()])
         self.frame = self.frame.join(F.broadcast(table), matches, "left")
         return F.col(name)
+
+    def _code_indices(self, feature: Codes) -> Column:
+        if self.kinds[feature.name] == "empty" or not feature.codes:
+            return F.lit(None).cast("array<int>")
+        spelling = Spelling(name=str)
+        known = f"array({', '.join(spelling.string(str(caseless(code))) for code in feature.codes)})"
+        codes = f"transform({self.aliases[feature.name]}, code -> lower(trim(string(code))))"
+        indices = f"transform(array_intersect({codes}, {known}), code -> int(array_position({known}, code)) - 1)"
+        # As a column of its own, it is worked out once however many terms read it.
+        alias = f"{self.aliases[feature.name]}_codes{len(self.frame.columns)}"
+        self.frame = self.frame.selectExpr("*", f"{indices} AS {alias}")
+        return F.when(F.size(alias) > 0, F.col(alias))
 
     def _read_as(self, name: str, values: Column) -> None:
         """The rule reads these values for the column, which itself goes to the output as it came."""

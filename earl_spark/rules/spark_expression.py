@@ -9,7 +9,7 @@ from operator import mul
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from earl_spark.data.features import Category, Feature, term_spans
+from earl_spark.data.features import Category, Codes, Feature, term_spans
 from earl_spark.rules.expression import Constant, Expression, Linear, Operator, Term
 
 
@@ -46,6 +46,8 @@ class ColumnWriter:
 
     def _term(self, feature: Feature, position: int) -> Column:
         """One of a feature's own terms."""
+        if isinstance(feature, Codes):
+            return F.when(F.array_contains(self._values[feature], position), 1.0).otherwise(0.0)
         if isinstance(feature, Category):
             return (self._level_index(feature) == position + 1).cast("double")
         value = self._values[feature]
@@ -57,6 +59,10 @@ class ColumnWriter:
     def _linear(self, coef: Sequence[float], first: int) -> Column:
         parts = [self._number(first, F.lit(coef[0]))]
         for feature, span in self._spans:
+            if isinstance(feature, Codes):
+                if span:
+                    parts.append(self._sum_over_codes(feature, coef[span.start : span.stop], first + span.start))
+                continue
             if isinstance(feature, Category):
                 index = self._level_index(feature)
                 by_level = _array([0.0, *coef[span.start : span.stop]])
@@ -66,6 +72,14 @@ class ColumnWriter:
             for position, term in enumerate(span):
                 parts.append(self._number(first + term, F.lit(coef[term])) * self._term(feature, position))
         return _sum(parts)
+
+    def _sum_over_codes(self, feature: Codes, amounts: Sequence[float], first: int) -> Column:
+        by_code = _array(list(amounts))
+
+        def with_code(total: Column, index: Column) -> Column:
+            return total + self._number(index + first, by_code[index])
+
+        return F.coalesce(F.aggregate(self._values[feature], F.lit(0.0), with_code), F.lit(0.0))
 
 
 def _applied(operator: Operator, operands: list[Column]) -> Column:

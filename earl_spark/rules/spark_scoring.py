@@ -12,11 +12,13 @@ import pyspark
 from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
+from scipy import sparse as sp
 
 from earl_spark.core.arms import FREE
+from earl_spark.core.design import Array
 from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms
-from earl_spark.data.features import UNKNOWN_LEVEL, Category, Feature, Number
+from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, Number
 from earl_spark.data.sql import Spelling
 from earl_spark.engines.base import Frame
 from earl_spark.engines.spark.failures import tagged
@@ -86,7 +88,7 @@ def score_and_count(
         write(_scored(rule, plan))
     rows = counts["rows"]
     by_feature = {feature: rows - counts.get(f"known{index}", rows) for index, feature in enumerate(plan.values)}
-    return rows, Surprises(by_feature, counts["fallbacks"], counts["unknown_eligibility"])
+    return rows, Surprises(rows, by_feature, counts["fallbacks"], counts["unknown_eligibility"])
 
 
 def _can_observe(session: SparkSession) -> bool:
@@ -201,7 +203,7 @@ def _score_in_udf(
 ) -> Column:
     # PySpark would take type hints for a declaration of the kind of UDF, and cannot read these.
     def scores(function_index, *columns):  # type: ignore[no-untyped-def]
-        arrays = {feature: column.to_numpy() for feature, column in zip(features, columns, strict=True)}
+        arrays = {feature: _as_values(feature, column) for feature, column in zip(features, columns, strict=True)}
         return pd.Series(function_scores(functions, function_index.to_numpy(), features, arrays))
 
     arguments = [
@@ -209,6 +211,16 @@ def _score_in_udf(
         for feature in features
     ]
     return F.pandas_udf(scores, "double")(F.coalesce(index, F.lit(0)), *arguments)  # type: ignore[call-overload]
+
+
+def _as_values(feature: Feature, column: pd.Series) -> Array | sp.csr_matrix:
+    """As `scoring.py` has them."""
+    if not isinstance(feature, Codes):
+        return column.to_numpy()
+    lists = [np.zeros(0, int) if indices is None else indices for indices in column]
+    offsets = np.cumsum([0, *map(len, lists)])
+    indices = np.concatenate([np.zeros(0, int), *lists])
+    return sp.csr_matrix((np.ones(len(indices)), indices, offsets), (len(lists), len(feature.codes)))
 
 
 def _reason(rule: RuleDefinition, table: ScoredFrame, values: Values) -> Column:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import Condition
-from earl_spark.data.features import Category, Feature, term_spans
+from earl_spark.data.features import Category, Codes, Feature, term_spans
 from earl_spark.data.labels import typed
 from earl_spark.data.sql import Spelling, total
 from earl_spark.rules.definition import RuleDefinition
@@ -157,6 +157,8 @@ class _Writer:
         """One of a feature's own terms."""
         if isinstance(feature, Category):
             return self._by_label(feature, [float(term == position) for term in range(len(feature.terms))])
+        if isinstance(feature, Codes):
+            return f"CASE WHEN {self.spelling.has_code(feature.name, feature.codes[position])} THEN 1 ELSE 0 END"
         number = self.spelling.number(feature.name)
         if position:
             return f"CASE WHEN {number} IS NULL THEN 1 ELSE 0 END"

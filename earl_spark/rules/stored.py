@@ -13,8 +13,8 @@ from pydantic import ConfigDict, Field, PositiveFloat
 from earl_spark.config.rule import AUTO, LINEAR
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import parse_condition
-from earl_spark.data.features import Category, Feature, Number, term_names
-from earl_spark.data.labels import LabelValue
+from earl_spark.data.features import Category, Codes, Feature, Number, term_names
+from earl_spark.data.labels import LabelValue, caseless
 from earl_spark.data.missing import Markers, MissingValues
 from earl_spark.engines.storage import file_to_write, to_read, to_write
 from earl_spark.errors import InputError
@@ -28,6 +28,7 @@ from earl_spark.rules.forms.registry import FORMS
 
 FORMAT = 1
 MAX_BYTES = 200_000_000
+_FEATURE_KINDS = {Number: "number", Category: "category", Codes: "codes"}
 
 
 def rule_content(rule: RuleDefinition) -> dict[str, object]:
@@ -64,9 +65,7 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
 
 
 def _features_content(features: Sequence[Feature]) -> list[dict[str, object]]:
-    return [
-        {"kind": "number" if isinstance(feature, Number) else "category", **asdict(feature)} for feature in features
-    ]
+    return [{"kind": _FEATURE_KINDS[type(feature)], **asdict(feature)} for feature in features]
 
 
 def _usual_care_content(usual: UsualCare) -> dict[str, object]:
@@ -176,13 +175,8 @@ def _usual_care(stored: _StoredUsualCare) -> UsualCare:
     return UsualCare(features, LinearFunction(np.array(stored.coefficients)), stored.bound)
 
 
-def _features(stored: list[_StoredNumber | _StoredCategory]) -> tuple[Feature, ...]:
-    return tuple(
-        Number(feature.name, feature.fill, feature.indicator)
-        if feature.kind == "number"
-        else Category(feature.name, feature.levels, feature.other)
-        for feature in stored
-    )
+def _features(stored: list[_StoredFeature]) -> tuple[Feature, ...]:
+    return tuple(feature.feature() for feature in stored)
 
 
 class _StoredNumber(StoredPart):
@@ -191,6 +185,9 @@ class _StoredNumber(StoredPart):
     fill: float
     indicator: bool
 
+    def feature(self) -> Feature:
+        return Number(self.name, self.fill, self.indicator)
+
 
 class _StoredCategory(StoredPart):
     kind: Literal["category"]
@@ -198,9 +195,27 @@ class _StoredCategory(StoredPart):
     levels: tuple[Level, ...]
     other: bool
 
+    def feature(self) -> Feature:
+        return Category(self.name, self.levels, self.other)
+
+
+class _StoredCodes(StoredPart):
+    kind: Literal["codes"]
+    name: str
+    codes: tuple[str, ...]
+    captions: tuple[str, ...]
+
+    def feature(self) -> Feature:
+        if len({caseless(code) for code in self.codes}) < len(self.codes):
+            raise ValueError("a code is there twice")
+        return Codes(self.name, self.codes, self.captions)
+
+
+_StoredFeature = _StoredNumber | _StoredCategory | _StoredCodes
+
 
 class _StoredUsualCare(StoredPart):
-    features: list[_StoredNumber | _StoredCategory]
+    features: list[_StoredFeature]
     coefficients: tuple[float, ...]
     bound: PositiveFloat
 
@@ -222,7 +237,7 @@ class _StoredRule(StoredPart):
     treatment: str
     treated: LabelValue
     control: LabelValue
-    features: list[_StoredNumber | _StoredCategory]
+    features: list[_StoredFeature]
     terms: list[str]
     by: tuple[str, ...]
     kinds: dict[str, Kind]

@@ -9,7 +9,7 @@ from functools import cached_property
 from math import inf
 
 from earl_spark.core.policy.branching.questions import Branch, Question
-from earl_spark.data.features import Category, Feature, term_names, term_spans
+from earl_spark.data.features import Category, Codes, Feature, term_names, term_spans
 from earl_spark.data.labels import LabelValue
 
 # A label shorter than this, such as Y, says little without its column.
@@ -19,6 +19,8 @@ _TELLING_LENGTH = 3
 @dataclass(frozen=True)
 class Asked:
     """A sharp question, as the user's column answers it: is it `above` a limit, or one of some `labels`?
+
+    Of a list, it asks whether that has the one code in `labels`.
 
     With neither, it asks whether the number is missing. `if_missing` is the answer for a missing value.
     """
@@ -43,6 +45,8 @@ class Vocabulary:
 
     def asked(self, question: Question) -> Asked:
         feature, span = self._feature_of(question)
+        if isinstance(feature, Codes):
+            return Asked(feature.name, None, [feature.labels[span.index(question.terms[0])]], if_missing=False)
         if isinstance(feature, Category):
             indices = [1 + span.index(term) for term in question.terms]
             labels = [feature.labels[index] for index in indices]
@@ -66,6 +70,8 @@ class Vocabulary:
         """Sharp answers about one covariate, as one condition."""
         feature, span = self._feature_of(steps[0][0])
         answers = [(self.asked(question), is_yes) for question, is_yes in steps]
+        if isinstance(feature, Codes):
+            return " and ".join(_code_in_words(asked, is_yes) for asked, is_yes in answers)
         if isinstance(feature, Category):
             return _labels_in_words(feature.name, answers)
         return _range_in_words(feature.name, answers, has_missing_values=len(span) > 1)
@@ -77,6 +83,10 @@ class Vocabulary:
 
     def _feature_of(self, question: Question) -> tuple[Feature, range]:
         return next((feature, span) for feature, span in term_spans(self.features) if question.terms[0] in span)
+
+
+def _code_in_words(asked: Asked, is_yes: bool) -> str:
+    return f"{asked.covariate} {'has' if is_yes else 'lacks'} {_listed(asked.labels or ())}"
 
 
 def _labels_in_words(name: str, answers: list[tuple[Asked, bool]]) -> str:

@@ -22,7 +22,7 @@ from earl_spark.steps.crossfit import cross_fit
 from earl_spark.steps.learners import flexible_inputs, screening_warnings
 from earl_spark.steps.regressions import Regression, Splitting, outcome_response
 
-# These models get no effect for every label, so more labels have an indicator than in the other nuisances.
+# These models get no effect for every label or code, so more have an indicator than in the other nuisances.
 _MOST_LABELS = 300
 
 
@@ -45,10 +45,12 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
     )
     warnings = [*cohort.warnings, *fitted.warnings, Problem("outcomes_reweighted", settings.outcome, message)]
     warnings += screening_warnings(regression)
-    if many := [column.name for column in encoding.labels.columns if len(column) > _MOST_LABELS]:
+    many = [column.name for column in encoding.labels.columns if len(column) > _MOST_LABELS]
+    lists = [codes for codes in encoding.long_lists if codes.name in settings.covariates]
+    if many := many + [codes.name for codes in lists if len(codes.codes) > _MOST_LABELS]:
         message = (
-            f"{regression.name} tells apart only the {_MOST_LABELS} commonest labels of {listing(many)}. If who is "
-            "lost depends on the others, add a covariate that groups them."
+            f"{regression.name} tells apart only the {_MOST_LABELS} commonest labels or codes of {listing(many)}. "
+            "If who is lost depends on the others, add a covariate that groups them."
         )
         warnings.append(Problem("screened", sole(many), message))
     follow_up: FollowUpSums = block_sums.sum(itself)
@@ -63,7 +65,7 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
 
 def _regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
     encoding = cohort.encoding
-    inputs = flexible_inputs(cohort, settings, most_labels=_MOST_LABELS)
+    inputs = flexible_inputs(cohort, settings, most_labels=_MOST_LABELS, most_codes=_MOST_LABELS)
     follow_up = encoding.roles.follow_up
     if follow_up is None:
         learner = MissingOutcomes(encoding.arm_count, settings.sign, settings.seed)

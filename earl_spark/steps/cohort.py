@@ -7,16 +7,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED, clip_for
 from earl_spark.core.blocks import Sums
+from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import FollowUpSums
 from earl_spark.data.checks import profile_problems, require_rows
 from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
 from earl_spark.data.encoding import Encoding
+from earl_spark.data.features import Codes
 from earl_spark.data.leaks import check_leaks
 from earl_spark.data.missing import MissingValues
 from earl_spark.data.outcome_warnings import outcome_warnings
@@ -79,6 +82,11 @@ class Cohort:
     def block_count(self) -> int:
         """About how many blocks its rows fill."""
         return _block_count(self.profile, self.encoding.roles)
+
+    def commonest_codes(self, feature: Codes) -> Array:
+        """The indices of its codes, from the commonest."""
+        counts = self.profile.codes[feature.name].counts
+        return np.argsort([-counts[code] for code in feature.codes], kind="stable")
 
     def clip(self, settings: Settings) -> float:
         return settings.clip if settings.clip_is_given else clip_for(self.census.mass.sum(axis=0), settings.clip)
@@ -179,4 +187,5 @@ def _read_block(
 
 
 def _block_count(profile: Profile, roles: Roles) -> int:
-    return profile.rows // block_rows(len(roles.kinds)) + 1
+    codes_in_a_row = sum(tally.counts.total() for tally in profile.codes.values()) / profile.rows
+    return profile.rows // block_rows(len(roles.kinds), codes_in_a_row) + 1

@@ -15,9 +15,10 @@ import pyarrow as pa
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.blocks import rows_by_value
-from earl_spark.core.design import Array
+from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import Draw, uniform
 from earl_spark.core.nuisance.base import Model, NuisanceRows, Oversampled
+from earl_spark.core.nuisance.codes.effects import DENSE_SIZE
 from earl_spark.core.nuisance.correction import Correction
 from earl_spark.core.nuisance.estimators.learner import Estimator, EstimatorModel
 from earl_spark.core.nuisance.flexible import Flexible
@@ -27,6 +28,7 @@ from earl_spark.data.encoding import Encoding
 from earl_spark.data.records import array
 from earl_spark.engines.base import itself
 from earl_spark.errors import Problem, listing, sole
+from earl_spark.steps.code_effects import add_code_effects
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.correcting import Rough, correct_on_all_rows
 from earl_spark.steps.regressions import Regression, Splitting
@@ -45,13 +47,15 @@ _ROUGH_ROWS = 20_000
 class CrossFitted(Generic[ModelT]):
     """A model for each of a Splitting's. `rows_sampled` is None where they learned from all the rows alike.
 
-    `scales` are those of the models' responses, where the learner is flexible and every response varied.
+    `scales` are those of the models' responses, where the learner is flexible and every response varied. A model
+    that `reads_all_codes` takes the design of `Inputs.with_all_codes`.
     """
 
     models: list[ModelT]
     rows_sampled: int | None
     warnings: list[Problem]
     scales: list[ResponseScale] | None = None
+    reads_all_codes: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,8 +88,17 @@ def cross_fit(
         if (correction := fits[0].correction) is not None:
             models = cast(list[Model], results[regression.name].models)
             roughs.append(Rough(cast(Regression[Model], regression), models, correction, fits[0].rows))
-    for name, models in correct_on_all_rows(cohort, splitting, roughs).items():
+    with_codes = [rough for rough in roughs if len(rough.regression.inputs.other_codes)]
+    without_codes = [rough for rough in roughs if not len(rough.regression.inputs.other_codes)]
+    for name, models in correct_on_all_rows(cohort, splitting, without_codes).items():
         results[name] = replace(results[name], models=cast(list[ModelT], models))
+    for name, coded in add_code_effects(cohort, splitting, with_codes).items():
+        results[name] = replace(
+            results[name],
+            models=cast(list[ModelT], coded.models),
+            warnings=results[name].warnings + coded.warnings,
+            reads_all_codes=True,
+        )
     return results
 
 
@@ -104,7 +117,7 @@ def _sampling_rates(cohort: Cohort, settings: Settings, learners: Sequence[objec
     """The share (K,) of each of two arms that a task can hold. A rare arm is kept whole, up to half the sample."""
     encoding = cohort.encoding
     arm_sizes = cohort.census.rows.sum(axis=0)
-    needs_dense_rows = any(isinstance(learner, Estimator) for learner in learners)
+    needs_dense_rows = any(isinstance(learner, Estimator) and not learner.caller.is_sparse for learner in learners)
     row_bytes = 8 * (_BASIS_WIDTH + _COPIES * (encoding.width if needs_dense_rows else encoding.stored_width))
     capacity = max(_MEMORY_SHARE * settings.task_memory_mb * 2**20 / row_bytes, _FEWEST_SAMPLED)
     capacity = min(capacity, most_rows, cohort.records.most_group_bytes * _COPIES / row_bytes)
@@ -146,8 +159,12 @@ class _FoldTask(Generic[ModelT]):
         trained = _train(regression, rows, self.rates)
         if isinstance(regression.learner, Flexible) and np.ptp(rows.response) > 0:
             trained = replace(trained, scale=ResponseScale.of(rows.response))
-            if self.corrects and model_index == 0:
-                trained = replace(trained, correction=Correction.choose(rows, regression.learner.outputs))
+            outputs = regression.learner.outputs
+            if model_index == 0 and len(regression.inputs.other_codes):
+                dense_rows = replace(rows, x=Design(rows.x.dense))
+                trained = replace(trained, correction=Correction.choose(dense_rows, outputs, DENSE_SIZE))
+            elif model_index == 0 and self.corrects:
+                trained = replace(trained, correction=Correction.choose(rows, outputs))
         return {(regression.name, model_index): trained}
 
     def _sample(self, records: pa.Table) -> pa.Table:

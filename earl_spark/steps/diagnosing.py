@@ -12,7 +12,7 @@ from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 from earl_spark.core.inference.diagnostics import POOR_OVERLAP, DiagnosticRows, DiagnosticSums, diagnostic_sums
 from earl_spark.core.inference.strengths import PredictedRows, strengths
-from earl_spark.core.inference.within import WithinSums
+from earl_spark.core.inference.within import SharedCodeSums, WithinSums
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.features import term_names
 from earl_spark.results.checks import CovariateStrength
@@ -28,11 +28,15 @@ _NO_STRENGTH = 1e-4
 
 @dataclass(frozen=True)
 class Evidence(Sums):
-    """`within` is by the name of a column of labels, and `predicted` is a sample of the rows."""
+    """`within` is by the name of a column of labels, and `predicted` is a sample of the rows.
+
+    It has `shared_codes` where there is a long list.
+    """
 
     sums: DiagnosticSums
     within: dict[str, WithinSums]
     predicted: list[PredictedRows]
+    shared_codes: SharedCodeSums | None
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,11 @@ class Diagnosing:
             chance=clipped[sampled, TREATED],
             mean_outcome=predictions.outcomes[sampled].mean(axis=1),
         )
-        return Evidence(diagnostic_sums(rows.where(counts)), within, [predicted])
+        shared_codes = None
+        if self.encoding.long_lists:
+            signed_inverse = np.where(patients.arm == TREATED, 1, -1) / of_arm(clipped, patients.arm)
+            shared_codes = SharedCodeSums.of(patients.x, weight, signed_inverse, rows.outcome_residual)
+        return Evidence(diagnostic_sums(rows.where(counts)), within, [predicted], shared_codes)
 
     def describe(self, evidence: Evidence, settings: Settings) -> Diagnostics:
         encoding, sums = self.encoding, evidence.sums

@@ -18,8 +18,9 @@ def covariate_moments(cohort: Cohort) -> dict[str, MeanAndVariance]:
     moments = {}
     indicator_counts = {}
     for name in roles.covariates:
-        if name in roles.categories:
-            for level, rows in profile.labels[name].counts.items():
+        if name in roles.categories or name in roles.code_lists:
+            tally = profile.codes[name] if name in roles.code_lists else profile.labels[name]
+            for level, rows in tally.counts.items():
                 indicator_counts[f"{name}={caseless(level) or '(missing)'}"] = rows
             continue
         spread = profile.numbers[name]

@@ -29,16 +29,16 @@ _EXPERIMENTAL = {
 
 
 def make_estimator(
-    setting: str, chosen: Nuisance, settings: Settings, named: NamedColumns, outputs: int, is_binary: bool
+    setting: str, chosen: Nuisance, settings: Settings, named: NamedColumns | None, outputs: int, is_binary: bool
 ) -> Estimator:
-    """Refuses one that cannot do what the settings ask."""
+    """Refuses one that cannot do what the settings ask. Without `named` columns, it gets a sparse matrix."""
     estimator = _imported(setting, chosen.learner, chosen.params) if isinstance(chosen.learner, str) else chosen.learner
     if isinstance(estimator, type):
         raise InputError(f"{setting}.learner is a class. Give an instance: {estimator.__name__}().", code="bad_learner")
     name = Caller(f"The learner of {setting}, {type(estimator).__name__},").guarded(
         "be set up", lambda: _name_of(estimator)
     )
-    caller = Caller(f"The learner of {setting}, {name},", named)
+    caller = Caller(f"The learner of {setting}, {name},", named, is_sparse=named is None)
     if fault := caller.guarded("be set up", lambda: _fault(estimator, chosen, settings, is_binary)):
         raise InputError(f"{caller.name} {fault}.", code="bad_learner")
     return Estimator(Portable(estimator), outputs, settings.seed, caller)

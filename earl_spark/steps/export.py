@@ -32,4 +32,5 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
         conditions=roles.conditions,
         usual_care=cohort.usual_care,
     )
-    return replace(rule, missing_values=cohort.missing_values.within(rule.columns))
+    with_markers = [name for name in rule.columns if name not in roles.code_lists]
+    return replace(rule, missing_values=cohort.missing_values.within(with_markers))

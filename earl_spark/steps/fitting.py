@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from earl_spark.rules.forms.base import DecisionFunction, RuleLearner
 from earl_spark.rules.forms.linear import average
 from earl_spark.steps.costs import Costs, KeyedRows
 from earl_spark.steps.weighing import WeightedRows
+from earl_spark.steps.weights import View
 
 # Summed passes start from a sample of this many rows in all, but of enough for each population's terms.
 _SAMPLE_ROWS = 120_000
@@ -38,6 +39,7 @@ class Fitter:
 
     rows: Blocks[WeightedRows]
     folds: TuningFolds
+    views: list[View]
     grouped: list[int]
     summed: list[int]
     sizes: Array
@@ -49,10 +51,10 @@ class Fitter:
         """By subpopulation and held-out fold. With several splits, each is the average of the splits' fits."""
         fits: Fits[DecisionFunction] = {}
         if self.grouped:
-            job = _GroupedJob(learner, costs, self._tasks(costs))
+            job = _GroupedJob(learner, costs, self._tasks(costs), self.views)
             fits |= self.rows.regroup(job.route, job.fit, len(job.tasks)).sum(itself)
-        if self.summed:
-            fits |= self._fit_summed(learner, costs)
+        for view in self.views if self.summed else ():
+            fits |= self._fit_summed(learner, costs, view)
         if costs.splits == 1:
             return fits
         averaged = {}
@@ -81,15 +83,16 @@ class Fitter:
         sizes = {key: self.sizes[costs.subpopulation_of(key)] for key in small_keys}
         return tasks + [_Task(keys, all_folds) for keys in _packed(sizes, room)]
 
-    def _fit_summed(self, learner: RuleLearner, costs: Costs) -> Fits[DecisionFunction]:
+    def _fit_summed(self, learner: RuleLearner, costs: Costs, view: View) -> Fits[DecisionFunction]:
+        rows = self.rows.map(view.of) if view.hidden else self.rows
         fair_share = min(_SAMPLE_ROWS, self.capacity) / len(self.summed) / costs.splits
         sample_size = max(fair_share, _FEWEST_SAMPLED + _SAMPLED_PER_TERM * self.width)
         rates = {subpopulation: sample_size / self.sizes[subpopulation] for subpopulation in self.summed}
-        survey = self.rows.sum(partial(_survey, learner=learner, costs=costs, rates=rates))
+        survey = rows.sum(partial(_survey, learner=learner, costs=costs, rates=rates))
         sample = {key: CostRows.stack(pieces) for key, pieces in survey.sample.items()}
-        cost_blocks = self.rows.map(partial(costs.cost_block, fit_keys=costs.fit_keys(self.summed)))
+        cost_blocks = rows.map(partial(costs.cost_block, fit_keys=costs.fit_keys(self.summed)))
         total = cost_blocks.sum_by_key if learner.has_large_sums else cost_blocks.sum
-        return learner.learn(Passes(sample, total), self.folds.held_out_folds, survey.learner_sums)
+        return learner.learn(Passes(sample, total), view.held_out_folds, survey.learner_sums)
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,7 @@ class _GroupedJob:
     learner: RuleLearner
     costs: Costs
     tasks: list[_Task]
+    views: list[View]
 
     def route(self, block: WeightedRows) -> Iterator[tuple[int, KeyedRows]]:
         all_keys = {key for task in self.tasks for key in task.fit_keys}
@@ -134,8 +138,11 @@ class _GroupedJob:
         for fit_key, of_key in rows_by_value(fit_keys):
             # Sorting the indices first saves a copy of the rows.
             in_fold_order = of_key[np.argsort(rows.tuning_fold[of_key], kind="stable")]
-            block = by_tuning_fold(rows[in_fold_order], fit_key)
-            fits |= self.learner.learn(Passes(block), self.tasks[index].held_out_folds)
+            in_order = rows[in_fold_order]
+            for view in self.views:
+                if held_out_folds := [fold for fold in self.tasks[index].held_out_folds if fold in view.held_out_folds]:
+                    block = by_tuning_fold(replace(in_order, x=in_order.x.zeroed(view.hidden)), fit_key)
+                    fits |= self.learner.learn(Passes(block), held_out_folds)
         return fits
 
 

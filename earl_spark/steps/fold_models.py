@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -66,6 +66,11 @@ def fit_fold_models(
 ) -> dict[str, FoldModels]:
     """By name. The regressions share their passes over the rows."""
     fitted = cross_fit(cohort, splitting, regressions, settings)
+    screened = {each.name: screening_warnings(each) for each in regressions if isinstance(each.learner, Flexible)}
+    regressions = [
+        replace(each, inputs=each.inputs.with_all_codes()) if fitted[each.name].reads_all_codes else each
+        for each in regressions
+    ]
     unshifted = [
         Unshifted(regression, fitted[regression.name].models, scales)
         for regression in regressions
@@ -75,13 +80,12 @@ def fit_fold_models(
     results = {}
     for regression in regressions:
         fit = fitted[regression.name]
-        screened = screening_warnings(regression) if isinstance(regression.learner, Flexible) else []
         results[regression.name] = FoldModels(
             inputs=regression.inputs,
             outputs=1 if regression.is_of_treatment else cohort.encoding.arm_count,
             models=fit.models,
             label_effects=effects.get(regression.name),
             rows_sampled=fit.rows_sampled,
-            warnings=fit.warnings + screened,
+            warnings=fit.warnings + screened.get(regression.name, []),
         )
     return results

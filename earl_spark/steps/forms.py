@@ -11,8 +11,9 @@ from earl_spark.core.policy.branching.population import Population
 from earl_spark.core.policy.branching.probe import branches_gain_clearly
 from earl_spark.data.counts import counted
 from earl_spark.data.encoding import POOLED
+from earl_spark.data.roles import distinct
 from earl_spark.errors import Problem, listing, sole
-from earl_spark.rules.forms.branching_learners import asking_about
+from earl_spark.rules.forms.branching_learners import asked_covariates, asking_about
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.rules import FittedRules
 from earl_spark.steps.weights import Weights
@@ -32,9 +33,10 @@ def form_warnings(cohort: Cohort, weights: Weights, rules: FittedRules, settings
         yield Problem("other_form", None, message)
     if rules.settings.form != LINEAR:
         yield from _few_patients(cohort, settings.id, rules.settings.min_leaf_rows)
-    features = cohort.encoding.features_of(settings.rule_columns)
+    features = [feature for feature, _ in asked_covariates(cohort.encoding.features_of(settings.rule_columns))]
     delivered = [rules.fit(population) for population in cohort.encoding.populations.values()]
-    if names := [features[index].name for index in sorted({index for fit in delivered for index in fit.unasked})]:
+    unasked = sorted({index for fit in delivered for index in fit.unasked})
+    if names := distinct(*(features[index].name for index in unasked)):
         message = (
             f"The rule could not ask every question about {listing(names)}. It asks about a column's {MOST_LABELS} "
             "commonest labels, and a tree leaves out the rarest covariates where there are too many. To decide what "

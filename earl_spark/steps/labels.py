@@ -21,7 +21,7 @@ from earl_spark.engines.base import itself
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.comparable import LabelledRows, find_reach
 from earl_spark.steps.crossfit import fit_roughly
-from earl_spark.steps.learners import nuisance_columns
+from earl_spark.steps.learners import flexible_inputs, nuisance_columns
 from earl_spark.steps.regressions import Inputs, Regression, treatment_response
 
 # Up to this many labels, an indicator for each is adjustment enough, unless some are pooled.
@@ -64,8 +64,8 @@ def _with_book(cohort: Cohort, book: LabelBook) -> Cohort:
 def _fit_pilot(cohort: Cohort, settings: Settings) -> tuple[Inputs, Model]:
     """A rough propensity from the other covariates. Its mean in a label is all that matters of the label's case mix."""
     encoding = cohort.encoding
-    others = [name for name in nuisance_columns(settings) if name not in encoding.labels.names]
-    inputs = Inputs(encoding.design_columns(others))
+    of_labels = encoding.design_columns(encoding.labels.names)[1:]
+    inputs = Inputs(np.setdiff1d(flexible_inputs(cohort, settings).columns, of_labels))
     learner = Flexible(smooth=True, outputs=1, sign=1.0, seed=settings.seed)
     regression = Regression(_PILOT, learner, treatment_response, inputs)
     return inputs, fit_roughly(cohort, regression, settings)

@@ -14,6 +14,7 @@ from earl_spark.core.nuisance.basis import FULL_SIZE
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.glm import Glm
 from earl_spark.core.nuisance.trees import MAX_COLUMNS
+from earl_spark.data.code_lists import count_name
 from earl_spark.data.eligibility import flag_name
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.features import Category
@@ -28,6 +29,8 @@ from earl_spark.steps.regressions import Inputs, Regression
 _MAX_GLM_TERMS = 4000
 # Of a column with many labels, so many get an indicator too, by which their effects can differ in more than level.
 _MOST_LABELS = 30
+# Of a long list, so many codes can interact with other covariates. The others only add an effect each.
+_MOST_CODES = 100
 
 
 def nuisance_columns(settings: Settings) -> tuple[str, ...]:
@@ -36,17 +39,32 @@ def nuisance_columns(settings: Settings) -> tuple[str, ...]:
     return distinct(*settings.covariates, *settings.by, *flags)
 
 
-def flexible_inputs(cohort: Cohort, settings: Settings, most_labels: int = _MOST_LABELS) -> Inputs:
-    """Of a column in the label book, only the commonest labels have indicators. Its summaries stand for the rest."""
+def flexible_inputs(
+    cohort: Cohort, settings: Settings, most_labels: int = _MOST_LABELS, most_codes: int = _MOST_CODES
+) -> Inputs:
+    """Of a column in the label book, only the commonest labels have indicators. Its summaries stand for the rest.
+
+    Likewise a long list has its commonest codes, and the number of codes.
+    """
     encoding = cohort.encoding
-    terms = encoding.terms_of([name for name in nuisance_columns(settings) if name not in encoding.labels.names])
+    names = nuisance_columns(settings)
+    list_sizes = [count_name(name) for name in names if count_name(name) in encoding.spans]
+    terms = encoding.terms_of([name for name in (*names, *list_sizes) if name not in encoding.labels.names])
     for feature in encoding.features_of(encoding.labels.names):
         assert isinstance(feature, Category)
         counts = cohort.profile.labels[feature.name].counts
         sizes = np.array([counts[level] for level in feature.levels[1:]], int)
         commonest = np.argsort(-sizes, kind="stable")[:most_labels]
         terms = np.append(terms, encoding.spans[feature.name].start + commonest)
-    return Inputs(np.sort(encoding.design_column[terms]), encoding.labels)
+
+    other_codes = np.zeros(0, int)
+    for codes in encoding.long_lists:
+        if codes.name in names:
+            rarer = encoding.design_column[
+                encoding.spans[codes.name].start + cohort.commonest_codes(codes)[most_codes:]
+            ]
+            other_codes = np.append(other_codes, rarer[rarer >= encoding.dense_width])
+    return Inputs(np.setdiff1d(encoding.design_column[terms], other_codes), encoding.labels, other_codes)
 
 
 def screening_warnings(regression: Regression[Any]) -> list[Problem]:
@@ -88,7 +106,9 @@ def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding
         return Flexible(smooth=chosen.learner == "auto", outputs=outputs, sign=sign, seed=settings.seed)
     columns = nuisance_columns(settings)
     if chosen.learner not in ("linear", "logistic"):
-        return make_estimator(name, chosen, settings, NamedColumns.of(encoding, columns), outputs, is_binary)
+        has_long_list = any(codes.name in columns for codes in encoding.long_lists)
+        named = None if has_long_list else NamedColumns.of(encoding, columns)
+        return make_estimator(name, chosen, settings, named, outputs, is_binary)
     if not is_binary and chosen.learner == "logistic":
         raise InputError(
             f"{name} is a classifier, but {settings.outcome!r} is not 0 or 1. Choose a regression learner.",

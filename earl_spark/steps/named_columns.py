@@ -10,7 +10,7 @@ import pandas as pd
 
 from earl_spark.core.design import Array, Design
 from earl_spark.data.encoding import Encoding
-from earl_spark.data.features import Category, Feature
+from earl_spark.data.features import Category, Codes, Feature
 
 # Undoing the standardization leaves an error far below this share of a column's spread.
 _DIGITS = 10
@@ -80,7 +80,7 @@ class NamedColumns:
     @property
     def labels(self) -> set[str]:
         features = [column.feature for column in self.columns]
-        return {label for feature in features if isinstance(feature, Category) for label in feature.labels}
+        return {label for feature in features if isinstance(feature, Category | Codes) for label in feature.labels}
 
     def table(self, x: Design) -> pd.DataFrame:
         design = x.to_array()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import assign_folds
 from earl_spark.core.nuisance.base import Learner, NuisanceRows
 from earl_spark.core.nuisance.labels import SUMMARY_COUNT
+from earl_spark.data.code_lists import count_name
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.label_book import LabelBook
 from earl_spark.steps.census import training_folds
@@ -67,10 +68,24 @@ class Splitting:
 
 @dataclass(frozen=True)
 class Inputs:
-    """A model sees these design `columns`, and the summaries of the `labels`, which follow the dense ones."""
+    """A model sees these design `columns`, and the summaries of the `labels`, which follow the dense ones.
+
+    The `other_codes` are the design columns of long lists that it leaves out. They are all sparse.
+    """
 
     columns: Array
     labels: LabelBook | None = None
+    other_codes: Array = field(default_factory=lambda: np.zeros(0, int))
+
+    def with_all_codes(self) -> Inputs:
+        return Inputs(np.union1d(self.columns, self.other_codes), self.labels)
+
+    def positions_among_all_codes(self, encoding: Encoding) -> Array:
+        """The columns of the `design` of `with_all_codes` that make this one's."""
+        summary_count = 0 if self.labels is None else SUMMARY_COUNT * len(self.labels.summarized)
+        dense_width = np.count_nonzero(self.columns < encoding.dense_width)
+        of_sparse = np.searchsorted(self.with_all_codes().columns, self.columns[dense_width:])
+        return np.append(np.arange(dense_width + summary_count), summary_count + of_sparse)
 
     def design(self, patients: Patients) -> Design:
         x = patients.x.select(self.columns)
@@ -83,7 +98,8 @@ class Inputs:
     def positions(self, name: str, encoding: Encoding) -> Array:
         """The columns of `design` that come from this covariate."""
         summarized = [] if self.labels is None else self.labels.summarized
-        positions = np.flatnonzero(np.isin(self.columns, encoding.design_column[encoding.spans[name]]))
+        terms = [*encoding.spans[name], *encoding.spans.get(count_name(name), ())]
+        positions = np.flatnonzero(np.isin(self.columns, encoding.design_column[terms]))
         dense_width = np.count_nonzero(self.columns < encoding.dense_width)
         positions[positions >= dense_width] += SUMMARY_COUNT * len(summarized)
         if name not in summarized:

@@ -15,6 +15,7 @@ from earl_spark.core.policy.fits import Fit, Fits
 from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import POOLED
+from earl_spark.data.features import FEW_CODES
 from earl_spark.errors import InputError
 from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner
 from earl_spark.rules.forms.registry import candidate_learners
@@ -70,6 +71,12 @@ class FittedRules:
 
 def make_learners(cohort: Cohort, settings: Settings, rule: RuleSettings) -> dict[str, RuleLearner]:
     """By form. Refuses a rule that is past its form's limits."""
+    if rule.method == "q_learning" and (names := long_lists(cohort)):
+        raise InputError(
+            f"Q-learning cannot take the over {FEW_CODES} codes of {names[0]!r}. Group them, or use method: earl.",
+            code="too_many_terms",
+            column=names[0],
+        )
     task = LearningTask(
         settings=rule,
         folds=tuning_folds(settings),
@@ -80,6 +87,13 @@ def make_learners(cohort: Cohort, settings: Settings, rule: RuleSettings) -> dic
         seed=settings.seed,
     )
     return candidate_learners(task)
+
+
+def long_lists(cohort: Cohort) -> list[str]:
+    """Q-learning has no shrinkage for these. The profile tells them, since screening narrows the encoding."""
+    tallies = cohort.profile.codes.items()
+    sizes = {name: sum(rows >= MIN_REPORTABLE_COUNT for rows in tally.counts.values()) for name, tally in tallies}
+    return [name for name, size in sizes.items() if size > FEW_CODES]
 
 
 def check_fitting(cohort: Cohort, settings: Settings) -> None:
@@ -208,6 +222,7 @@ def _fitter(
     return Fitter(
         rows=weights.rows,
         folds=tuning_folds(settings),
+        views=weights.views,
         grouped=[number for number in populations if sizes[number] <= most_grouped_rows],
         summed=[number for number in populations if sizes[number] > most_grouped_rows],
         sizes=sizes,

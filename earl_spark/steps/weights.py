@@ -5,7 +5,8 @@ Users know the AIPW scores by the EARL paper's name for them, the augmented weig
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -38,6 +39,17 @@ _MANY_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
+class View:
+    """The rules of these `held_out_folds` may not use the `hidden` columns of the design."""
+
+    held_out_folds: Sequence[int]
+    hidden: tuple[int, ...] = ()
+
+    def of(self, block: WeightedRows) -> WeightedRows:
+        return replace(block, x=block.x.zeroed(self.hidden))
+
+
+@dataclass(frozen=True)
 class Weights:
     """`table` is what users get, and `rows` what rules are learned from. In `counts`, POOLED holds everyone.
 
@@ -55,6 +67,7 @@ class Weights:
     is_binary: bool
     evidence: Evidence
     diagnostics: Diagnostics
+    views: list[View]
 
     @property
     def sizes(self) -> Array:
@@ -107,6 +120,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         is_binary=weighing.is_binary,
         evidence=report.evidence,
         diagnostics=diagnostics,
+        views=[View(weighing.tuning_folds.held_out_folds)],
     )
 
 

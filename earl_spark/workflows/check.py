@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import TREATED
+from earl_spark.data.code_lists import count_name
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.features import Category
 from earl_spark.data.request import Request
@@ -77,6 +78,9 @@ def _how_read(name: str, cohort: Cohort) -> tuple[str, int | None]:
     profile = cohort.profile
     if name in profile.labels:
         return _labels_in_words(name, cohort), profile.labels[name].counts[None]
+    if name in profile.codes:
+        mean_size = profile.numbers[count_name(name)].mean
+        return f"{len(profile.codes[name].counts):,} distinct codes, {mean_size:.3g} in a row", None
     if name in profile.numbers:
         spread = profile.numbers[name]
         read_as = f"numbers, mean {spread.mean:.5g}" if spread.count >= MIN_REPORTABLE_COUNT else "numbers"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Collection
 from dataclasses import replace
 from typing import get_args
 
@@ -12,12 +13,14 @@ from earl_spark.config.settings import Settings
 from earl_spark.core.policy.search import is_searchable
 from earl_spark.engines.base import Frame
 from earl_spark.errors import Problem
+from earl_spark.results.summary import Summary
 from earl_spark.rules.stored import rule_json
+from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.comparison import compare_rules, method_name
 from earl_spark.steps.export import build_rule
-from earl_spark.steps.rules import fit_rules
+from earl_spark.steps.rules import fit_rules, long_lists
 from earl_spark.tracking.store import connect
-from earl_spark.workflows.pipeline import learn, read_to_learn, weigh
+from earl_spark.workflows.pipeline import learn, read_to_learn, weigh_to_learn
 from earl_spark.workflows.publish import Outcome, Trained, publish, track, weights_frame
 from earl_spark.workflows.run import open_run
 
@@ -28,16 +31,15 @@ def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
     store = connect(settings)
     with open_run(df, settings) as run:
         settings = run.settings
-        weighed = weigh(run, read_to_learn(run))
+        weighed = weigh_to_learn(run, read_to_learn(run))
         cohort, weights = weighed.cohort, weighed.weights
         ours, summary = learn(run, weighed)
-        can_search = is_searchable(summary.data.n, len(summary.terms))
-        if not settings.compare and not can_search:
-            message = "The cohort is too large for value search, which was left out."
-            summary = summary.warned([Problem("method_left_out", None, message)])
+        unfit = _unfit_methods(cohort, summary)
+        if not settings.compare:
+            summary = summary.warned(Problem("method_left_out", None, message) for message in unfit.values())
 
         fitted = [ours]
-        for rival in dict.fromkeys(settings.compare or _usual_rivals(settings.rule, can_search)):
+        for rival in dict.fromkeys(settings.compare or _usual_rivals(settings.rule, unfit)):
             if rival != settings.rule:
                 log.info("Fitting %s", method_name(rival, among=[settings.rule]))
                 fitted.append(fit_rules(cohort, weights, settings, rival, run.engine.parallel))
@@ -60,10 +62,18 @@ def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
     return Outcome(track(store, published), weights_frame(run, weighed), rules[0])
 
 
-def _usual_rivals(rule: RuleSettings, with_value_search: bool) -> list[RuleSettings]:
+def _unfit_methods(cohort: Cohort, summary: Summary) -> dict[str, str]:
+    """Why, by method."""
+    unfit = {}
+    if long_lists(cohort):
+        unfit["q_learning"] = "The cohort has too many codes for Q-learning, which was left out."
+    if long_lists(cohort) or not is_searchable(summary.data.n, len(summary.terms)):
+        unfit["value_search"] = "The cohort is too large for value search, which was left out."
+    return unfit
+
+
+def _usual_rivals(rule: RuleSettings, unfit: Collection[str]) -> list[RuleSettings]:
     changes = [{"loss": loss} for loss in get_args(LossName)]
-    changes += [{"method": "owl"}, {"method": "q_learning"}]
-    if with_value_search:
-        changes.append({"method": "value_search"})
+    changes += [{"method": method} for method in ("owl", "q_learning", "value_search") if method not in unfit]
     linear = rule.model_dump() | {"form": LINEAR}
     return [RuleSettings.model_validate(rival_settings(linear, change)) for change in changes]

@@ -14,6 +14,7 @@ from earl_spark.io.diagnosis import naming_odd_rows
 from earl_spark.results.groups import TrainedOnly
 from earl_spark.results.summary import Summary
 from earl_spark.steps.censoring import complete_outcomes
+from earl_spark.steps.code_screening import screen_codes
 from earl_spark.steps.cohort import Cohort, noticing_changes, read_cohort
 from earl_spark.steps.evaluation import COMBINED, evaluate_rules
 from earl_spark.steps.forms import form_warnings
@@ -113,6 +114,13 @@ def _killed_run(run: Run, cohort: Cohort) -> Summary | None:
             if (earlier.version, earlier.data) == (__version__, cohort.describe()):
                 return earlier
     return None
+
+
+def weigh_to_learn(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
+    """As `weigh`, and long lists are narrowed to the codes that a rule may use."""
+    weighed = weigh(run, cohort, earlier)
+    screened = screen_codes(weighed.cohort, weighed.weights, run.settings)
+    return Weighed(screened.cohort, screened.weights, weighed.summary.warned(screened.warnings))
 
 
 def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:

@@ -21,7 +21,7 @@ from earl_spark.steps.export import build_rule
 from earl_spark.steps.incumbent import check_labels
 from earl_spark.tracking.registry import Champion, Settled, find_champion, find_settled, settle
 from earl_spark.tracking.store import Store, connect
-from earl_spark.workflows.pipeline import learn, read_to_learn, weigh
+from earl_spark.workflows.pipeline import learn, read_to_learn, weigh_to_learn
 from earl_spark.workflows.publish import Trained, publish, rewrite_summary, track, with_mlflow_failure
 from earl_spark.workflows.run import open_run
 
@@ -51,7 +51,7 @@ def run_retraining(settings: Settings, df: Frame = None) -> Summary | Unchanged:
         if (settled := find_settled(store, fingerprint)) is not None:
             return _unchanged(settled, run.engine.name)
 
-        weighed = weigh(run, cohort)
+        weighed = weigh_to_learn(run, cohort)
         cohort = weighed.cohort
         fits, summary = learn(run, weighed)
         against = None

@@ -10,7 +10,7 @@ from earl_spark.results.summary import Summary
 from earl_spark.steps.export import build_rule
 from earl_spark.steps.reuse import check_settings_match
 from earl_spark.tracking.store import connect
-from earl_spark.workflows.pipeline import learn, read, read_to_learn, weigh
+from earl_spark.workflows.pipeline import learn, read, read_to_learn, weigh, weigh_to_learn
 from earl_spark.workflows.publish import Outcome, Trained, publish, track, weights_frame
 from earl_spark.workflows.run import open_run
 
@@ -22,7 +22,7 @@ def train(settings: Settings, df: Frame = None, weights_dir: str | None = None) 
     with open_run(df, settings) as run:
         if earlier is not None:
             check_settings_match(earlier, str(weights_dir), run.settings)
-        weighed = weigh(run, read_to_learn(run), earlier)
+        weighed = weigh_to_learn(run, read_to_learn(run), earlier)
         fits, summary = learn(run, weighed)
         rule = build_rule(weighed.cohort, fits, run.settings)
         published = publish(run, store, summary, Trained(rule, weighed.cohort, fits))

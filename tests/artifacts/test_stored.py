@@ -50,6 +50,11 @@ def test_a_stored_rule_keeps_its_missing_values():
     assert scored["score"].tolist() == [0.5, -0.25, -0.25]
 
 
+def test_a_stored_rule_on_a_list_of_codes_scores_as_it_did():
+    patients = pd.DataFrame({"codes": [["e119", "I10"], ["I10"], None]})
+    assert earl_spark.load_rule(STORED / "codes.json").recommend(patients)["score"].tolist() == [0.25, -0.75, -0.5]
+
+
 @pytest.mark.parametrize("run", ["run", "censored/run"])
 def test_a_stored_summary_opens_whole(run):
     stored = json.loads((STORED / run / "summary.json").read_text())
@@ -71,6 +76,7 @@ def test_a_stored_branching_rule_scores_as_it_did(name):
         "radial.json",
         "polynomial.json",
         "markers.json",
+        "codes.json",
         *(f"branching/{name}.json" for name in BRANCHING),
     ],
 )

@@ -10,6 +10,7 @@ import pytest
 from scipy.special import expit
 
 import earl_spark
+from benchmarks.coded_cohorts import ROLES, CodedWorld
 from earl_spark import InputError
 from earl_spark.config.settings import CHECK_CODES
 from earl_spark.study.scenarios import scenario
@@ -53,12 +54,14 @@ def newly_launched(cohort):
 
 
 TIMED = {name: value for name, value in PLAIN.items() if name != "outcome"} | {"time": "days", "event": "event"}
+CODED = ROLES | {"rule_covariates": ["age"], "folds": 3}
 FAULTS = {
     "long_table": (repeated(plain(1500), 1 + np.arange(1500) % 4), PLAIN),
     "overlap": (plain(3000, steepness=4), PLAIN),
     "balance": (plain(3000, steepness=1), PLAIN | {"propensity": {"constant": 0.5}}),
     "nuisance_fit": (with_outlier(plain(1000)), PLAIN | {"outcome_model": "linear", "propensity": {"constant": 0.5}}),
     "within_label": (prescribed(6000, 1500), PRESCRIBED | PARAMETRIC),
+    "within_codes": (CodedWorld(codes=1500, confounders=700, per_row=8).rows(5000)[0], CODED),
     "negative_controls": (plain(4000, hidden=0.7), PLAIN | {"negative_controls": ["injuries"]}),
     "follow_up": (newly_launched(plain(1500)), TIMED | {"horizon": 365}),
     "events": (with_events(plain(3000), 7), PLAIN),
@@ -85,7 +88,9 @@ def test_a_fault_fails_its_check_and_withholds_the_verdict(code):
 def test_a_sound_study_passes_them_all():
     cohort = prescribed(4000, 100).assign(y=lambda df: df["y"] > 1, injuries=np.arange(4000) % 3)
     cohort["y"] = cohort["y"].astype(float).mask(cohort.index % 50 == 0)
-    result = earl_spark.fit(cohort, **PRESCRIBED, negative_controls=["injuries"], missing_outcome="reweight")
+    cohort["codes"] = np.random.default_rng(0).integers(250, size=(4000, 2)).tolist()
+    settings = PRESCRIBED | {"covariates": ["age", "doc", "codes"]}
+    result = earl_spark.fit(cohort, **settings, negative_controls=["injuries"], missing_outcome="reweight")
     assert statuses(result) == dict.fromkeys(CHECK_CODES, "pass")
     assert "withheld_by" not in whole(result)
 

@@ -90,7 +90,7 @@ def test_read_as_labels(values, expected):
     ("cell", "message"),
     [
         (lambda row: row + 1j, "complex128"),
-        (lambda row: [row], "holds neither"),
+        (lambda row: [row + 0.5], r"objects \(list\)"),
         (lambda row: time(1), "holds neither"),
         (lambda row: b"\xff", "holds neither"),
         (lambda row: object(), r"objects \(object\)"),

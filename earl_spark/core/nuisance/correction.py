@@ -52,9 +52,9 @@ class Correction:
     scale: ResponseScale
 
     @staticmethod
-    def choose(sample: NuisanceRows, outputs: int) -> Correction:
+    def choose(sample: NuisanceRows, outputs: int, size: BasisSize = _SIZE) -> Correction:
         ranks = choose_ranks(sample.x)
-        basis = choose_basis(ranks.apply(sample.x), sample.response, outputs, _SIZE)
+        basis = choose_basis(ranks.apply(sample.x), sample.response, outputs, size)
         return Correction(ranks, basis, ResponseScale.of(sample.response))
 
     def sums(self, rows: NuisanceRows, means: Array, used: Array) -> CorrectionSums:

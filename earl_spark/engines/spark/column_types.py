@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from earl_spark.data.columns import SECONDS_IN_A_DAY, Kind
+from earl_spark.data.columns import CODE_KINDS, SECONDS_IN_A_DAY, Kind
 from earl_spark.data.missing import Markers
 from earl_spark.data.numerals import PATTERNS
 from earl_spark.data.request import Request
@@ -34,6 +34,8 @@ def named_column(name: str) -> Column:
 
 
 def spark_kind(dtype: T.DataType) -> Kind:
+    if isinstance(dtype, T.ArrayType):
+        return "codes" if spark_kind(dtype.elementType) in CODE_KINDS else "other"
     return next((kind for kind, types in _KINDS.items() if isinstance(dtype, types)), "other")
 
 
@@ -48,7 +50,7 @@ def text_columns(frame: DataFrame) -> list[str]:
 
 def blanked(name: str, kind: Kind, markers: Markers) -> Column:
     """The column, with null in place of its markers."""
-    if not markers or kind in ("boolean", "empty", "other"):
+    if not markers or kind in ("boolean", "codes", "empty", "other"):
         return named_column(name)
     spelling = Spelling(partial(quoted, quote="`"))
     return F.expr(markers.blanked_sql(spelling, name, holds_numbers=kind in ("integer", "real")))

@@ -14,6 +14,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
+from earl_spark.data.code_lists import entry_count
 from earl_spark.data.records import block_rows
 from earl_spark.engines.spark.streaming import Batches
 from earl_spark.io.tables import cut_into_blocks
@@ -56,7 +57,8 @@ class Crossing:
         waiting: list[pa.RecordBatch] = []
         for batch in batches:
             waiting.append(self._unbundled(batch))
-            if sum(map(len, waiting)) >= block_rows(len(self.names)):
+            rows = sum(map(len, waiting))
+            if rows >= block_rows(len(self.names), sum(map(entry_count, waiting)) / max(rows, 1)):
                 yield from cut_into_blocks(pa.Table.from_batches(waiting))
                 waiting = []
         if waiting:

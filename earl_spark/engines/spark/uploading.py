@@ -32,6 +32,8 @@ def upload_rows(session: SparkSession, table: pa.Table) -> DataFrame:
 def spark_type(dtype: pa.DataType) -> T.DataType:
     if pa.types.is_dictionary(dtype):
         return spark_type(dtype.value_type)
+    if kind_of(dtype) == "codes":
+        return T.ArrayType(spark_type(dtype.value_type))
     if dtype == pa.uint64() or kind_of(dtype) in ("text", "other", "empty"):
         return T.StringType()
     return T.LongType() if pa.types.is_unsigned_integer(dtype) else from_arrow_type(dtype)

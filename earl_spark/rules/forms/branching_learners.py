@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,7 @@ from earl_spark.core.policy.pooling import Blend
 from earl_spark.core.solvers.losses import ROUNDED_HINGE, SMOOTH_LOSSES
 from earl_spark.core.solvers.rows import CostBlock, Passes
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
-from earl_spark.data.features import Category, Feature, term_spans
+from earl_spark.data.features import Category, Codes, Feature, term_spans
 from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner
 from earl_spark.rules.forms.boosted import BoostedFunction
 from earl_spark.rules.forms.tidy import without_unused_features
@@ -84,8 +84,17 @@ class BoostedLearner(_BranchingLearner):
 
 
 def asking_about(features: Sequence[Feature], scaling: Scaling, fewest_patients: int) -> Asking:
-    covariates = tuple(Covariate(span, isinstance(feature, Category)) for feature, span in term_spans(features))
+    covariates = tuple(covariate for _, covariate in asked_covariates(features))
     return Asking(covariates, scaling, fewest_patients, MIN_REPORTABLE_COUNT)
+
+
+def asked_covariates(features: Sequence[Feature]) -> Iterator[tuple[Feature, Covariate]]:
+    """A row can have many codes of a list, so each is a covariate of its own."""
+    for feature, span in term_spans(features):
+        if isinstance(feature, Codes):
+            yield from ((feature, Covariate(range(term, term + 1), has_labels=False)) for term in span)
+        else:
+            yield feature, Covariate(span, isinstance(feature, Category))
 
 
 def make_tree_learner(task: LearningTask) -> TreeLearner:

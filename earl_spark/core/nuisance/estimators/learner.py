@@ -10,6 +10,7 @@ from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse as sp
 
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import NuisanceRows
@@ -47,11 +48,14 @@ class Caller:
 
     name: str = "The learner"
     named: NamedInputs | None = None
+    is_sparse: bool = False
 
     def inputs(self, x: Design, by_name: bool) -> object:
         """The design comes without the intercept, unless that is its only column."""
         if by_name and self.named is not None:
             return self.named.table(x)
+        if self.is_sparse and x.sparse is not None:
+            return sp.hstack([sp.csr_matrix(x.dense[:, 1:]), x.sparse], format="csr")
         return x.to_array()[:, 1:] if x.width > 1 else x.to_array()
 
     def guarded(self, doing: str, action: Callable[[], T]) -> T:
@@ -64,10 +68,10 @@ class Caller:
         except Exception as error:  # A learner can raise anything.
             cause = cause_of(error, () if self.named is None else self.named.labels)
         # Raised out here so that the learner's error, which may quote a patient, is not attached.
-        raise InputError(
-            f"{self.name} failed to {doing}, with {cause}. Correct its parameters, or choose another learner.",
-            code="learner_failed",
-        )
+        message = f"{self.name} failed to {doing}, with {cause}. Correct its parameters, or choose another learner."
+        if self.is_sparse:
+            message += " With a long list of codes, it must take a sparse matrix without names."
+        raise InputError(message, code="learner_failed")
 
 
 @dataclass(frozen=True)

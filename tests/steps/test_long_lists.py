@@ -1,0 +1,107 @@
+"""Lists with more codes than a model can take as columns."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.naive_bayes import GaussianNB
+
+import earl_spark
+from benchmarks.coded_cohorts import ROLES, CodedWorld
+from earl_spark.core.nuisance.codes.hessian import Hessian
+from earl_spark.steps import fitting
+from tests.support import ONE_CANDIDATE, to_spark, whole
+
+WORLD = CodedWorld(codes=400, per_row=8, confounders=150, modifiers=2)
+MODIFIERS = ["codes=C00005", "codes=C00040"]
+QUICK = ROLES | {"rule": ONE_CANDIDATE, "folds": 3}
+KNOWN = QUICK | {"propensity": {"constant": 0.5}, "outcome_model": "none"}
+
+
+@cache
+def table():
+    return WORLD.rows(8000)[0]
+
+
+@cache
+def trained():
+    return earl_spark.fit(table(), **QUICK)
+
+
+def test_rare_codes_are_adjusted_for():
+    truth = table()["effect"].to_numpy().mean()
+    effect = whole(trained())["ate"]
+    assert abs(effect["estimate"] - truth) < 3 * effect["se"]
+    commonest = [[code for code in codes if code < "C00100"] for codes in table()["codes"].to_pylist()]
+    without = whole(earl_spark.fit(table().to_pandas().assign(codes=commonest), **QUICK))["ate"]
+    assert abs(without["estimate"] - truth) > 4 * without["se"]
+
+
+def test_the_rule_has_the_codes_that_change_the_effect():
+    amounts = whole(trained())["coefficients"]
+    assert sorted(amounts, key=lambda term: -abs(amounts[term]))[:2] in (MODIFIERS, MODIFIERS[::-1])
+    assert len(amounts) < 40
+    assert "codes_screened" in [warning.code for warning in trained().warnings]
+
+
+@pytest.mark.parametrize("way", ["grouped", "summed"])
+def test_a_held_out_rule_cannot_use_a_code_that_its_own_fold_picked(way, monkeypatch):
+    """A rare code helps only in the first fold. Every rule that sees that fold may use it, and no other."""
+    frame = CodedWorld(codes=400, per_row=8, confounders=0).rows(4000)[0].to_pandas()
+    fold = earl_spark.fit(frame, **KNOWN | {"folds": 5, "covariates": ["age"]}).weights["fold"].to_numpy()
+    has_code = frame["id"].to_numpy() // 5 % 25 == 0
+    frame["codes"] = [[*codes, "Z"] if has else codes for codes, has in zip(frame["codes"], has_code, strict=True)]
+    frame["y"] += 40 * (frame["a"] - 0.5) * has_code * (fold == 0)
+    fits, fit = {}, fitting.Fitter.fit
+    monkeypatch.setattr(fitting.Fitter, "fit", lambda *arguments: fits.update(fit(*arguments)) or fits)
+    result = earl_spark.fit(frame, **KNOWN | {"folds": 5}, fitting=way)
+    assert list(whole(result)["coefficients"])[-1] == "codes=Z"
+    uses_code = {held_out_fold: bool(each.rule.coef[-1]) for (_, held_out_fold), each in fits.items()}
+    assert uses_code == {-1: True, 0: False, 1: True, 2: True, 3: True, 4: True}
+
+
+@pytest.mark.parametrize("form", ["tree", "auto"])
+def test_other_forms_find_the_codes(form):
+    oracle = {"outcome_model": Ridge(), "propensity": LogisticRegression(C=0.1, max_iter=500)}
+    result = earl_spark.fit(table(), **ROLES | oracle, rule={"form": form})
+    effect = table()["effect"].to_numpy()
+    assert (result.rule.recommend(table())["recommended"].to_numpy() * effect).mean() > 0.9 * effect.clip(0).mean()
+
+
+@pytest.mark.slow_on_spark
+def test_spark_agrees(spark):
+    result = earl_spark.fit(to_spark(spark, table()).repartition(3), **QUICK)
+    assert whole(result)["ate"] == pytest.approx(whole(trained())["ate"], rel=1e-5)
+    assert whole(result)["coefficients"] == pytest.approx(whole(trained())["coefficients"], abs=1e-5)
+
+
+def test_with_labels_censoring_and_a_control():
+    frame = table().to_pandas().head(4000)
+    rng = np.random.default_rng(0)
+    frame = frame.assign(doc=rng.integers(40, size=4000).astype(str), injuries=rng.poisson(1, 4000))
+    frame["y"] = frame["y"].mask(rng.random(4000) < 0.1)
+    settings = QUICK | {"covariates": ["age", "doc", "codes"], "categorical": ["doc"], "missing_outcome": "reweight"}
+    result = earl_spark.fit(frame, **settings, negative_controls=["injuries"])
+    effect, control = whole(result)["ate"], result.summary["negative_controls"][0]["ate"]
+    assert abs(effect["estimate"] - frame["effect"].mean()) < 3 * effect["se"]
+    assert abs(control["estimate"]) < 3 * control["se"]
+
+
+def test_what_cannot_take_a_long_list_says_so():
+    with pytest.raises(earl_spark.InputError, match="Q-learning cannot take"):
+        earl_spark.fit(table(), **ROLES, rule={"method": "q_learning"})
+    with pytest.raises(earl_spark.InputError, match="must take a sparse matrix"):
+        earl_spark.fit(table(), **ROLES, propensity=GaussianNB(), outcome_model="none")
+
+
+def test_the_hessian_solves_as_its_matrix_does():
+    rng = np.random.default_rng(0)
+    x = np.hstack([np.ones((200, 1)), rng.normal(size=(200, 2)), rng.random((200, 12)) < 0.2])
+    exact, step, ridge = x.T @ x, rng.normal(size=15), rng.uniform(0.1, 5, 15)
+    hessian = Hessian.of(exact.diagonal(), exact[:3]).taught(step, exact @ step)
+    np.testing.assert_allclose(hessian.times(step), exact @ step)
+    inverse = np.linalg.inv([hessian.times(unit) for unit in np.eye(15)] + np.diag(ridge))
+    solution, determined = hessian.solve_ridge(ridge, step)
+    np.testing.assert_allclose(solution, inverse @ step)
+    np.testing.assert_allclose(determined, 1 - ridge * inverse.diagonal())
