@@ -11,8 +11,12 @@ _SQL_LITERAL = re.compile(r"""'(\\.|[^'])*'|"(\\.|[^"])*"|\b\d+\b""")
 def without_ids(sql: str | None, id_column: str | None) -> str | None:
     """SQL that names the id may list patients, so its literals are masked."""
     if sql and id_column and id_column.casefold() in sql.casefold():
-        return _SQL_LITERAL.sub("?", sql)
+        return without_literals(sql)
     return sql
+
+
+def without_literals(sql: str) -> str:
+    return _SQL_LITERAL.sub("?", sql)
 
 
 def learner_text(estimator: object) -> str:

@@ -25,12 +25,17 @@ class Period(Section):
     def _usable(self) -> Self:
         if self.start == self.end:
             raise ValueError("start and end must be different columns")
-        if self.format is not None:
-            example = datetime(2024, 1, 31, tzinfo=UTC)
-            try:
-                is_whole = datetime.strptime(example.strftime(self.format), self.format).date() == example.date()
-            except (ValueError, re.error):
-                is_whole = False
-            if not is_whole:
-                raise ValueError("format must give the day, the month and the year once each, as %d/%m/%Y does")
+        check_date_format(self.format, "format")
         return self
+
+
+def check_date_format(date_format: str | None, setting: str) -> None:
+    if date_format is None:
+        return
+    example = datetime(2024, 1, 31, tzinfo=UTC)
+    try:
+        is_whole = datetime.strptime(example.strftime(date_format), date_format).date() == example.date()
+    except (ValueError, re.error):
+        is_whole = False
+    if not is_whole:
+        raise ValueError(f"{setting} must give the day, the month and the year once each, as %d/%m/%Y does")

@@ -15,7 +15,7 @@ from earl_spark.data.columns import SECONDS_IN_A_DAY, ArrowColumn, as_labels, as
 from earl_spark.errors import InputError
 
 # No other order of day and month can be meant by these.
-_CLEAR_FORMATS = (
+CLEAR_FORMATS = (
     *("%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%d %H:%M:%S.%f", "%Y-%m-%d %H:%M"),
     *("%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S.%f", "%Y-%m-%dT%H:%M", "%Y-%m-%dT%H:%M:%S%z", "%Y-%m-%dT%H:%M:%S.%f%z"),
     *("%Y-%m-%d %H:%M:%S%z", "%Y/%m/%d", "%Y%m%d", "%d%b%Y", "%d-%b-%Y", "%d%b%Y:%H:%M:%S"),
@@ -79,7 +79,7 @@ def _written_moments(column: pa.Array, name: str, period: Period) -> _Moments:
     days = pd.to_numeric(texts, errors="coerce").to_numpy(float, copy=True)
     is_date = texts.notna().to_numpy() & (~(np.abs(days) <= _LARGEST_DAY_NUMBER) | (period.format is not None))
     # The format is for text. The other column may have come from a file's own dates, which are read as 2024-01-31.
-    formats = _CLEAR_FORMATS if period.format is None else (period.format, *_CLEAR_FORMATS[:2])
+    formats = CLEAR_FORMATS if period.format is None else (period.format, *CLEAR_FORMATS[:2])
     days[is_date] = _parsed(texts[is_date], formats)
     if np.isnan(days[is_date]).any():
         remedy = 'Write dates as 2024-01-31, or set time.format, such as "%d/%m/%Y"'

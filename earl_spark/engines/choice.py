@@ -39,6 +39,13 @@ def resolve_data(df: Frame, settings: Settings) -> Source | Frame:
         return settings.source
     if isinstance(df, str | os.PathLike):
         return Source.model_validate(df)
+    data = as_data(df, "The data")
+    check_engine_reads(data, settings.engine)
+    return data
+
+
+def as_data(df: Frame, what: str) -> Frame:
+    """A HeldFrame or a Spark DataFrame. An error calls it `what`."""
     if (held := held_frame(df)) is not None:
         return held
     if is_pandas_on_spark(df):
@@ -46,12 +53,15 @@ def resolve_data(df: Frame, settings: Settings) -> Source | Frame:
 
         df = as_spark_frame(df)
     if not is_spark_frame(df):
-        raise not_a_frame(df, "The data")
-    if settings.engine == "local":
+        raise not_a_frame(df, what)
+    return df
+
+
+def check_engine_reads(data: Source | Frame, choice: EngineChoice) -> None:
+    if choice == "local" and is_spark_frame(data):
         raise InputError(
             "engine: local cannot read a Spark DataFrame. Pass df.toPandas(), or leave engine out.", code="needs_spark"
         )
-    return df
 
 
 def uses_spark(data: Source | Frame, choice: EngineChoice) -> bool:

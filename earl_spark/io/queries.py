@@ -23,6 +23,7 @@ from earl_spark.io.table_formats import DELTA
 from earl_spark.io.tables import read_whole
 
 if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
     from pyarrow.dataset import Dataset
     from sqlglot.expressions import Expr, Table
 
@@ -51,11 +52,7 @@ def run_query(query: str, sought: Mapping[str, Sequence[LabelValue]] | None = No
         table.set("this", exp.to_identifier(name))
         table.set("db", None)
     translated = for_duckdb(tree, "source.sql", _date_columns(files.values()), only_tested=True)
-    # The database is in memory, and can reach no file or network itself.
-    with duckdb.connect(config={"enable_external_access": False}) as connection:
-        if not hasattr(pa.types, "is_string_view"):
-            # DuckDB cannot hand a filter to so old a pyarrow.
-            connection.execute("SET disabled_optimizers = 'filter_pushdown,join_filter_pushdown'")
+    with memory_database() as connection:
         for name, rows in files.items():
             connection.register(name, rows)
         try:
@@ -69,6 +66,18 @@ def run_query(query: str, sought: Mapping[str, Sequence[LabelValue]] | None = No
         f"Cannot run source.sql here: {cause.rstrip('.!')}. Correct it, or set engine: spark.",
         code="bad_source",
     )
+
+
+def memory_database(spill_folder: str | None = None) -> DuckDBPyConnection:
+    """It can reach no file or network itself, but for what does not fit in memory."""
+    import duckdb
+
+    connection = duckdb.connect(config={} if spill_folder is None else {"temp_directory": spill_folder})
+    connection.execute("SET enable_external_access = false")
+    if not hasattr(pa.types, "is_string_view"):
+        # DuckDB cannot hand a filter to so old a pyarrow.
+        connection.execute("SET disabled_optimizers = 'filter_pushdown,join_filter_pushdown'")
+    return connection
 
 
 def is_beyond_spark(query: str) -> bool:

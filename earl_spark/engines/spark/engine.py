@@ -54,7 +54,7 @@ class SparkEngine:
     column_types: dict[str, T.DataType] = field(default_factory=dict)
 
     def open(self, data: Source | Frame, request: Request) -> Opened:
-        if _is_for_driver(data):
+        if is_for_driver(data):
             return self._open_on_driver(data, request)
         with explained():
             loaded = load(self.session, data, request)
@@ -68,15 +68,12 @@ class SparkEngine:
         return Opened(blocks, kinds, loaded.version, categories)
 
     def column_names(self, data: Source | Frame, wanted: Sequence[str]) -> list[str]:
-        if _is_for_driver(data):
-            return column_names(data, wanted, self._file(data))
+        if is_for_driver(data):
+            return column_names(data, wanted, driver_file(self.session, data))
         return source_columns(self.session, data, wanted)
 
-    def _file(self, data: Source | HeldFrame) -> StoragePath | None:
-        return file_to_read(self.session, str(data.path)) if isinstance(data, Source) else None
-
     def _open_on_driver(self, data: Source | HeldFrame, request: Request) -> Opened:
-        read = read_table(data, request, self._file(data))
+        read = read_table(data, request, driver_file(self.session, data))
         table = read.table.drop_columns([POSITION])
         for column in table.schema:
             self.column_types.setdefault(column.name, spark_type(column.type))
@@ -114,8 +111,12 @@ class SparkEngine:
         return map_batches(blocks.frame, to_rows, schema)
 
 
-def _is_for_driver(data: Source | Frame) -> bool:
+def is_for_driver(data: Source | Frame) -> bool:
     return isinstance(data, HeldFrame) or (isinstance(data, Source) and is_read_on_driver(data))
+
+
+def driver_file(session: SparkSession, data: Source | HeldFrame) -> StoragePath | None:
+    return file_to_read(session, str(data.path)) if isinstance(data, Source) else None
 
 
 def _unless_changed(source: Fingerprint) -> DataFrame:

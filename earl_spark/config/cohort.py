@@ -1,0 +1,156 @@
+"""The definition of a new-user cohort with an active comparator. docs/cohorts.md says how each setting is read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from datetime import date, datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from earl_spark.config.base import Names, Section, Text
+from earl_spark.config.code_lists import CodeList, CohortOutcome, Control, Criterion, Days, Recent, SomeDays
+from earl_spark.config.cohort_tables import CohortTables
+from earl_spark.config.describing import with_lists, without_literals
+from earl_spark.config.locations import EngineChoice, Source
+from earl_spark.config.periods import check_date_format
+
+ID, INDEX_DATE, TREATMENT, TIME, EVENT = "id", "index_date", "treatment", "time", "event"
+ALL_FEATURES = "*"
+"""In the covariates of a run with a cohort, this stands for the cohort's features."""
+
+
+def _as_date(value: object) -> object:
+    """pydantic would take a number for seconds since 1970."""
+    if isinstance(value, datetime):
+        return value.date()
+    try:
+        return value if isinstance(value, date) else date.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError("write it as 2024-01-31") from None
+
+
+def _as_criteria(value: object) -> object:
+    if value is None:
+        return ()
+    return [value] if isinstance(value, Mapping) else value
+
+
+Date = Annotated[date, BeforeValidator(_as_date)]
+Criteria = Annotated[tuple[Criterion, ...], BeforeValidator(_as_criteria), Field(max_length=100)]
+
+
+class FollowUp(Section):
+    kind: Literal["on_treatment", "intention_to_treat"] = Field(
+        default="on_treatment", description="Whether follow-up ends when the treatment does."
+    )
+    gap_days: Days = Field(default=30, description="On treatment: the most days without supply between refills.")
+    grace_days: Days = Field(default=30, description="On treatment: how long it goes on after the last supply.")
+    days: SomeDays | None = Field(default=None, description="The longest follow-up. By default there is no limit.")
+
+    @model_validator(mode="after")
+    def _fits_kind(self) -> Self:
+        if self.kind == "intention_to_treat" and self.model_fields_set & {"gap_days", "grace_days"}:
+            raise ValueError("gap_days and grace_days are for kind: on_treatment. Leave them out")
+        return self
+
+
+class Features(Section):
+    lookback_days: SomeDays = Field(default=365, description="How many days before the index date are looked at.")
+    domains: Names | None = Field(
+        default=None, description="Whose codes are features. By default all, or OMOP's condition, drug and procedure."
+    )
+    exclude: CodeList | None = Field(default=None, description="Codes that are no features.")
+    flags: dict[Text, Recent] = Field(default={}, max_length=200, description="By name: 1 if any of its codes is seen.")
+    values: dict[Text, Recent] = Field(default={}, max_length=200, description="By name: its codes' latest value.")
+
+
+class CohortSettings(Section):
+    tables: CohortTables = Field(description="The long tables: omop, or members, enrollment and events.")
+    arms: dict[Text, CodeList] = Field(description="Each arm's codes, by its name. The first arm is the treated one.")
+    washout_days: Days = Field(default=183, description="Days of enrollment needed before the first exposure.")
+    enrollment_gap_days: Days = Field(default=0, description="Spans are joined across this many uncovered days.")
+    both_arms: Literal["exclude", "first"] = Field(
+        default="exclude", description="Whether those who ever use both arms leave, or stay in their first."
+    )
+    common_period: bool = Field(default=False, description="Keep only index dates when every arm was in use.")
+    min_age: int | None = Field(default=None, ge=0, le=150, description="The lowest age at the index date.")
+    max_age: int | None = Field(default=None, ge=0, le=150, description="The highest age at the index date.")
+    require: Criteria = Field(default=(), description="Code lists, each of which a member must have had.")
+    exclude: Criteria = Field(default=(), description="Code lists, none of which a member may have had.")
+    outcome: CohortOutcome | None = Field(default=None, description="The codes of the event, or a sum over a window.")
+    follow_up: FollowUp = Field(default=FollowUp(), description="How long the event is looked for.")
+    min_follow_up_days: Days = Field(default=0, description="Those who could be followed for fewer days leave.")
+    features: Features = Field(default=Features(), description="What is taken from before the index date.")
+    negative_controls: dict[Text, Control] = Field(
+        default={}, max_length=100, description="By name: codes that the treatment cannot cause."
+    )
+    member_columns: Names = Field(default=(), description="Columns of the members to carry along, such as a region.")
+    index_columns: Names = Field(default=(), description="Columns of the first exposure's line, such as a prescriber.")
+    duplicate_lines: Literal["once", "keep"] = Field(
+        default="once", description="Whether identical lines count once in sums, or each time."
+    )
+    data_end: Date | None = Field(default=None, description="The last day for which the claims are complete.")
+    date_format: Text | None = Field(default=None, description='Of dates that are text, such as "%m/%d/%Y".')
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len({name.strip().casefold() for name in self.arms}) != 2 or len(self.arms) != 2:
+            raise ValueError("arms must name two arms: the treated one, and then its comparator")
+        if self.min_age is not None and self.max_age is not None and self.min_age > self.max_age:
+            raise ValueError("min_age is above max_age")
+        if self.total is not None and "follow_up" in self.model_fields_set:
+            same_window = self.follow_up.kind == "intention_to_treat" and self.follow_up.days in (None, self.total.days)
+            if not same_window:
+                raise ValueError("a summed outcome is followed for its own days. Leave out follow_up")
+        check_date_format(self.date_format, "date_format")
+        return self
+
+    @property
+    def total(self) -> CohortOutcome | None:
+        """The outcome, if it is a sum."""
+        return self.outcome if self.outcome is not None and self.outcome.sum is not None else None
+
+    @property
+    def is_on_treatment(self) -> bool:
+        return self.total is None and self.follow_up.kind == "on_treatment"
+
+    @property
+    def roles(self) -> dict[str, object]:
+        """The settings of `fit` that say what the cohort's columns are, but for the covariates."""
+        roles: dict[str, object] = {"id": ID, "treatment": TREATMENT, "treated": next(iter(self.arms))}
+        if self.total is not None:
+            roles |= {"outcome": self.total.name, "missing_outcome": "reweight"}
+        elif self.outcome is not None:
+            roles |= {"time": TIME, "event": EVENT}
+        if self.negative_controls:
+            roles["negative_controls"] = list(self.negative_controls)
+        return roles
+
+    def describe(self) -> object:
+        """As JSON that may be shared."""
+        return with_lists({"tables": _shareable(self.tables)} | self.model_dump(mode="json", exclude={"tables"}))
+
+
+def _shareable(value: object) -> object:
+    """Of the tables. A reader's options may hold passwords, and a query may list patients."""
+    if isinstance(value, Source):
+        return value.model_dump(exclude={"options"}, exclude_none=True) | (
+            {} if value.sql is None else {"sql": without_literals(value.sql)}
+        )
+    if isinstance(value, Section):
+        return {name: _shareable(item) for name, item in value if name in value.model_fields_set}
+    if isinstance(value, dict):
+        return {name: _shareable(item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return [_shareable(item) for item in value]
+    return value if value is None or isinstance(value, str) else "a DataFrame"
+
+
+class CohortJob(Section):
+    """What building a cohort takes, where nothing is fitted. With `as_of`, it is of the members on that date."""
+
+    cohort: CohortSettings
+    as_of: Date | None = None
+    engine: EngineChoice = "auto"
+    output: Text | None = None
