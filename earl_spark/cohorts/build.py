@@ -1,0 +1,114 @@
+"""tables → census → marked lines → candidates → attrition → history → one row a patient."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from earl_spark.cohorts.attrition import Selection, select_cohort
+from earl_spark.cohorts.columns import CohortColumn, cohort_columns
+from earl_spark.cohorts.databases.base import Database
+from earl_spark.cohorts.dirt import count_dirt, dirt_warnings
+from earl_spark.cohorts.follow_up import sum_outcome
+from earl_spark.cohorts.history import read_history
+from earl_spark.cohorts.lists import Lists, lists_of
+from earl_spark.cohorts.study import Study, open_study
+from earl_spark.cohorts.tables.layout import Layout
+from earl_spark.cohorts.tables.omop import omop_layout
+from earl_spark.cohorts.tables.plain import plain_layout
+from earl_spark.cohorts.vocabulary import check_concepts, find_names
+from earl_spark.cohorts.warnings import design_warnings
+from earl_spark.config.cohort import CohortJob
+from earl_spark.config.locations import EngineChoice
+from earl_spark.engines.base import Frame
+from earl_spark.engines.choice import check_engine_reads, uses_spark
+from earl_spark.engines.spark.session import get_session, is_spark_frame
+from earl_spark.errors import Problem
+from earl_spark.results.cohorts import CohortAccount
+
+log = logging.getLogger("earl_spark")
+
+
+@dataclass(frozen=True)
+class Built:
+    """`table` is a pandas DataFrame, or a Spark one that is cached."""
+
+    table: Frame
+    rows: int
+    engine: str
+    features: list[str]
+    code_names: dict[str, str]
+    account: CohortAccount
+    warnings: list[Problem]
+
+
+def build(job: CohortJob) -> Built:
+    settings = job.cohort
+    lists = lists_of(settings, looks_ahead=job.as_of is None)
+    layout = _layout(job, lists)
+    with _open_database(layout, job.engine) as database:
+        log.info("Reading the long tables (%s engine)", database.name)
+        study = open_study(database, settings, layout, lists, job.as_of)
+        log.info("Finding who enters the cohort")
+        selection = select_cohort(study)
+        log.info("Making the features of %s people", f"{selection.rows:,}")
+        return _finished(study, selection)
+
+
+def _layout(job: CohortJob, lists: Lists) -> Layout:
+    if job.cohort.tables.omop is None:
+        return plain_layout(job.cohort)
+    check_concepts(lists)
+    return omop_layout(job.cohort, lists.domains, job.engine)
+
+
+def _open_database(layout: Layout, choice: EngineChoice) -> AbstractContextManager[Database]:
+    """Spark, if any of the tables needs it."""
+    sources = [table.data for table in layout.tables]
+    for data in sources:
+        check_engine_reads(data, choice)
+    # A list, so that every wrong path is refused before Spark starts.
+    needs_spark = [uses_spark(data, choice) for data in sources]
+    if not any(needs_spark):
+        from earl_spark.cohorts.databases.on_duckdb import open_duckdb
+
+        return open_duckdb()
+    frames: list[Frame] = [data for data in sources if is_spark_frame(data)]
+    session = frames[0].sparkSession if frames else get_session()
+    from earl_spark.cohorts.databases.on_spark import open_spark
+
+    return open_spark(session)
+
+
+def _finished(study: Study, selection: Selection) -> Built:
+    database = study.database
+    history = read_history(study, selection)
+    columns = cohort_columns(study, history)
+    totals = None
+    if study.as_of is None and study.settings.total is not None:
+        windows = database.view(f"SELECT id, index_day, end_day FROM {selection.view}")
+        totals = sum_outcome(study, database.for_lookup(windows, selection.rows))
+    dirt = count_dirt(study, selection, history, totals)
+    warnings = [*study.claims.warnings, *study.matches.warnings, *dirt_warnings(dirt)]
+    return Built(
+        rows=selection.rows,
+        engine=database.name,
+        features=[column.name for column in columns if column.is_feature],
+        code_names=find_names(database, study.layout, history.features),
+        account=CohortAccount(attrition=selection.attrition, dirt=dirt),
+        warnings=[*warnings, *design_warnings(study, selection)],
+        table=_table(study, selection, columns, [history.view, *filter(None, [totals])]),
+    )
+
+
+def _table(study: Study, selection: Selection, columns: Sequence[CohortColumn], by_id: Sequence[str]) -> Frame:
+    database = study.database
+    arms = database.upload(pa.table({"arm": pa.array([0, 1], pa.int32()), "arm_name": list(study.settings.arms)}))
+    selected = ", ".join(f"{column.sql} AS column{at}" for at, column in enumerate(columns))
+    joins = " ".join(f"LEFT JOIN {view} USING (id)" for view in by_id)
+    query = f"SELECT {selected} FROM {selection.view} JOIN {arms} USING (arm) {joins}"
+    return database.result(query, [column.name for column in columns])

@@ -1,0 +1,139 @@
+"""Everyone who might enter the cohort, with their index date, and what decides whether they do."""
+
+from __future__ import annotations
+
+from earl_spark.cohorts.databases.base import select_list
+from earl_spark.cohorts.follow_up import follow_up_end, treatment_ends
+from earl_spark.cohorts.lists import Listed
+from earl_spark.cohorts.study import Study
+from earl_spark.cohorts.tables.dates import NO_DAY
+from earl_spark.cohorts.tables.layout import carried
+from earl_spark.config.code_lists import CodeList
+
+OLDEST = 120
+_IS_EXPOSURE = "list_number < 2"
+
+
+def finding(listed: Listed[CodeList]) -> str:
+    """The column of `find_candidates` that says what a member has of this list. It is null for no lines at all."""
+    return f"finding{listed.number}"
+
+
+def find_candidates(study: Study) -> str:
+    """A query with a row for each person, whose columns are null where they are not known:
+
+    id, arm, index_day   `arm` is 0 or 1. Of two that start on one day, it is the first
+    switch_day           the first exposure to the other arm; or, as of a date, the first to either
+    stated_id, sex, death_day, member0, ...   the members' own
+    stated_age, age      `age` leaves out what is impossible
+    enrolled_from, enrolled_to   the period that holds the index date
+    end_day              the last day of follow-up
+    finding0, ..., index0, ...
+    """
+    database = study.database
+    people = database.keep(_people(study, database.view(_starts(study))))
+    joined = [database.view(query) for query in (_findings(study, people), _index_line(study, people)) if query]
+    end_day = NO_DAY
+    if study.as_of is None:
+        end_day = follow_up_end(study.settings)
+        if study.settings.is_on_treatment:
+            joined.append(treatment_ends(study, people))
+    joins = " ".join(f"LEFT JOIN {view} USING (id)" for view in joined)
+    return f"""
+        SELECT *, CASE WHEN stated_age BETWEEN 0 AND {OLDEST} THEN stated_age END AS age, {end_day} AS end_day
+        FROM {people} {joins}
+    """
+
+
+def _starts(study: Study) -> str:
+    if study.as_of is not None:
+        exposed = f"SELECT id, min(day) AS switch_day FROM {study.marked} WHERE {_IS_EXPOSURE} GROUP BY id"
+        return f"""
+            SELECT id, 0 AS arm, {study.as_of} AS index_day, switch_day
+            FROM {study.members.view} LEFT JOIN ({exposed}) AS exposed USING (id)
+        """
+    return f"""
+        SELECT id, CASE WHEN first0 = index_day THEN 0 ELSE 1 END AS arm, index_day,
+            CASE WHEN first0 = index_day THEN first1 ELSE first0 END AS switch_day
+        FROM (
+            SELECT id, min(day) AS index_day,
+                min(CASE WHEN list_number = 0 THEN day END) AS first0,
+                min(CASE WHEN list_number = 1 THEN day END) AS first1
+            FROM {study.marked} WHERE {_IS_EXPOSURE} GROUP BY id
+        ) AS firsts
+    """
+
+
+def _people(study: Study, starts: str) -> str:
+    index_date, birth_date = (study.database.dialect.date_of_day.format(day) for day in ("index_day", "birth_day"))
+    completed_years = f"floor(({_as_digits(index_date)} - {_as_digits(birth_date)}) / 10000)"
+    by_year = f"CASE WHEN abs(birth_year) < 10000 THEN year({index_date}) - floor(birth_year) END"
+    of_members = ["stated_id", "sex", "death_day", *carried("member", study.settings.member_columns)]
+    return f"""
+        SELECT starts.id, arm, index_day, switch_day, {", ".join(of_members)},
+            CAST(coalesce({completed_years}, {by_year}) AS INT) AS stated_age,
+            periods.first_day AS enrolled_from, periods.last_day AS enrolled_to
+        FROM {starts} AS starts
+        LEFT JOIN {study.members.view} AS members ON members.id = starts.id
+        LEFT JOIN {study.enrollment.periods} AS periods
+            ON periods.id = starts.id AND index_day BETWEEN periods.first_day AND periods.last_day
+    """
+
+
+def _as_digits(date: str) -> str:
+    """Such as 20240131. The difference of two, in ten thousands, is completed years."""
+    return f"(year({date}) * 10000 + month({date}) * 100 + dayofmonth({date}))"
+
+
+def _findings(study: Study, people: str) -> str | None:
+    lists, dialect = study.lists, study.database.dialect
+    lookback = study.settings.features.lookback_days
+
+    def days_with(test: str) -> str:
+        return dialect.count_distinct.format(f"CASE WHEN {test} THEN day END")
+
+    columns = {}
+    for criterion in [*lists.require, *lists.exclude]:
+        columns[finding(criterion)] = days_with(
+            _before(criterion, criterion.codes.within_days, criterion.codes.index_day)
+        )
+    for flag in lists.flags:
+        columns[finding(flag)] = f"max(CASE WHEN {_before(flag, flag.codes.within_days or lookback)} THEN 1 END)"
+    for value in lists.values:
+        is_recent = f"day >= index_day - {value.codes.within_days or lookback}"
+        test = f"{_before(value, None)} AND {is_recent} AND value IS NOT NULL"
+        columns[finding(value)] = dialect.latest.format(test, "day", "value")
+    for control in lists.controls:
+        columns[finding(control)] = days_with(f"{_from_index(control)} AND day < index_day + {control.codes.days}")
+    if lists.outcome is not None and study.settings.total is None:
+        columns[finding(lists.outcome)] = f"min(CASE WHEN {_from_index(lists.outcome)} THEN day END)"
+    if not columns:
+        return None
+    return f"""
+        SELECT id, {select_list(columns)} FROM {study.marked} JOIN {people} USING (id)
+        WHERE NOT {_IS_EXPOSURE} GROUP BY id
+    """
+
+
+def _before(listed: Listed[CodeList], within_days: int | None, with_index_day: bool = False) -> str:
+    """A line that started earlier counts if it lasts into the window."""
+    test = f"list_number = {listed.number} AND day {'<=' if with_index_day else '<'} index_day"
+    return test if within_days is None else f"{test} AND last_day >= index_day - {within_days}"
+
+
+def _from_index(listed: Listed[CodeList]) -> str:
+    return f"list_number = {listed.number} AND day BETWEEN index_day AND enrolled_to"
+
+
+def _index_line(study: Study, people: str) -> str | None:
+    """Of several on the index date, the one whose columns sort first."""
+    columns = list(carried("index", study.settings.index_columns))
+    if not columns or study.as_of is not None:
+        return None
+    order = ", ".join(f"{column} NULLS LAST" for column in columns)
+    return f"""
+        SELECT id, {", ".join(columns)} FROM (
+            SELECT id, {", ".join(columns)}, row_number() OVER (PARTITION BY id ORDER BY {order}) AS line_number
+            FROM {study.marked} JOIN {people} USING (id) WHERE list_number = arm AND day = index_day
+        ) AS index_lines WHERE line_number = 1
+    """

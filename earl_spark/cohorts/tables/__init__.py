@@ -1,0 +1,1 @@
+"""From the tables as users have them to views with fixed names and types."""
