@@ -9,8 +9,10 @@ from earl_spark.version import __version__ as __version__
 
 # These are loaded on first use, so that a Spark worker or a stored model imports only the modules that it needs.
 _MODULES = {
+    "BuiltCohort": "earl_spark.api",
     "Result": "earl_spark.api",
     "Rule": "earl_spark.rules.rule",
+    "build_cohort": "earl_spark.api",
     "compare": "earl_spark.api",
     "evaluate": "earl_spark.api",
     "fit": "earl_spark.api",

@@ -1,8 +1,10 @@
 # Written from the settings' schema by scripts/write_stub.py.
 from collections.abc import Iterable, Mapping
+from datetime import date
 from os import PathLike
 from typing import Literal, Protocol
 
+from earl_spark.api import BuiltCohort as BuiltCohort
 from earl_spark.api import Result as Result
 from earl_spark.engines.base import Frame
 from earl_spark.errors import DataWarning as DataWarning
@@ -16,6 +18,139 @@ from earl_spark.workflows.evaluate import SavedRule
 class Estimator(Protocol):
     def get_params(self) -> object: ...
 
+def build_cohort(
+    *,
+    engine: str = "auto",
+    as_of: date | str | None = None,
+    tables: Mapping[str, object],
+    arms: Mapping[str, object],
+    washout_days: int = 183,
+    enrollment_gap_days: int = 0,
+    both_arms: Literal["exclude", "first"] = "exclude",
+    common_period: bool = False,
+    min_age: int | None = None,
+    max_age: int | None = None,
+    require: Iterable[Mapping[str, object]] = (),
+    exclude: Iterable[Mapping[str, object]] = (),
+    outcome: Mapping[str, object] | None = None,
+    follow_up: Mapping[str, object] = {},
+    min_follow_up_days: int = 0,
+    features: Mapping[str, object] = {},
+    negative_controls: Mapping[str, object] = {},
+    member_columns: Iterable[str] = (),
+    index_columns: Iterable[str] = (),
+    duplicate_lines: Literal["once", "keep"] = "once",
+    data_end: str | date | None = None,
+    date_format: str | None = None,
+) -> BuiltCohort:
+    """Builds a cohort of new users from OMOP tables, or from tables of members, enrollment and events.
+
+    With `as_of`, it has the features of the members who could start on that date, for a rule to score.
+
+    Settings
+    --------
+    tables : Mapping[str, object], required
+        omop, or members, enrollment and events. Each is a source, or {source: ..., columns: {id: ...}}.
+
+        omop : object
+            A folder of OMOP tables, table:SCHEMA, or each table by its name.
+        drugs : Literal['drug_era', 'drug_exposure'] | None
+            With omop: the table of drugs. By default drug_era, if there is one.
+        members : Mapping[str, object] | None
+            A row for each member: id, birth_date or birth_year, sex, death_date.
+        enrollment : Mapping[str, object] | None
+            A row for each span of coverage: id, start, end.
+        events : Iterable[Mapping[str, object]]
+            One table, or a list: id, date, code, domain, end_date, days_supply, amount, value, line_id.
+        names : Mapping[str, object] | None
+            What the report calls each code: code, name, domain.
+    arms : Mapping[str, object], required
+        Each arm's codes, by its name. The first arm is the treated one.
+    washout_days : int, default 183
+        Days of enrollment needed before the first exposure.
+    enrollment_gap_days : int, default 0
+        Spans are joined across this many uncovered days.
+    both_arms : Literal['exclude', 'first'], default 'exclude'
+        Whether those who ever use both arms leave, or stay in their first.
+    common_period : bool, default False
+        Keep only index dates when every arm was in use.
+    min_age : int | None
+        The lowest age at the index date.
+    max_age : int | None
+        The highest age at the index date.
+    require : Iterable[Mapping[str, object]]
+        Code lists, each of which a member must have had.
+
+        name : str | None
+            What the attrition table calls it.
+        within_days : int | None
+            How far before the index date. By default, ever.
+        at_least : int, default 1
+            On how many different days the codes must appear.
+        index_day : bool, default False
+            Whether the index date itself counts.
+    exclude : Iterable[Mapping[str, object]]
+        Code lists, none of which a member may have had.
+
+        name : str | None
+            What the attrition table calls it.
+        within_days : int | None
+            How far before the index date. By default, ever.
+        at_least : int, default 1
+            On how many different days the codes must appear.
+        index_day : bool, default False
+            Whether the index date itself counts.
+    outcome : Mapping[str, object] | None
+        The codes of the event, or a sum over a window.
+
+        death : bool, default False
+            Whether death is an event too. Otherwise it ends follow-up.
+        sum : Literal['amount', 'count'] | None
+            Add up the lines' amounts, or count the lines. Without codes, every line is taken.
+        days : int | None
+            With sum: the length of the window.
+        name : str, default 'outcome'
+            With sum: the name of its column.
+    follow_up : Mapping[str, object]
+        How long the event is looked for.
+
+        kind : Literal['on_treatment', 'intention_to_treat'], default 'on_treatment'
+            Whether follow-up ends when the treatment does.
+        gap_days : int, default 30
+            On treatment: the most days without supply between refills.
+        grace_days : int, default 30
+            On treatment: how long it goes on after the last supply.
+        days : int | None
+            The longest follow-up. By default there is no limit.
+    min_follow_up_days : int, default 0
+        Those who could be followed for fewer days leave.
+    features : Mapping[str, object]
+        What is taken from before the index date.
+
+        lookback_days : int, default 365
+            How many days before the index date are looked at.
+        domains : Iterable[str] | None
+            Whose codes are features. By default all, or OMOP's condition, drug and procedure.
+        exclude : Mapping[str, object] | None
+            Codes that are no features.
+        flags : Mapping[str, object]
+            By name: 1 if any of its codes is seen.
+        values : Mapping[str, object]
+            By name: its codes' latest value.
+    negative_controls : Mapping[str, object]
+        By name: codes that the treatment cannot cause.
+    member_columns : Iterable[str]
+        Columns of the members to carry along, such as a region.
+    index_columns : Iterable[str]
+        Columns of the first exposure's line, such as a prescriber.
+    duplicate_lines : Literal['once', 'keep'], default 'once'
+        Whether identical lines count once in sums, or each time.
+    data_end : str | date | None
+        The last day for which the claims are complete.
+    date_format : str | None
+        Of dates that are text, such as "%m/%d/%Y".
+    """
+
 def fit(
     df: Frame = None,
     *,
@@ -23,6 +158,7 @@ def fit(
     better: Literal["higher", "lower"],
     covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
+    cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
@@ -91,6 +227,8 @@ def fit(
             The format of the path, where its name does not tell.
         options : Mapping[str, object]
             Options of the reader, such as sep or sheet.
+    cohort : Mapping[str, object] | None
+        In place of source: builds the table from claims or OMOP tables. See build_cohort.
     filter : str | None
         A Spark SQL predicate. Only rows that pass it are used.
     output : PathLike[str] | str | None
@@ -276,6 +414,7 @@ def compare(
     better: Literal["higher", "lower"],
     covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
+    cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
@@ -344,6 +483,8 @@ def compare(
             The format of the path, where its name does not tell.
         options : Mapping[str, object]
             Options of the reader, such as sep or sheet.
+    cohort : Mapping[str, object] | None
+        In place of source: builds the table from claims or OMOP tables. See build_cohort.
     filter : str | None
         A Spark SQL predicate. Only rows that pass it are used.
     output : PathLike[str] | str | None
@@ -531,6 +672,7 @@ def evaluate(
     better: Literal["higher", "lower"],
     covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
+    cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
@@ -598,6 +740,8 @@ def evaluate(
             The format of the path, where its name does not tell.
         options : Mapping[str, object]
             Options of the reader, such as sep or sheet.
+    cohort : Mapping[str, object] | None
+        In place of source: builds the table from claims or OMOP tables. See build_cohort.
     filter : str | None
         A Spark SQL predicate. Only rows that pass it are used.
     output : PathLike[str] | str | None
@@ -746,6 +890,7 @@ def retrain(
     better: Literal["higher", "lower"],
     covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
+    cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
@@ -814,6 +959,8 @@ def retrain(
             The format of the path, where its name does not tell.
         options : Mapping[str, object]
             Options of the reader, such as sep or sheet.
+    cohort : Mapping[str, object] | None
+        In place of source: builds the table from claims or OMOP tables. See build_cohort.
     filter : str | None
         A Spark SQL predicate. Only rows that pass it are used.
     output : PathLike[str] | str | None

@@ -1,21 +1,28 @@
-"""The Python interface: `fit`, `compare`, `evaluate` and `retrain`, and what they return."""
+"""The Python interface: `build_cohort`, `fit`, `compare`, `evaluate` and `retrain`, and what they return."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import partial
 from inspect import Parameter, cleandoc, signature
 from typing import TypeVar
 
+from earl_spark.cohorts.build import build
+from earl_spark.config.base import Section
+from earl_spark.config.cohort import CohortJob, CohortSettings
 from earl_spark.config.reference import settings_help, settings_reference
-from earl_spark.config.settings import parse_settings
+from earl_spark.config.settings import Settings, parse_settings
+from earl_spark.config.validation import validated
 from earl_spark.engines.base import Frame
 from earl_spark.engines.spark.session import is_spark_frame
 from earl_spark.errors import Problem
 from earl_spark.report.html import report_html
-from earl_spark.report.terminal import summary_text
-from earl_spark.results.record import JsonDict, to_dict
+from earl_spark.report.terminal import account_text, summary_text
+from earl_spark.results.cohorts import CohortAccount
+from earl_spark.results.record import JsonDict, from_dict, to_dict
 from earl_spark.results.summary import Summary, summary_from_dict
 from earl_spark.rules.rule import Rule
 from earl_spark.workflows.compare import run_comparison
@@ -59,17 +66,51 @@ class Result:
         return replace(summary, warnings=list(self.warnings or summary.warnings))
 
 
-def _takes_settings(function: FunctionT) -> FunctionT:
+@dataclass(frozen=True, repr=False)
+class BuiltCohort:
+    """What `build_cohort` returns. It prints its attrition.
+
+    `table` has one row a patient. It is a DataFrame of the engine that ran: pandas, or Spark, where it is cached.
+    `settings` say what its columns are, as in `fit(cohort.table, **cohort.settings, horizon=90, better="higher")`.
+    `attrition` has the people of each arm who are left after each step, and `dirt` the count and the reading of each
+    kind of flaw in the tables.
+    """
+
+    table: Frame
+    settings: JsonDict
+    attrition: list[JsonDict]
+    dirt: list[JsonDict]
+    warnings: Sequence[Problem]
+
+    def __repr__(self) -> str:
+        return account_text(from_dict(CohortAccount, {"attrition": self.attrition, "dirt": self.dirt}))
+
+
+def _takes_settings(function: FunctionT, section: type[Section] = Settings) -> FunctionT:
     """Spells out `**settings` in the function's signature and docstring, which is what `help()` and notebooks show."""
     written = signature(function)
     parameters = [parameter for parameter in written.parameters.values() if parameter.kind != Parameter.VAR_KEYWORD]
-    settings = [setting for setting in settings_reference() if setting.name not in written.parameters]
+    settings = [setting for setting in settings_reference(section) if setting.name not in written.parameters]
     for setting in settings:
         default = Parameter.empty if setting.required else setting.default
         parameters.append(Parameter(setting.name, Parameter.KEYWORD_ONLY, default=default, annotation=setting.type))
     function.__signature__ = written.replace(parameters=parameters)  # type: ignore[attr-defined]
     function.__doc__ = f"{cleandoc(function.__doc__ or '')}\n\nSettings\n--------\n{settings_help(settings)}"
     return function
+
+
+@partial(_takes_settings, section=CohortSettings)
+def build_cohort(*, engine: str = "auto", as_of: date | str | None = None, **settings: object) -> BuiltCohort:
+    """Builds a cohort of new users from OMOP tables, or from tables of members, enrollment and events.
+
+    With `as_of`, it has the features of the members who could start on that date, for a rule to score.
+    """
+    definition = validated(CohortSettings, settings)
+    built = build(validated(CohortJob, {"cohort": definition, "engine": engine, "as_of": as_of}))
+    _log(built.warnings)
+    account = to_dict(built.account)
+    table = built.table if is_spark_frame(built.table) else built.table.to_pandas()
+    return BuiltCohort(table, built.fit_settings, account["attrition"], account["dirt"], built.warnings)
 
 
 @_takes_settings
@@ -99,6 +140,10 @@ def retrain(df: Frame = None, **settings: object) -> JsonDict:
 
 
 def _result(outcome: Outcome) -> Result:
-    for warning in outcome.summary.warnings:
-        logging.getLogger("earl_spark").warning(warning.message)
+    _log(outcome.summary.warnings)
     return Result(to_dict(outcome.summary), outcome.weights, outcome.rule, outcome.summary.warnings)
+
+
+def _log(warnings: Sequence[Problem]) -> None:
+    for warning in warnings:
+        logging.getLogger("earl_spark").warning(warning.message)

@@ -24,7 +24,7 @@ from earl_spark.config.schema import schema_json
 from earl_spark.config.settings import Settings
 from earl_spark.engines.spark.session import submitted
 from earl_spark.errors import InputError, refuse
-from earl_spark.io.settings_file import load_settings, scoring_settings, stated_settings
+from earl_spark.io.settings_file import load_cohort_job, load_settings, scoring_settings, stated_settings
 from earl_spark.report.terminal import Page
 from earl_spark.results.record import Record, to_dict
 from earl_spark.results.summary import MLFLOW_FAILED_CODE, Summary
@@ -38,6 +38,7 @@ app = typer.Typer(
 Conf = Annotated[str, typer.Argument(metavar="CONF", help="A YAML settings file.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a setting.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only the summary, as JSON.")]
+AsOf = Annotated[str | None, typer.Option(metavar="DATE", help="Take the members who could start on this date.")]
 
 
 @app.command()
@@ -93,6 +94,24 @@ def check(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> N
 
 
 @app.command()
+def cohort(
+    conf: Conf,
+    output: Annotated[str | None, typer.Argument(help="As for score. By default, a new folder in output.")] = None,
+    as_of: AsOf = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Build one row a patient from claims or OMOP tables, and count who leaves at each step."""
+    from earl_spark.workflows.cohort import write_cohort
+
+    written = write_cohort(load_cohort_job(conf, overrides or [], as_of), output)
+    if as_json:
+        _print_json(written)
+    else:
+        _page().cohort(written)
+
+
+@app.command()
 def weights(conf: Conf, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Write nuisance predictions and augmented weights, as a table."""
     from earl_spark.workflows.train import compute_weights
@@ -116,18 +135,23 @@ def train(
 @app.command()
 def score(
     rule: Annotated[str, typer.Argument(help="A rule.json, a run folder or an MLflow model URI.")],
-    source: Annotated[str, typer.Argument(help="The patients to score: a path, a URI or table:NAME.")],
+    source: Annotated[str, typer.Argument(help="A path, a URI or table:NAME. With --as-of, a CONF with a cohort.")],
     output: Annotated[str, typer.Argument(help="A new Parquet folder, a new .csv file or table:NAME.")],
+    as_of: AsOf = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Recommend a treatment for each row. --set takes engine, source.* and mlflow.tracking_uri."""
     from earl_spark.tracking.loading import find_rule
-    from earl_spark.workflows.score import score_source
+    from earl_spark.workflows.score import score_members, score_source
 
-    settings = scoring_settings(source, overrides or [])
-    logging.getLogger("earl_spark").info("Scoring")
-    scored = score_source(find_rule(rule, settings.mlflow), settings.source, output, settings.engine)
+    if as_of is None:
+        settings = scoring_settings(source, overrides or [])
+        logging.getLogger("earl_spark").info("Scoring")
+        scored = score_source(find_rule(rule, settings.mlflow), settings.source, output, settings.engine)
+    else:
+        job = load_cohort_job(source, overrides or [], as_of)
+        scored = score_members(find_rule(rule, job.mlflow), job, output)
     if as_json:
         _print_json(scored)
     else:

@@ -12,9 +12,11 @@ STUB = Path(__file__).parents[1] / "earl_spark" / "__init__.pyi"
 HEAD = """\
 # Written from the settings' schema by scripts/write_stub.py.
 from collections.abc import Iterable, Mapping
+from datetime import date
 from os import PathLike
 from typing import Literal, Protocol
 
+from earl_spark.api import BuiltCohort as BuiltCohort
 from earl_spark.api import Result as Result
 from earl_spark.engines.base import Frame
 from earl_spark.errors import DataWarning as DataWarning
@@ -32,8 +34,10 @@ class Estimator(Protocol):
 
 def function_stub(function):
     signature = inspect.signature(function)
-    frame, *keywords = signature.parameters.values()
-    arguments = [argument_stub(frame), "*", *map(argument_stub, keywords)]
+    parameters = signature.parameters.values()
+    positional = [parameter for parameter in parameters if parameter.kind != parameter.KEYWORD_ONLY]
+    keywords = [parameter for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
+    arguments = [*map(argument_stub, positional), "*", *map(argument_stub, keywords)]
     docstring = textwrap.indent(f'"""{function.__doc__}\n"""', "    ")
     return f"def {function.__name__}({', '.join(arguments)}) -> {signature.return_annotation}:\n{docstring}\n"
 
@@ -44,7 +48,7 @@ def argument_stub(parameter):
 
 
 def stub_text():
-    functions = [function_stub(function) for function in (api.fit, api.compare, api.evaluate, api.retrain)]
+    functions = map(function_stub, (api.build_cohort, api.fit, api.compare, api.evaluate, api.retrain))
     formatter = [sys.executable, "-m", "ruff", "format", "--stdin-filename", str(STUB)]
     return subprocess.run(
         formatter, input="\n".join([HEAD, *functions]), capture_output=True, text=True, check=True

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -22,7 +22,7 @@ from earl_spark.cohorts.tables.omop import omop_layout
 from earl_spark.cohorts.tables.plain import plain_layout
 from earl_spark.cohorts.vocabulary import check_concepts, find_names
 from earl_spark.cohorts.warnings import design_warnings
-from earl_spark.config.cohort import CohortJob
+from earl_spark.config.cohort import ID, CohortJob
 from earl_spark.config.locations import EngineChoice
 from earl_spark.engines.base import Frame
 from earl_spark.engines.choice import check_engine_reads, uses_spark
@@ -35,15 +35,34 @@ log = logging.getLogger("earl_spark")
 
 @dataclass(frozen=True)
 class Built:
-    """`table` is a pandas DataFrame, or a Spark one that is cached."""
+    """`table` is of pyarrow, or a Spark DataFrame that is cached. `roles` are the settings that name its columns."""
 
     table: Frame
     rows: int
     engine: str
+    roles: dict[str, object]
     features: list[str]
     code_names: dict[str, str]
     account: CohortAccount
     warnings: list[Problem]
+
+    @property
+    def fit_settings(self) -> dict[str, object]:
+        names = {"code_names": self.code_names} if self.code_names else {}
+        return self.roles | {"covariates": self.features} | names
+
+
+@contextmanager
+def building(job: CohortJob) -> Iterator[Built]:
+    """As `build`, and Spark's cache is freed afterwards."""
+    built = build(job)
+    try:
+        yield built
+    finally:
+        if is_spark_frame(built.table):
+            # The session may have ended, and that error would hide the first.
+            with suppress(Exception):
+                built.table.unpersist()
 
 
 def build(job: CohortJob) -> Built:
@@ -97,6 +116,7 @@ def _finished(study: Study, selection: Selection) -> Built:
     return Built(
         rows=selection.rows,
         engine=database.name,
+        roles=study.settings.roles if study.as_of is None else {"id": ID},
         features=[column.name for column in columns if column.is_feature],
         code_names=find_names(database, study.layout, history.features),
         account=CohortAccount(attrition=selection.attrition, dirt=dirt),

@@ -9,6 +9,7 @@ from earl_spark.cohorts.study import Study
 from earl_spark.data.counts import counted
 from earl_spark.errors import Problem
 
+EMPTY_ARM_CODE = "empty_arm"
 # Claims take some weeks to arrive, so a shorter silence before the end says little.
 _LONGEST_SILENCE = 90
 
@@ -19,7 +20,7 @@ def design_warnings(study: Study, selection: Selection) -> list[Problem]:
     return [Problem(code, None, message) for code, message in messages.items()]
 
 
-def emptiness(selection: Selection) -> str | None:
+def _emptiness(selection: Selection) -> str | None:
     """What to say if nobody is left in an arm."""
     for step in selection.attrition:
         for arm, people in step.counts.items():
@@ -29,8 +30,8 @@ def emptiness(selection: Selection) -> str | None:
 
 
 def _of_tables(study: Study, selection: Selection) -> Iterator[tuple[str, str]]:
-    if message := emptiness(selection):
-        yield "empty_arm", message
+    if message := _emptiness(selection):
+        yield EMPTY_ARM_CODE, message
     lacking = [name for name, has in (("age", study.claims.has_age), ("sex", study.claims.has_sex)) if not has]
     if lacking:
         yield (

@@ -6,18 +6,19 @@ from collections.abc import Mapping
 from datetime import date, datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from earl_spark.config.base import Names, Section, Text
 from earl_spark.config.code_lists import CodeList, CohortOutcome, Control, Criterion, Days, Recent, SomeDays
 from earl_spark.config.cohort_tables import CohortTables
 from earl_spark.config.describing import with_lists, without_literals
-from earl_spark.config.locations import EngineChoice, Source
+from earl_spark.config.locations import EngineChoice, Source, TrackingSwitch
 from earl_spark.config.periods import check_date_format
 
 ID, INDEX_DATE, TREATMENT, TIME, EVENT = "id", "index_date", "treatment", "time", "event"
 ALL_FEATURES = "*"
 """In the covariates of a run with a cohort, this stands for the cohort's features."""
+_OUTCOME_ROLES = ("outcome", "missing_outcome", "time", "event")
 
 
 def _as_date(value: object) -> object:
@@ -66,7 +67,9 @@ class Features(Section):
 
 
 class CohortSettings(Section):
-    tables: CohortTables = Field(description="The long tables: omop, or members, enrollment and events.")
+    tables: CohortTables = Field(
+        description="omop, or members, enrollment and events. Each is a source, or {source: ..., columns: {id: ...}}."
+    )
     arms: dict[Text, CodeList] = Field(description="Each arm's codes, by its name. The first arm is the treated one.")
     washout_days: Days = Field(default=183, description="Days of enrollment needed before the first exposure.")
     enrollment_gap_days: Days = Field(default=0, description="Spans are joined across this many uncovered days.")
@@ -132,6 +135,23 @@ class CohortSettings(Section):
         return with_lists({"tables": _shareable(self.tables)} | self.model_dump(mode="json", exclude={"tables"}))
 
 
+def with_cohort_roles(given: Mapping[str, object]) -> dict[str, object]:
+    """The settings of a run that has a `cohort`, with its columns in the roles that they do not fill themselves."""
+    try:
+        cohort = CohortSettings.model_validate(given["cohort"])
+    except ValidationError:
+        # The setting's own validation says what is wrong, and these keep other complaints from joining in.
+        return {"treatment": TREATMENT, "outcome": TIME, "covariates": ALL_FEATURES, **given}
+    roles = cohort.roles
+    if given.get("outcome") is not None or given.get("time") is not None:
+        names_same_outcome = all(given.get(role) in (None, roles.get(role)) for role in ("outcome", "time"))
+        if not names_same_outcome:
+            roles = {role: name for role, name in roles.items() if role not in _OUTCOME_ROLES}
+    elif cohort.outcome is None:
+        raise ValueError("the cohort needs an outcome, such as outcome: {condition: [I21*]}")
+    return {**roles, "covariates": ALL_FEATURES, **given, "cohort": cohort}
+
+
 def _shareable(value: object) -> object:
     """Of the tables. A reader's options may hold passwords, and a query may list patients."""
     if isinstance(value, Source):
@@ -154,3 +174,4 @@ class CohortJob(Section):
     as_of: Date | None = None
     engine: EngineChoice = "auto"
     output: Text | None = None
+    mlflow: TrackingSwitch = None

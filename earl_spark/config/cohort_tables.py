@@ -124,12 +124,18 @@ class CohortTables(Section):
     drugs: Literal["drug_era", "drug_exposure"] | None = Field(
         default=None, description="With omop: the table of drugs. By default drug_era, if there is one."
     )
-    members: MemberTable | None = Field(default=None, description="One row for each member.")
-    enrollment: EnrollmentTable | None = Field(default=None, description="One row for each span of coverage.")
-    events: Annotated[tuple[EventTable, ...], BeforeValidator(_one_or_several)] = Field(
-        default=(), max_length=20, description="A table of dated codes, or a list of such tables."
+    members: MemberTable | None = Field(
+        default=None, description="A row for each member: id, birth_date or birth_year, sex, death_date."
     )
-    names: NameTable | None = Field(default=None, description="What the report calls each code.")
+    enrollment: EnrollmentTable | None = Field(
+        default=None, description="A row for each span of coverage: id, start, end."
+    )
+    events: Annotated[tuple[EventTable, ...], BeforeValidator(_one_or_several)] = Field(
+        default=(),
+        max_length=20,
+        description="One table, or a list: id, date, code, domain, end_date, days_supply, amount, value, line_id.",
+    )
+    names: NameTable | None = Field(default=None, description="What the report calls each code: code, name, domain.")
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:

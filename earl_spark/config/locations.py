@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from earl_spark.config.base import Label, Section, Text
 
@@ -45,6 +45,19 @@ class Tracking(Section):
     experiment: Text | None = Field(default=None, description="The experiment, which is created if need be.")
     run_name: Text | None = Field(default=None, description="The name of the MLflow run.")
     registered_model: Text | None = Field(default=None, description="The rule becomes a version of this model.")
+
+
+def _tracking_switch(value: object) -> object:
+    """`mlflow: true` is tracking with the defaults, and `mlflow: false` none."""
+    word = str(value).casefold() if isinstance(value, bool | str) else ""
+    if word in ("true", "yes", "on"):
+        return {}
+    if word in ("false", "no", "off"):
+        return None
+    return value
+
+
+TrackingSwitch = Annotated[Tracking | None, BeforeValidator(_tracking_switch)]
 
 
 class ScoringSettings(Section):

@@ -22,7 +22,10 @@ _SHORT_FORMS = {
     "propensity": "str | Estimator",
     "outcome_model": "str | Estimator",
     "mlflow": "bool",
+    "data_end": "str",
 }
+# `compare` has the keys of `rule`, `build_cohort` lists those of `cohort`, and a table's description names its columns.
+_NOT_SPELLED_OUT = ("compare", "cohort", "members", "enrollment", "events", "names")
 _WIDTH = 112
 
 
@@ -38,9 +41,9 @@ class Setting:
     keys: tuple[Setting, ...]
 
 
-def settings_reference() -> list[Setting]:
+def settings_reference(section: type[BaseModel] = Settings) -> list[Setting]:
     """The required settings first."""
-    return sorted(_settings_of(Settings), key=lambda setting: not setting.required)
+    return sorted(_settings_of(section), key=lambda setting: not setting.required)
 
 
 def settings_help(settings: list[Setting] | tuple[Setting, ...]) -> str:
@@ -71,9 +74,10 @@ def _setting(name: str, field: FieldInfo) -> Setting:
         type_text = f"{_SHORT_FORMS[name]} | {type_text}"
     # `time` stands in for the outcome.
     required = field.is_required() and name != "outcome"
-    if name == "outcome":
+    if name == "outcome" and field.is_required():
         type_text += " | None"
-    section = inner_section(field.annotation)
+    # The keys of a dict are the user's own.
+    section = None if get_origin(field.annotation) is dict else inner_section(field.annotation)
     default = None if field.is_required() else field.default
     return Setting(
         name=name,
@@ -81,8 +85,7 @@ def _setting(name: str, field: FieldInfo) -> Setting:
         required=required,
         default={} if isinstance(default, BaseModel) else default,
         meaning=field.description or "",
-        # The entries of `compare` have the keys of `rule`.
-        keys=() if section is None or name == "compare" else _settings_of(section),
+        keys=() if section is None or name in _NOT_SPELLED_OUT else _settings_of(section),
     )
 
 

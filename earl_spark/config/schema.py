@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 
+from pydantic.json_schema import JsonSchemaValue
+
 from earl_spark.config.rule import AUTO, BOOSTED, LINEAR, TREE, TUNED
 from earl_spark.config.settings import CHECK_CODES, Settings
 
@@ -30,11 +32,27 @@ def schema_json() -> str:
     rule["form"]["examples"] = [LINEAR, TREE, BOOSTED, AUTO]
     code = {"enum": list(CHECK_CODES)}
     settings["waive"]["anyOf"] = [{"type": "array", "items": code}, code]
-    # A time stands in for the outcome.
-    schema["required"].remove("outcome")
-    schema["anyOf"] = [{"required": ["outcome"]}, {"required": ["time", "event", "horizon"]}]
+    _allow_short_tables(schema["$defs"])
+    # A time stands in for the outcome, and a cohort names all its columns.
+    columns = ["treatment", "covariates"]
+    schema["required"] = [name for name in schema["required"] if name not in (*columns, "outcome")]
+    ways = [[*columns, "outcome"], [*columns, "time", "event", "horizon"], ["cohort"]]
+    schema["anyOf"] = [{"required": names} for names in ways]
     heading = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "earl-spark settings"}
     return json.dumps(heading | schema | heading, indent=1) + "\n"
+
+
+def _allow_short_tables(definitions: JsonSchemaValue) -> None:
+    """A table of a cohort can be its source alone, or have its source's keys. One stands for a list of one."""
+    for name in ("MemberTable", "EnrollmentTable", "EventTable", "NameTable"):
+        table = definitions[name]
+        table["type"] = ["object", "string"]
+        table["properties"] |= definitions["Source"]["properties"]
+        del table["required"]
+    for section, name in (("CohortTables", "events"), ("CohortSettings", "require"), ("CohortSettings", "exclude")):
+        setting = definitions[section]["properties"][name]
+        forms = [{"type": "array", "items": setting["items"]}, setting["items"], {"type": "null"}]
+        definitions[section]["properties"][name] = {"description": setting["description"], "anyOf": forms}
 
 
 def _or(setting: dict[str, object], other_form: object) -> dict[str, object]:

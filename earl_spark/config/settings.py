@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationError, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
 from earl_spark.config.base import Label, Labels, Names, Section, Text
+from earl_spark.config.cohort import CohortSettings, with_cohort_roles
 from earl_spark.config.describing import learner_text, with_lists, without_ids
-from earl_spark.config.locations import EngineChoice, Source, Tracking
+from earl_spark.config.locations import EngineChoice, Source, TrackingSwitch
 from earl_spark.config.nuisances import OutcomeModel, Propensity
 from earl_spark.config.periods import Period
 from earl_spark.config.rule import LINEAR, RuleSettings, rival_settings
@@ -41,16 +42,6 @@ class Gates(Section):
     max_changed: float = Field(default=0.5, ge=0, le=1, description="The most recommendations, as a share, to change.")
 
 
-def _tracking_switch(value: object) -> object:
-    """`mlflow: true` is tracking with the defaults, and `mlflow: false` none."""
-    word = str(value).casefold() if isinstance(value, bool | str) else ""
-    if word in ("true", "yes", "on"):
-        return {}
-    if word in ("false", "no", "off"):
-        return None
-    return value
-
-
 def _kind_of_time(value: object) -> str:
     """So that a faulty `time` is measured against the one form that was meant."""
     return "period" if isinstance(value, Mapping | Period) else "column"
@@ -69,6 +60,9 @@ def _name_of_time(time: object) -> object:
 
 class Settings(Section):
     source: Source | None = Field(default=None, description="The table to read, where no DataFrame is given.")
+    cohort: CohortSettings | None = Field(
+        default=None, description="In place of source: builds the table from claims or OMOP tables. See build_cohort."
+    )
     filter: Text | None = Field(default=None, description="A Spark SQL predicate. Only rows that pass it are used.")
     output: Text | None = Field(default=None, description="A folder, in which each run gets a new one.")
     id: Text | None = Field(
@@ -165,15 +159,15 @@ class Settings(Section):
         default=False, description="Use the finished weights of a run in output that was killed, and keep this one's."
     )
     weights_table: Text | None = Field(default=None, description="A catalog table to which the weights are appended.")
-    mlflow: Annotated[Tracking | None, BeforeValidator(_tracking_switch)] = Field(
+    mlflow: TrackingSwitch = Field(
         default=None, description="Where to track the run, or true or false. An active run turns tracking on."
     )
 
     @model_validator(mode="before")
     @classmethod
     def _fill_in(cls, given: Mapping[str, object]) -> dict[str, object]:
-        """A time is the outcome, and each entry of `compare` changes `rule`."""
-        values = dict(given)
+        """A cohort names its columns, a time is the outcome, and each entry of `compare` changes `rule`."""
+        values = dict(given) if given.get("cohort") is None else with_cohort_roles(given)
         if values.get("outcome") is None and values.get("time") is not None:
             values["outcome"] = _name_of_time(values["time"])
         rule = values.get("rule") or {}
@@ -184,6 +178,10 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.cohort is not None and self.source is not None:
+            raise ValueError("the settings source and cohort both say what to read. Keep one")
+        if self.cohort is not None and self.event and not self.horizon:
+            raise ValueError("the cohort's outcome is an event, so set horizon: for how many days it counts")
         follow_up = [self.time, self.event, self.horizon]
         if any(follow_up) and not all(follow_up):
             raise ValueError("the settings time, event and horizon go together. Give all three")
@@ -240,7 +238,9 @@ class Settings(Section):
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""
-        described = self.model_dump(exclude={"source": {"options"}, "mlflow": True, "code_names": True})
+        described = self.model_dump(exclude={"source": {"options"}, "cohort": True, "mlflow": True, "code_names": True})
+        if self.cohort is not None:
+            described["cohort"] = self.cohort.describe()
         described["filter"] = without_ids(self.filter, self.id)
         if self.source is not None:
             described["source"]["sql"] = without_ids(self.source.sql, self.id)

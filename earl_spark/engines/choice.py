@@ -34,7 +34,8 @@ def resolve_data(df: Frame, settings: Settings) -> Source | Frame:
     if df is None:
         if settings.source is None:
             raise InputError(
-                "The setting 'source' is required: a path, {table: name} or {sql: query}.", code="missing_setting"
+                "The setting 'source' is required: a path, {table: name} or {sql: query}. For long tables, set cohort.",
+                code="missing_setting",
             )
         return settings.source
     if isinstance(df, str | os.PathLike):
@@ -87,11 +88,14 @@ def with_query_run(data: Source | Frame, request: Request) -> Source | Frame:
     return data
 
 
+def engine_choice(settings: Settings) -> EngineChoice:
+    """Only Spark can append to a catalog table."""
+    return "spark" if settings.weights_table and settings.engine == "auto" else settings.engine
+
+
 def session_for(data: Frame, settings: Settings) -> SparkSession | None:
     """None if the run is local."""
-    # Only Spark can append to a catalog table.
-    choice: EngineChoice = "spark" if settings.weights_table and settings.engine == "auto" else settings.engine
-    if not uses_spark(data, choice):
+    if not uses_spark(data, engine_choice(settings)):
         return None
     return data.sparkSession if is_spark_frame(data) else get_session()
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import yaml
 
+from earl_spark.config.cohort import CohortJob
 from earl_spark.config.locations import ScoringSettings
 from earl_spark.config.settings import Settings, parse_settings
 from earl_spark.config.validation import validated
@@ -43,6 +44,17 @@ for _tag, _pattern in _TYPED_SCALARS.items():
 
 def load_settings(path: str, overrides: Sequence[str] = ()) -> Settings:
     """Commands track to MLflow unless the file says otherwise."""
+    return parse_settings({"mlflow": True} | _read_settings(path, overrides))
+
+
+def load_cohort_job(path: str, overrides: Sequence[str], as_of: str | None) -> CohortJob:
+    """The settings of fitting are passed over, so that one file serves every command."""
+    for_fitting = set(Settings.model_fields) - set(CohortJob.model_fields)
+    values = {name: value for name, value in _read_settings(path, overrides).items() if name not in for_fitting}
+    return validated(CohortJob, values if as_of is None else values | {"as_of": as_of})
+
+
+def _read_settings(path: str, overrides: Sequence[str]) -> dict[str, object]:
     text = decode(DriverPath.of(path).read_bytes("settings file", _MAX_BYTES))
     values = _parse(text, f"The settings file {path}")
     if not isinstance(values, dict):
@@ -51,10 +63,14 @@ def load_settings(path: str, overrides: Sequence[str] = ()) -> Settings:
         )
     for override in overrides:
         _apply(override, values)
-    return parse_settings({"mlflow": True} | values)
+    return values
 
 
 def scoring_settings(source: str, overrides: Sequence[str]) -> ScoringSettings:
+    if source.lower().endswith((".yaml", ".yml")):
+        raise InputError(
+            "To score the members of a settings file's cohort, add --as-of with the date.", code="missing_setting"
+        )
     return validated(ScoringSettings, stated_settings(source, overrides))
 
 

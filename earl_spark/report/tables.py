@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from earl_spark.core.inference.diagnostics import POOR_OVERLAP
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
 from earl_spark.data.features import INTERCEPT
 from earl_spark.report.numbers import count, interval, p_value, percent
 from earl_spark.report.words import (
@@ -19,6 +21,7 @@ from earl_spark.report.words import (
     treatments,
 )
 from earl_spark.results.checks import CheckResult, NegativeControl, Sensitivity
+from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.commands import AgainstChampion, Comparison
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
 from earl_spark.results.summary import Summary
@@ -88,6 +91,25 @@ def switches(counts: dict[str, dict[str, int]], summary: Summary) -> Table:
 def eligibility(reasons: dict[str, int | None]) -> Table:
     rows = [[reason.replace("_", " "), count(patients)] for reason, patients in reasons.items() if patients != 0]
     return Table(["decided by", "patients"], rows)
+
+
+def attrition(account: CohortAccount, in_words: Callable[[int], str] = count) -> Table:
+    arms = list(account.attrition[0].counts)
+    rows = [
+        [step.step, *(count(None) if people is None else in_words(people) for people in step.counts.values())]
+        for step in account.attrition
+    ]
+    return Table(["people who are left", *arms], rows)
+
+
+def dirt(account: CohortAccount) -> Table | None:
+    """None if the tables had no flaw."""
+    rows = [
+        [flaw.what, f"under {MIN_REPORTABLE_COUNT}" if flaw.count is None else counted(flaw.count), flaw.reading]
+        for flaw in account.dirt
+        if flaw.count != 0
+    ]
+    return Table(["in the tables", "how many", "how they were read"], rows) if rows else None
 
 
 def subpopulations(summary: Summary) -> Table:

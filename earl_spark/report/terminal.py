@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable
 
 import pandas as pd
 from rich import box
@@ -24,6 +25,7 @@ from earl_spark.report.words import (
     treatments,
     verdict,
 )
+from earl_spark.results.cohorts import CohortAccount, CohortRun
 from earl_spark.results.commands import Check, Decision, ScoringRun
 from earl_spark.results.groups import TermScale
 from earl_spark.results.sharing import shareable
@@ -45,6 +47,8 @@ class Page:
         if shown.comparison is not None:
             for table in tables.comparison(shown.comparison, shown.whole):
                 self._table(table.first(_MAX_ROWS))
+        if shown.cohort is not None:
+            self._table(tables.attrition(shown.cohort))
         if events := events_in_words(shown):
             self._say(events)
         self._table(tables.diagnostics(shown))
@@ -80,6 +84,7 @@ class Page:
         )
 
     def check(self, check: Check) -> None:
+        self.account(check.cohort)
         if check.columns:
             rows = []
             for column in check.columns:
@@ -91,7 +96,19 @@ class Page:
         if not check.problems:
             self._say("No problems found, but read the warnings." if check.warnings else "No problems found.", "bold")
 
+    def account(self, account: CohortAccount | None) -> None:
+        if account is not None:
+            self._table(tables.attrition(account, counted))
+            if dirt := tables.dirt(account):
+                self._table(dirt)
+
+    def cohort(self, run: CohortRun) -> None:
+        self.account(run.account)
+        self._warnings(run.warnings)
+        self._say(f"Wrote {counted(run.n)} rows ({run.engine} engine): {run.output}")
+
     def scoring(self, run: ScoringRun) -> None:
+        self.account(run.cohort)
         self._say(f"Scored {run.n:,} rows ({run.engine} engine): {run.output}")
         self._warnings(run.warnings)
 
@@ -157,8 +174,16 @@ class Page:
 
 
 def summary_text(summary: Summary) -> str:
+    return _as_text(lambda page: page.summary(summary))
+
+
+def account_text(account: CohortAccount) -> str:
+    return _as_text(lambda page: page.account(account))
+
+
+def _as_text(print_to: Callable[[Page], None]) -> str:
     text = io.StringIO()
-    Page(Console(file=text, width=120, force_jupyter=False, force_terminal=False)).summary(summary)
+    print_to(Page(Console(file=text, width=120, force_jupyter=False, force_terminal=False)))
     return text.getvalue()
 
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.errors import Problem
+from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.groups import Evaluation, FittedRule
 from earl_spark.results.record import Inline, Omittable, Record, Shared, SharedCount
 
@@ -97,6 +98,7 @@ class Check(Record):
     steps: list[AttritionStep]
     warnings: list[Problem]
     engine: str
+    cohort: Omittable[CohortAccount | None] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,3 +108,4 @@ class ScoringRun(Record):
     n: int
     warnings: list[Problem]
     source_version: Omittable[int | None] = None
+    cohort: Omittable[CohortAccount | None] = None

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
+from earl_spark.results.cohorts import CohortStep
 from earl_spark.results.commands import Comparison, Retraining
 from earl_spark.results.diagnostics import Data, Diagnostics, Overlap
 from earl_spark.results.groups import Evaluation, Group
@@ -26,6 +27,8 @@ def shareable(summary: Summary) -> Summary:
     if summary.eligibility:
         counts = _suppressed(_known(summary.eligibility.values()))
         shown = replace(shown, eligibility=dict(zip(summary.eligibility, counts, strict=True)))
+    if summary.cohort is not None:
+        shown = replace(shown, cohort=replace(summary.cohort, attrition=_attrition(summary.cohort.attrition)))
     if summary.retrain is not None:
         shown = replace(shown, retrain=_retraining(summary.retrain, rows))
     if summary.comparison is not None:
@@ -73,6 +76,20 @@ def _suppressed(counts: Sequence[int], also_hidden: Sequence[bool] | None = None
     if others and is_small(sum(counts[index] for index in hidden)):
         hidden.add(min(others, key=lambda index: counts[index]))
     return [None if index in hidden else count for index, count in enumerate(counts)]
+
+
+def _attrition(steps: list[CohortStep]) -> list[CohortStep]:
+    """Two steps' counts tell how many left between them. The last step's are the run's own, so it starts there."""
+    shown = []
+    later = [0 for _ in steps[-1].counts]
+    for step in reversed(steps):
+        counts = _known(step.counts.values())
+        if _any_small(count - staying for count, staying in zip(counts, later, strict=True)):
+            shown.append(replace(step, counts=dict.fromkeys(step.counts)))
+        else:
+            shown.append(step)
+            later = counts
+    return shown[::-1]
 
 
 def _data(data: Data) -> Data:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from earl_spark.errors import Problem
 from earl_spark.results.checks import CheckResult, NegativeControl
+from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.commands import Comparison, Decision, EvaluatedRule, Retraining
 from earl_spark.results.diagnostics import Data, Diagnostics, NuisanceFits
 from earl_spark.results.groups import Evaluation, Group, TermScale, TrainedOnly
@@ -49,6 +50,7 @@ class Summary(Record):
     engine: Shared[str]
     warnings: Shared[list[Problem]]
     settings: Shared[JsonDict]
+    cohort: Shared[Omittable[CohortAccount | None]] = None
     data: Shared[Data]
     source_version: Shared[Omittable[int | None]] = None
     eligibility: Shared[dict[str, int | None] | None]

@@ -54,8 +54,15 @@ def run_figures(summary: Summary) -> Figures:
     if summary.groups:
         metrics |= _group_metrics(summary.whole)
         tags |= _verdict_tags(summary.whole, summary)
-    params = {name: value for name, value in _flat(summary.settings).items() if value is not None}
-    return Figures(metrics, params, tags)
+    return Figures(metrics, _params(summary.settings), tags)
+
+
+def _params(settings: Mapping[str, object]) -> dict[str, object]:
+    """Below its own keys, a cohort is keyed by the user's arms and domains."""
+    params = _flat(settings, leaves=("params", "cohort"))
+    if isinstance(cohort := params.pop("cohort", None), dict):
+        params |= {f"cohort.{name}": value for name, value in cohort.items()}
+    return {name: value for name, value in params.items() if value is not None}
 
 
 def subpopulation_figures(group: Group, summary: Summary) -> Figures:
@@ -101,7 +108,7 @@ def _numbers(tree: Mapping[str, object]) -> dict[str, float]:
     return {name: float(value) for name, value in flat.items() if isinstance(value, int | float)}
 
 
-def _flat(tree: Mapping[str, object], leaves: tuple[str, ...] = ("params",), prefix: str = "") -> dict[str, object]:
+def _flat(tree: Mapping[str, object], leaves: tuple[str, ...], prefix: str = "") -> dict[str, object]:
     """The dicts under the keys `leaves` are left whole."""
     flat: dict[str, object] = {}
     for key, value in tree.items():

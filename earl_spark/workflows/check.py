@@ -25,14 +25,16 @@ _LABELS_SHOWN = 4
 def check(settings: Settings) -> Check:
     with open_run(None, settings.model_copy(update={"output": None})) as run:
         cohort, problems = _read_around_problems(run)
+        account = None if run.built is None else run.built.account
         if cohort is None:
-            return Check(problems=problems, columns=[], steps=[], warnings=[], engine=run.engine.name)
+            return Check(problems=problems, columns=[], steps=[], warnings=[], engine=run.engine.name, cohort=account)
         return Check(
             problems=problems or _learner_problems(cohort, run.settings),
             columns=_columns(cohort, run.settings),
             steps=_attrition(run, cohort),
             warnings=cohort.warnings,
             engine=run.engine.name,
+            cohort=account,
         )
 
 

@@ -50,7 +50,7 @@ def read(run: Run, incumbent: Incumbent | None = None) -> Cohort:
     for rule in (run.settings.rule, *run.settings.compare):
         # A rule past its limits is refused before the long work.
         make_learners(cohort, run.settings, rule)
-    return cohort
+    return cohort if run.built is None else replace(cohort, warnings=[*run.built.warnings, *cohort.warnings])
 
 
 def read_to_learn(run: Run, incumbent: Incumbent | None = None) -> Cohort:
@@ -93,6 +93,7 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
             *resumed,
         ],
         settings=settings.describe() | {"clip": cohort.clip(settings)},
+        cohort=None if run.built is None else run.built.account,
         data=cohort.describe(),
         source_version=cohort.source_version,
         eligibility=dict(weights.reasons) if weights.counts.forced_mass.any() else None,

@@ -26,7 +26,7 @@ from earl_spark.workflows.publish import Trained, publish, rewrite_summary, trac
 from earl_spark.workflows.run import open_run
 
 # These say where things are, not what is learned.
-_LOCATION_SETTINGS = ("source", "filter", "output", "scratch", "scratch_access", "engine", "weights_table", "resume")
+_LOCATION_SETTINGS = "source cohort filter output scratch scratch_access engine weights_table resume"
 # What stands in a fingerprint for the default, whatever that is.
 _UNSET_TASK_MEMORY = 1024
 _LARGE_DRIFT = 0.25
@@ -89,7 +89,7 @@ def _find_champion(settings: Settings) -> tuple[Store, Champion | None]:
 
 def _fingerprint(cohort: Cohort, settings: Settings, store: Store) -> str:
     """Equal for the same rows and the same question. Earlier runs hold theirs as tags, so it must not change."""
-    shaping = {name: value for name, value in settings.describe().items() if name not in _LOCATION_SETTINGS}
+    shaping = {name: value for name, value in settings.describe().items() if name not in _LOCATION_SETTINGS.split()}
     if "task_memory_mb" not in settings.model_fields_set:
         shaping["task_memory_mb"] = _UNSET_TASK_MEMORY
     content = [to_dict(replace(cohort.describe(), events=None)), shaping, store.settings.registered_model]

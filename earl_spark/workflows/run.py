@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import chain
 
 from earl_spark.artifacts.run_folder import RunFolder, new_run_folder
+from earl_spark.cohorts.build import Built, building
+from earl_spark.cohorts.warnings import EMPTY_ARM_CODE
+from earl_spark.config.cohort import ALL_FEATURES, CohortJob
 from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
 from earl_spark.data.patterns import expand_patterns, needs_column_names
 from earl_spark.data.roles import request_for
 from earl_spark.engines.base import Engine, Frame
-from earl_spark.engines.choice import open_engine, resolve_data, session_for, with_query_run
+from earl_spark.engines.choice import engine_choice, open_engine, resolve_data, session_for, with_query_run
 from earl_spark.engines.storage import to_write
+from earl_spark.errors import InputError, refuse
 from earl_spark.rules.forms.registry import check_form
 from earl_spark.tracking.store import without_autologging
 
@@ -22,7 +27,7 @@ from earl_spark.tracking.store import without_autologging
 class Run:
     """Its `settings` have columns in place of patterns. It has a `folder` if they have an `output`.
 
-    What is put on `closing` ends before the engine does.
+    What is put on `closing` ends before the engine does. Its data were `built` if the settings have a cohort.
     """
 
     settings: Settings
@@ -30,14 +35,38 @@ class Run:
     engine: Engine
     folder: RunFolder | None
     closing: ExitStack
+    built: Built | None
 
 
 @contextmanager
 def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
-    """`df` is None where the settings name the source."""
+    """`df` is None where the settings name the source, or define a cohort."""
     for rule in (settings.rule, *settings.compare):
         # An unknown form is refused before anything is read.
         check_form(rule.form)
+    if settings.cohort is None:
+        with _open(df, settings, built=None) as run:
+            yield run
+        return
+    if df is not None:
+        raise InputError("Give either a table or the setting cohort, which builds one.", code="conflicting_settings")
+    with building(CohortJob(cohort=settings.cohort, engine=engine_choice(settings))) as built:
+        refuse([warning for warning in built.warnings if warning.code == EMPTY_ARM_CODE])
+        with _open(built.table, _with_features(settings, built), built) as run:
+            yield run
+
+
+def _with_features(settings: Settings, built: Built) -> Settings:
+    changes: dict[str, object] = {"code_names": built.code_names | settings.code_names}
+    for setting in ("covariates", "rule_covariates"):
+        if (names := getattr(settings, setting)) is not None:
+            meant = (built.features if name == ALL_FEATURES else [name] for name in names)
+            changes[setting] = tuple(dict.fromkeys(chain.from_iterable(meant)))
+    return settings.model_copy(update=changes)
+
+
+@contextmanager
+def _open(df: Frame, settings: Settings, built: Built | None) -> Iterator[Run]:
     data = resolve_data(df, settings)
     session = session_for(data, settings)
     if session is None:
@@ -51,4 +80,4 @@ def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
     ):
         if needs_column_names(settings):
             settings = expand_patterns(settings, engine.column_names(data, request_for(settings).names))
-        yield Run(settings, data, engine, folder, closing)
+        yield Run(settings, data, engine, folder, closing, built)

@@ -80,7 +80,7 @@ class Database(Protocol):
         """The same rows, with each id's in one place, so that grouping them twice moves them once."""
 
     def result(self, query: str, names: Sequence[str]) -> Frame:
-        """A DataFrame of this database's kind, with these names for its columns. It outlives the views."""
+        """A table of pyarrow or of Spark, with these names for its columns. It outlives the views."""
 
 
 def alias(position: int) -> str:

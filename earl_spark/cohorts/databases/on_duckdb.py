@@ -9,7 +9,6 @@ from itertools import count
 from tempfile import TemporaryDirectory
 
 import duckdb
-import pandas as pd
 import pyarrow as pa
 
 from earl_spark.cohorts.databases.base import Dialect, Opened, Row, kinds_of, with_aliases
@@ -84,9 +83,9 @@ class DuckDatabase:
     def by_member(self, view: str) -> str:
         return view
 
-    def result(self, query: str, names: Sequence[str]) -> pd.DataFrame:
+    def result(self, query: str, names: Sequence[str]) -> pa.Table:
         table = pa.table(self.connection.sql(f"{query} ORDER BY 1"))
-        return table.rename_columns(list(names)).to_pandas()
+        return table.rename_columns(list(names))
 
     def _readable(self, data: Source | Frame) -> Source | Frame:
         if not isinstance(data, Source):
