@@ -43,12 +43,12 @@ AsOf = Annotated[str | None, typer.Option(metavar="DATE", help="Take the members
 
 @app.command()
 def demo(
-    folder: Annotated[str, typer.Option(help="Where the cohort, the run and the MLflow store go.")] = "earl-demo",
+    folder: Annotated[str, typer.Option(help="Where the claims, the run and the MLflow store go.")] = "earl-demo",
     members: Annotated[int, typer.Option(min=2000, help="The size of the cohort.")] = 20_000,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
-    """Make a claims-like cohort, then train, score and report on Spark."""
+    """Make up claims, then build a cohort, train, score and report on Spark."""
     from earl_spark.study.demo import run_demo
 
     summary, epilogue = run_demo(folder, members, overrides or [])

@@ -12,7 +12,7 @@ import earl_spark
 from earl_spark.study.claims import claim_tables
 
 spark = SparkSession.builder.getOrCreate()
-# Made-up tables. For your own, give these three names to views of them.
+# Made-up tables. For your own, name them and their columns in the next cell.
 for name, table in claim_tables(10_000).items():
     spark.createDataFrame(table).createOrReplaceTempView(name)
 spark.table("claims").show(5)
@@ -25,30 +25,40 @@ spark.table("claims").show(5)
 
 # COMMAND ----------
 
-cohort = spark.sql("""
-    WITH starts AS (
-        SELECT member_id, min(day) AS start, min_by(code, day) AS drug
-        FROM claims WHERE kind = 'fill' GROUP BY member_id
-    ), history AS (
-        SELECT member_id, start, drug,
-            bool_or(day < start AND code LIKE 'E11%') AS diabetes,
-            bool_or(day < start AND code LIKE 'I25%') AS heart_disease,
-            bool_or(day < start AND code LIKE 'N18%') AS kidney_disease,
-            sum(if(day < start, paid, 0)) AS prior_cost,
-            sum(if(day >= start, paid, 0)) AS later_cost
-        FROM starts JOIN claims USING (member_id)
-        WHERE abs(datediff(day, start)) <= 365
-        GROUP BY member_id, start, drug
-    ), last_ldl AS (
-        SELECT member_id, max_by(ldl, day) AS ldl
-        FROM starts JOIN labs USING (member_id) WHERE day < start GROUP BY member_id
-    )
-    SELECT member_id, drug, sex, plan, region, year(start) - birth_year AS age, ldl,
-        diabetes, heart_disease, kidney_disease, prior_cost,
-        if(datediff(enrolled_to, start) >= 365, later_cost, NULL) AS cost_12m
-    FROM history JOIN enrolment USING (member_id) LEFT JOIN last_ldl USING (member_id)
-    WHERE datediff(start, enrolled_from) >= 365
-""")
+definition = {
+    "tables": {
+        "members": {"source": "table:enrolment", "columns": {"id": "member_id"}},
+        "enrollment": {
+            "source": "table:enrolment",
+            "columns": {"id": "member_id", "start": "enrolled_from", "end": "enrolled_to"},
+        },
+        "events": [
+            {
+                "source": "table:claims",
+                "columns": {"id": "member_id", "date": "day", "domain": "kind", "amount": "paid"},
+            },
+            {
+                "source": "table:labs",
+                "columns": {"id": "member_id", "date": "day", "code": {"lab": "test"}, "value": "ldl"},
+            },
+        ],
+    },
+    "arms": {"high_intensity": {"fill": ["high_intensity"]}, "moderate_intensity": {"fill": ["moderate_intensity"]}},
+    "washout_days": 365,
+    "outcome": {"sum": "amount", "days": 365, "name": "cost_12m"},
+    "features": {
+        "domains": ["visit"],
+        "flags": {
+            "diabetes": {"visit": ["E11*"]},
+            "heart_disease": {"visit": ["I25*"]},
+            "kidney_disease": {"visit": ["N18*"]},
+        },
+        "values": {"ldl": {"lab": ["LDL"]}},
+    },
+    "member_columns": ["plan", "region"],
+}
+cohort = earl_spark.build_cohort(**definition)
+print(cohort)
 
 # COMMAND ----------
 
@@ -58,17 +68,12 @@ cohort = spark.sql("""
 
 # COMMAND ----------
 
-clinical = ["age", "ldl", "diabetes", "heart_disease", "kidney_disease"]
+cohort.settings["covariates"] += ["plan", "region"]
 result = earl_spark.fit(
-    cohort,
-    id="member_id",
-    treatment="drug",
-    treated="high_intensity",
-    outcome="cost_12m",
+    cohort.table,
+    **cohort.settings,
     better="lower",
-    missing_outcome="reweight",
-    covariates=[*clinical, "sex", "plan", "region", "prior_cost"],
-    rule_covariates=clinical,
+    rule_covariates=["age", "ldl", "diabetes", "heart_disease", "kidney_disease"],
     rule={"form": "auto"},
     never_treat="age > 85",
 )
@@ -78,8 +83,10 @@ result  # noqa: B018
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC Scoring is plain Spark, and each row says why it got its recommendation.
+# MAGIC The same definition gives the features of the members who could start on a date. Scoring them is plain Spark,
+# MAGIC and each row says why it got its recommendation.
 
 # COMMAND ----------
 
-result.rule.recommend(cohort).groupBy("recommended", "reason").count().show()
+members = earl_spark.build_cohort(**definition, as_of="2024-06-30")
+result.rule.recommend(members.table).groupBy("recommended", "reason").count().show()

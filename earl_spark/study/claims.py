@@ -76,7 +76,11 @@ def _people(members: int, seed: int, rng: np.random.Generator) -> pd.DataFrame:
 
 def claim_tables(members: int, seed: int = 0) -> dict[str, pd.DataFrame]:
     """The cohort's first starts as a warehouse would hold them: `enrolment`, `claims` and `labs`."""
-    people = claims_cohort(members, seed).head(members)
+    return as_claims(claims_cohort(members, seed).head(members), seed)
+
+
+def as_claims(people: pd.DataFrame, seed: int) -> dict[str, pd.DataFrame]:
+    members = len(people)
     rng = np.random.default_rng([seed, 1])
     start = pd.to_datetime(people["index_year"].astype(str)) + pd.to_timedelta(rng.integers(0, 365, members), "D")
 
@@ -91,10 +95,11 @@ def claim_tables(members: int, seed: int = 0) -> dict[str, pd.DataFrame]:
     for fill_day in (0, 30):
         claims.append(member_ids.assign(day=day(fill_day, fill_day + 1), kind="fill", code=people["drug"], paid=0.0))
     claims.append(member_ids.assign(day=day(-365, 0), kind="visit", code=_CHECKUP_CODE, paid=people["prior_cost"]))
-    for _ in range(2):
-        claims.append(member_ids.assign(day=day(1, 365), kind="visit", code=_CHECKUP_CODE, paid=people["cost_12m"] / 2))
+    for share in (0.4, 0.6):
+        paid = share * people["cost_12m"]
+        claims.append(member_ids.assign(day=day(1, 365), kind="visit", code=_CHECKUP_CODE, paid=paid))
     enrolment = people[["member_id", "sex", "plan", "region"]].assign(
         birth_year=people["index_year"] - people["age"], enrolled_from=day(-2000, -300), enrolled_to=day(200, 2000)
     )
-    labs = people[["member_id", "ldl"]].assign(day=day(-90, 0)).dropna()
+    labs = people[["member_id", "ldl"]].assign(day=day(-90, 0), test="LDL").dropna()
     return {"enrolment": enrolment, "claims": pd.concat(claims, ignore_index=True), "labs": labs}

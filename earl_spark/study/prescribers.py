@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from earl_spark.study.claims import claims_cohort
+from earl_spark.study.claims import as_claims, claims_cohort
 
 CODES = [f"dx{number:02d}" for number in range(1, 21)]
 _MEMBERS_PER_PRESCRIBER, _PRESCRIBERS_PER_PRACTICE = 25, 4
+_SPRAIN_CODE = "S93.4"
 
 
 def cohort_with_prescribers(members: int, seed: int = 0) -> pd.DataFrame:
@@ -43,3 +44,24 @@ def cohort_with_prescribers(members: int, seed: int = 0) -> pd.DataFrame:
         cost_12m=(cohort["cost_12m"] * costliness).round(2),
         true_saving=cohort["true_saving"] * costliness,
     )
+
+
+def tables_with_prescribers(members: int, seed: int = 0) -> dict[str, pd.DataFrame]:
+    """`cohort_with_prescribers` as long tables. As in real claims, some lines come twice, and some codes lack dots."""
+    people = cohort_with_prescribers(members, seed).head(members)
+    tables = as_claims(people, seed)
+    rng = np.random.default_rng([seed, 3])
+    is_fill = tables["claims"]["kind"] == "fill"
+    fills = tables["claims"][is_fill].merge(people[["member_id", "prescriber", "practice"]])
+    starts = pd.to_datetime(fills["day"]).groupby(fills["member_id"]).min()
+
+    def visits(member_ids: pd.Series, code: str, earliest: int) -> pd.DataFrame:
+        """Each on a day of the year that begins so many days from the member's start."""
+        days = starts[member_ids] + pd.to_timedelta(earliest + rng.integers(0, 365, len(member_ids)), "D")
+        return days.dt.date.reset_index(name="day").assign(kind="visit", code=code, paid=0.0)
+
+    rare = [visits(people["member_id"][people[code]], code, earliest=-365) for code in CODES]
+    sprains = visits(people["member_id"].repeat(people["injury_visits"]), _SPRAIN_CODE, earliest=0)
+    claims = pd.concat([tables["claims"][~is_fill], fills, *rare, sprains], ignore_index=True)
+    claims["code"] = claims["code"].where(rng.random(len(claims)) < 0.7, claims["code"].str.replace(".", ""))
+    return tables | {"claims": pd.concat([claims, claims[rng.random(len(claims)) < 0.01]], ignore_index=True)}
