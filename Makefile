@@ -36,6 +36,7 @@ lint: $(VENV)/.has-spark,dev
 bench: $(VENV)/.has-spark,bench java
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.long_tables
 
 bench-quality: $(VENV)/.has-spark,bench
 	$(BIN)/python -m benchmarks.claims

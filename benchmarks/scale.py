@@ -1,23 +1,11 @@
-"""Whole jobs on Spark beside Spark's own work. Each job has a new process and JVM, and is timed once both are warm."""
-
-import argparse
-import json
-import logging
-import signal
-import subprocess
-import sys
-import tempfile
-import time
-from contextlib import suppress
-from pathlib import Path
+"""Whole jobs on Spark beside Spark's own work."""
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.special import expit
 
-from benchmarks.harness import print_header, print_row
+from benchmarks.spark_jobs import Suite, main
 
 NAMES = [f"x{j}" for j in range(20)]
 MORE_NAMES = [f"x{j}" for j in range(20, 200)]
@@ -48,14 +36,13 @@ RATIOS = [
     ("score 200", "copy 200"),
 ]
 SCORED = {"score": "10M", "copy": "10M", "score 200": "200 numbers", "copy 200": "200 numbers"}
-# A fit is given up after this many seconds, and then its time is a lower bound.
-PATIENCE = 600
 PRESCRIBERS = 50_000
 SIZES = {"10M": 10_000_000, "prescribers": 10_000_000, "1M": 1_000_000, "2M": 2_000_000, "wide": 200_000}
 SIZES["200 numbers"] = 10_000_000
 
 
-def write_table(folder, name):
+def write_table(job, folder):
+    name = table_of(job)
     if (folder / name).exists():
         return
     (folder / name).mkdir()
@@ -115,72 +102,5 @@ def prepare(job, folder, spark):
     return lambda: work(table, "out")
 
 
-class GivenUp(BaseException):
-    """Not an Exception, which Py4J would catch."""
-
-
-def give_up(*_):
-    raise GivenUp
-
-
-def run_job(job, folder):
-    from earl_spark.engines.spark.session import get_session
-
-    logging.basicConfig(format="%(relativeCreated)8.0f ms  %(message)s")
-    logging.getLogger("earl_spark").setLevel(logging.INFO)
-    spark = get_session()
-    spark.range(4, numPartitions=2).mapInArrow(lambda batches: batches, "id long").collect()
-    work = prepare(job, folder, spark)
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(0 if job in SCORED else PATIENCE)
-    started = time.perf_counter()
-    with suppress(GivenUp):
-        work()
-    print(json.dumps(time.perf_counter() - started))
-
-
-def measure(job, folder):
-    """Seconds, and the peak memory in MB of all processes and of the largest Python worker."""
-    write_table(folder, table_of(job))
-    launch = f"import sys; sys.path.append({str(Path.cwd())!r}); from benchmarks.scale import *; "
-    with tempfile.TemporaryDirectory(dir=folder) as work_dir:
-        command = [sys.executable, "-c", f"{launch}run_job({job!r}, Path({str(folder)!r}))"]
-        child, total, worker = psutil.Popen(command, cwd=work_dir, stdout=subprocess.PIPE), 0, 0
-        while child.poll() is None:
-            try:
-                sizes = [(each.memory_info().rss, each.name()) for each in [child, *child.children(recursive=True)]]
-            except psutil.Error:
-                continue
-            total = max(total, sum(size for size, _ in sizes))
-            worker = max([worker, *(size for size, name in sizes[1:] if "python" in name)])
-            time.sleep(0.25)
-        return json.loads(child.stdout.readlines()[-1]), total / 2**20, worker / 2**20
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", default=["MLlib", "GBT", *FITS, *SCORED])
-    parser.add_argument("--folder", type=Path, help="keeps the tables between runs")
-    parser.add_argument("--rounds", type=int, default=1, help="runs all the jobs this many times, in turn")
-    options = parser.parse_args()
-    figures = {job: [] for job in options.jobs}
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = (options.folder or Path(temporary)).absolute()
-        folder.mkdir(exist_ok=True)
-        print_header("Job", "Seconds", "Peak MB, all processes", "Peak MB, one worker")
-        for _ in range(options.rounds):
-            for job in options.jobs:
-                seconds, *memory = measure(job, folder)
-                figures[job].append((seconds, *memory))
-                label = job if seconds < PATIENCE or job in SCORED else f"{job}, unfinished"
-                print_row(label, *(f"{figure:,.0f}" for figure in (seconds, *memory)))
-    print_header("Job", "Beside", "Median time ratio", "In each round", "Memory ratio")
-    for job, peer in RATIOS:
-        if job in figures and peer in figures:
-            times, memory, _ = np.divide(figures[job], figures[peer]).T
-            by_round = ", ".join(f"{ratio:.2f}" for ratio in times)
-            print_row(job, peer, f"{np.median(times):.2f}", by_round, f"{np.median(memory):.2f}")
-
-
 if __name__ == "__main__":
-    main()
+    main(Suite("benchmarks.scale", __doc__, ["MLlib", "GBT", *FITS, *SCORED], RATIOS, write_table, unhurried=SCORED))
