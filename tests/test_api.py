@@ -20,7 +20,8 @@ FUNCTIONS = ("fit", "compare", "evaluate", "retrain")
 
 def test_dir_shows_the_public_names_before_any_is_used():
     shown = run_python("-c", "import earl_spark; print(*dir(earl_spark))").stdout.split()
-    assert set(shown) == {*FUNCTIONS, "load_rule", "Result", "Rule", "InputError", "DataWarning", "__version__"}
+    classes = {"BuiltCohort", "Result", "Rule", "InputError", "DataWarning"}
+    assert set(shown) == {*FUNCTIONS, "build_cohort", "load_rule", *classes, "__version__"}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -54,7 +54,7 @@ def blocks_class(engine):
 
 def test_many_blocks_buckets_and_files_change_nothing(engine, monkeypatch):
     rows = plain().summary["data"]["n"]
-    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda columns: 500)
+    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda *_: 500)
     monkeypatch.setattr("earl_spark.steps.census._CENSUS_ROWS", rows // 3)
     monkeypatch.setattr("earl_spark.steps.valuing._BUCKET_ROWS", rows // 5)
     regroups = calls_of(monkeypatch, blocks_class(engine), "regroup")
@@ -78,7 +78,7 @@ def test_reused_weights_are_joined_in_several_buckets(monkeypatch):
     from earl_spark.workflows.train import train
 
     earlier = earl_spark.fit(claims_cohort(3000), **SETTINGS, output="runs").summary["run_dir"]
-    monkeypatch.setattr("earl_spark.steps.cohort.block_rows", lambda columns: 1000)
+    monkeypatch.setattr("earl_spark.steps.cohort.block_rows", lambda *_: 1000)
     regroups = calls_of(monkeypatch, LocalBlocks, "regroup")
     again = train(parse_settings(SETTINGS), claims_cohort(3000), weights_dir=earlier)
     assert regroups[1][-1] == 4
@@ -87,8 +87,8 @@ def test_reused_weights_are_joined_in_several_buckets(monkeypatch):
 
 def test_copies_that_crowd_a_block_still_spread_over_the_folds(monkeypatch):
     cohort = scenario(2, 4000, 0).assign(flag=lambda frame: frame["x1"] > 0)
-    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda columns: 1000)
-    monkeypatch.setattr("earl_spark.steps.census.block_rows", lambda columns: 1000)
+    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda *_: 1000)
+    monkeypatch.setattr("earl_spark.steps.census.block_rows", lambda *_: 1000)
     from earl_spark.steps import census
 
     within_blocks = calls_of(monkeypatch, census, "_number_within_block")
@@ -159,7 +159,7 @@ def test_spark_rows_are_joined_into_blocks(monkeypatch):
 
     from earl_spark.engines.spark.columns import Crossing
 
-    monkeypatch.setattr("earl_spark.engines.spark.columns.block_rows", lambda columns: 25)
+    monkeypatch.setattr("earl_spark.engines.spark.columns.block_rows", lambda *_: 25)
     batches = pa.table({"c0": range(70)}).to_batches(10)
     blocks = list(Crossing(["a.b"], [[0]]).blocks(iter(batches)))
     assert [len(block) for block in blocks] == [30, 30, 10]

@@ -15,7 +15,7 @@ from tests.support import CLAIMS, LOSSES, PARAMETRIC, SCENARIO, coefficients, to
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda columns: 1500)
+    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda *_: 1500)
 
 
 @pytest.mark.parametrize(

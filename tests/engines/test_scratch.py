@@ -105,7 +105,7 @@ def test_scratch_holds_encoded_blocks_alone(spark, monkeypatch, access):
         return real(*arguments)
 
     monkeypatch.setattr(pipeline, "evaluate_rules", look_first)
-    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda columns: 500)
+    monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda *_: 500)
     result = earl_spark.fit(COHORT, **SETTINGS, engine="spark", scratch="scratch", scratch_access=access)
     monkeypatch.undo()
     assert len([codec.decode(np.frombuffer(content, np.uint8)) for content in contents if content]) >= 18
