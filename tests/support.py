@@ -133,7 +133,7 @@ def exact_optimum(loss, x, u, v, penalty, lasso=None):
 
 
 def write_conf(name="conf.yaml", **settings):
-    Path(name).write_text(yaml.safe_dump({"output": "runs", "mlflow": False} | settings))
+    Path(name).write_text(yaml.safe_dump({"output": "runs", "mlflow": False} | settings, sort_keys=False))
     return name
 
 
