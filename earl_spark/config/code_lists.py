@@ -63,6 +63,12 @@ class CodeList(Section):
         return self.model_extra or {}
 
     @property
+    def spelled(self) -> str:
+        """The same for two lists of the same codes, however they are written and ordered."""
+        codes = {f"{plain_domain(key)}:{plain_code(code)}" for key, codes in self.by_domain.items() for code in codes}
+        return " ".join(sorted(codes))
+
+    @property
     def needs_codes(self) -> bool:
         return True
 

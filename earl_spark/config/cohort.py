@@ -9,7 +9,16 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from earl_spark.config.base import Names, Section, Text
-from earl_spark.config.code_lists import CodeList, CohortOutcome, Control, Criterion, Days, Recent, SomeDays
+from earl_spark.config.code_lists import (
+    CodeList,
+    CohortOutcome,
+    Control,
+    Criterion,
+    Days,
+    Recent,
+    SomeDays,
+    plain_domain,
+)
 from earl_spark.config.cohort_tables import CohortTables
 from earl_spark.config.describing import with_lists, without_literals
 from earl_spark.config.locations import EngineChoice, Source, TrackingSwitch
@@ -129,6 +138,23 @@ class CohortSettings(Section):
         if self.negative_controls:
             roles["negative_controls"] = list(self.negative_controls)
         return roles
+
+    @property
+    def feature_settings(self) -> dict[str, str]:
+        """By setting, in words, what decides the meaning of the features."""
+        features = self.features
+        domains = "default" if features.domains is None else " ".join(sorted(map(plain_domain, features.domains)))
+        settings = {
+            "duplicate_lines": self.duplicate_lines,
+            "features.lookback_days": str(features.lookback_days),
+            "features.domains": domains,
+            "features.exclude": "" if features.exclude is None else features.exclude.spelled,
+        }
+        for kind, lists in (("flags", features.flags), ("values", features.values)):
+            for name, codes in lists.items():
+                days = codes.within_days or features.lookback_days
+                settings[f"features.{kind}.{name}"] = f"{codes.spelled} within {days} days"
+        return settings
 
     def describe(self) -> object:
         """As JSON that may be shared."""

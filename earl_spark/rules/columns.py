@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from earl_spark.config.cohort import CohortSettings
 from earl_spark.core.blocks import Sums
 from earl_spark.data.columns import NUMERIC, Kind, Level
 from earl_spark.data.eligibility import unknown_eligibility
@@ -13,7 +14,7 @@ from earl_spark.data.features import Category, Codes, Feature, Number
 from earl_spark.data.labels import index_by_spelling
 from earl_spark.data.names import column_indices
 from earl_spark.data.request import Request
-from earl_spark.errors import Problem, refuse
+from earl_spark.errors import Problem, listing, refuse
 from earl_spark.rules.definition import RuleDefinition
 
 NameT = TypeVar("NameT", bound=Hashable)
@@ -78,6 +79,19 @@ def rename_warnings(rule: RuleDefinition, present: Iterable[Hashable]) -> list[P
         Problem("renamed", str(name), f"The input's column {name!r} is kept as {new_name!r}.")
         for name, new_name in renames(rule, list(present)).items()
     ]
+
+
+def redefinition_warnings(rule: RuleDefinition, cohort: CohortSettings | None) -> list[Problem]:
+    """A column keeps its name when its look-back or its codes change, so nothing else would show that."""
+    now = {} if cohort is None else cohort.feature_settings
+    changed = [setting for setting, trained in rule.feature_settings.items() if now.get(setting, trained) != trained]
+    if not changed:
+        return []
+    message = (
+        f"The existing rule was trained with another {listing(changed)}, so its columns may mean something else here. "
+        "Use the settings that its rule.json has as feature_settings, or train it again."
+    )
+    return [Problem("features_changed", None, message)]
 
 
 def check_kinds(rule: RuleDefinition, kinds: Mapping[str, Kind]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.data.columns import Kind, Level
@@ -30,6 +30,7 @@ class RuleDefinition:
 
     `functions` score the terms of `features`. The first, under (), is the whole population's. The others are those of
     the combinations of the `by` columns that have their own. `kinds` says what those columns held in training.
+    It has `feature_settings` if its run built the cohort from long tables.
     """
 
     treatment: str
@@ -42,6 +43,7 @@ class RuleDefinition:
     conditions: tuple[Condition, ...] = ()
     usual_care: UsualCare | None = None
     missing_values: MissingValues = NO_MISSING_VALUES
+    feature_settings: dict[str, str] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:

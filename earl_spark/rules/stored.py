@@ -46,6 +46,8 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
     }
     if rule.missing_values:
         content["missing_values"] = {name: markers.values for name, markers in rule.missing_values.by_column.items()}
+    if rule.feature_settings:
+        content["feature_settings"] = rule.feature_settings
     forms = {function.form for function in rule.functions.values()}
     form = AUTO if len(forms) > 1 else rule.functions[()].form
     exceptions = rule.exceptions
@@ -138,6 +140,7 @@ def _definition(stored: _StoredRule) -> RuleDefinition:
         conditions=tuple(parse_condition(text, setting) for setting, text in stored.conditions.items()),
         usual_care=None if stored.usual_care is None else _usual_care(stored.usual_care),
         missing_values=MissingValues({name: Markers(values) for name, values in stored.missing_values.items()}),
+        feature_settings=stored.feature_settings,
     )
     if stored.terms != term_names(rule.features):
         raise ValueError("the terms are not those of the features")
@@ -244,5 +247,6 @@ class _StoredRule(StoredPart):
     conditions: dict[Literal["must_treat", "never_treat"], str]
     usual_care: _StoredUsualCare | None
     missing_values: dict[str, tuple[LabelValue, ...]] = Field(default={})
+    feature_settings: dict[str, str] = Field(default={})
     curve: dict[str, object] | None
     groups: list[_StoredGroup]

@@ -31,6 +31,7 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
         kinds={name: roles.kinds[name] for name in names},
         conditions=roles.conditions,
         usual_care=cohort.usual_care,
+        feature_settings={} if settings.cohort is None else settings.cohort.feature_settings,
     )
     with_markers = [name for name in rule.columns if name not in roles.code_lists]
     return replace(rule, missing_values=cohort.missing_values.within(with_markers))

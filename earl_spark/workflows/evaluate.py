@@ -21,6 +21,7 @@ from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem
 from earl_spark.results.commands import EvaluatedRule
 from earl_spark.results.groups import Group
+from earl_spark.rules.columns import redefinition_warnings
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.rule import Rule
 from earl_spark.steps.incumbent import Incumbent, check_labels
@@ -112,6 +113,7 @@ def _summarize(block: Decided, origin: float, clustered: bool) -> ValueSums:
 
 
 def _warnings(rule: Rule, settings: Settings, is_saved: bool) -> Iterator[Problem]:
+    yield from redefinition_warnings(rule, settings.cohort)
     unadjusted = [name for name in rule.columns if name not in (*settings.covariates, *settings.by)]
     if unadjusted:
         message = f"The rule uses {unadjusted[0]!r}, which is not in covariates. If it steered treatment, add it there."

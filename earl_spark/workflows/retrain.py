@@ -15,6 +15,7 @@ from earl_spark.report.numbers import interval, percent
 from earl_spark.results.commands import AgainstChampion, Decision, Retraining
 from earl_spark.results.record import to_dict
 from earl_spark.results.summary import Summary, Unchanged
+from earl_spark.rules.columns import redefinition_warnings
 from earl_spark.steps.challenge import against_champion
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.export import build_rule
@@ -58,6 +59,7 @@ def run_retraining(settings: Settings, df: Frame = None) -> Summary | Unchanged:
         if champion is not None:
             against = against_champion(cohort, weighed.weights, fits, champion.baseline.covariates, settings)
             summary = summary.warned(_changes_since(champion, cohort, against))
+            summary = summary.warned(redefinition_warnings(champion.baseline.incumbent.rule, settings.cohort))
         retraining = _judge(_gates(summary, against, settings.retrain), champion, against)
         challenger = Trained(build_rule(cohort, fits, settings), cohort, fits)
         published = publish(run, store, replace(summary, retrain=retraining), challenger)

@@ -26,7 +26,14 @@ from earl_spark.io.table_formats import version_of
 from earl_spark.io.tables import read_cells, read_whole
 from earl_spark.io.typed_columns import as_requested
 from earl_spark.results.commands import ScoringRun
-from earl_spark.rules.columns import find_rule_columns, rename_warnings, renames, scoring_request, surprise_warnings
+from earl_spark.rules.columns import (
+    find_rule_columns,
+    redefinition_warnings,
+    rename_warnings,
+    renames,
+    scoring_request,
+    surprise_warnings,
+)
 from earl_spark.rules.rule import Rule
 from earl_spark.rules.scoring import score_columns
 from earl_spark.workflows.output import Output, new_output, spark_job_for
@@ -71,7 +78,8 @@ def score_members(rule: Rule, job: CohortJob, output: str) -> ScoringRun:
                 run = _score_on_spark(rule, session, built.table, target)
             else:
                 run = _score_here(rule, _with_needed(rule, built.table), target)
-    return replace(run, warnings=[*built.warnings, *run.warnings], cohort=built.account)
+    warnings = [*redefinition_warnings(rule, job.cohort), *built.warnings, *run.warnings]
+    return replace(run, warnings=warnings, cohort=built.account)
 
 
 def _score_here(rule: Rule, read: _Read, output: Output) -> ScoringRun:

@@ -77,6 +77,7 @@ def test_a_stored_branching_rule_scores_as_it_did(name):
         "polynomial.json",
         "markers.json",
         "codes.json",
+        "from-claims.json",
         *(f"branching/{name}.json" for name in BRANCHING),
     ],
 )
