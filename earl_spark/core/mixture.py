@@ -11,7 +11,7 @@ import numpy as np
 
 from earl_spark.core.design import Array
 
-_EM_ROUNDS = 20
+_EM_ROUNDS = 19
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,11 @@ def shrinkage(
     in_family = (families == np.arange(families.max() + 1)[:, None]).astype(float)
     shares = np.ones((len(in_family), len(parts)))
     for _ in range(_EM_ROUNDS):
-        membership = likelihood * shares[..., families, :]
-        membership /= membership.sum(axis=-1, keepdims=True)
-        shares = in_family @ membership + 1e-12
+        # The memberships are summed by matrix products, without forming them.
+        density = (shares @ likelihood.swapaxes(-1, -2) * in_family).sum(axis=-2, keepdims=True)
+        shares = shares * ((in_family / density) @ likelihood) + 1e-12
         shares[..., -1] += idle
+    membership = likelihood * shares[..., families, :]
+    membership /= membership.sum(axis=-1, keepdims=True)
     kept = (membership * parts / spread).sum(axis=-1)
     return Shrinkage(kept, lost=(membership * errors[..., None] / spread).sum(axis=-1))

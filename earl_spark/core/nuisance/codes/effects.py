@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse as sp
 
-from earl_spark.core.arms import contrasts
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import Model
 from earl_spark.core.nuisance.basis import BasisSize, Family
 from earl_spark.core.nuisance.codes.hessian import Hessian
-from earl_spark.core.nuisance.codes.sums import CurvatureSums, FitSums
+from earl_spark.core.nuisance.codes.sums import CurvatureSums, FitSums, code_factors
 from earl_spark.core.nuisance.correction import Correction
 from earl_spark.core.nuisance.priors import first_variances, updated_variances
 
@@ -107,8 +106,7 @@ class WithCodeEffects:
     def of(model: Model, columns: Array, correction: Correction, coef: Array) -> WithCodeEffects:
         outputs = correction.basis.outputs
         on_dense, on_codes = np.split(coef, [len(correction.basis.families)])
-        factors = np.vstack([np.ones(outputs), contrasts(np.arange(outputs), outputs)]).T
-        by_output = factors @ on_codes.reshape(outputs, -1)
+        by_output = code_factors(outputs) @ on_codes.reshape(outputs, -1)
         return WithCodeEffects(model, columns, correction, correction.basis.by_output(on_dense), by_output)
 
     def predict(self, x: Design) -> Array:

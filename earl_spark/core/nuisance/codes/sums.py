@@ -81,16 +81,24 @@ class CurvatureSums(Sums):
     dense_rows: Array
 
 
+def code_factors(outputs: int) -> Array:
+    """(outputs, outputs): in each arm, what each copy of the codes is multiplied by."""
+    return np.vstack([np.ones(outputs), contrasts(np.arange(outputs), outputs)]).T
+
+
 class Terms:
     """A block's terms, which are never formed. `codes` (n, p) holds 0 and 1."""
 
     def __init__(self, rows: EffectRows, codes: sp.csr_matrix, correction: Correction) -> None:
         self._rows = rows
         self._link = correction.scale.link
-        self._codes = codes
         self._dense = rows.dense.astype(float)
-        # (n, outputs): what each copy of the codes is multiplied by.
-        self._factors = np.vstack([np.ones(len(rows)), contrasts(rows.arm, correction.basis.outputs)]).T
+        outputs = correction.basis.outputs
+        self._factors = code_factors(outputs)
+        # With a column for each code in each arm, one sparse product serves all the copies of the codes.
+        first_columns = np.repeat(rows.arm.astype(np.int32) * codes.shape[1], np.diff(codes.indptr))
+        columns = codes.indices + first_columns if outputs > 1 else codes.indices
+        self._codes = sp.csr_matrix((codes.data, columns, codes.indptr), (len(rows), outputs * codes.shape[1]))
 
     def fit_sums(self, coef: Array) -> FitSums:
         """At `coef` (models, P)."""
@@ -121,12 +129,12 @@ class Terms:
     def _shifts(self, coef: Array) -> Array:
         """(n, models)."""
         on_dense, on_codes = np.split(coef, [self._dense.shape[1]], axis=1)
-        shifts = self._dense @ on_dense.T
-        for factor, on_copy in zip(self._factors.T, np.split(on_codes, self._factors.shape[1], axis=1), strict=True):
-            shifts += factor[:, None] * (self._codes @ on_copy.T)
-        return shifts
+        by_arm = self._factors @ on_codes.reshape(len(coef), len(self._factors), -1)
+        return self._dense @ on_dense.T + self._codes @ by_arm.reshape(len(coef), -1).T
 
     def _totals(self, amounts: Array, power: int) -> Array:
         """(k, P): the sums of the `amounts` (n, k) times this power of each term."""
-        of_codes = [self._codes.T @ (amounts * factor[:, None] ** power) for factor in self._factors.T]
-        return np.vstack([(self._dense**power).T @ amounts, *of_codes]).T
+        by_arm = (self._codes.T @ amounts).reshape(len(self._factors), -1)
+        of_codes = (self._factors.T**power @ by_arm).reshape(-1, amounts.shape[1])
+        dense = self._dense if power == 1 else self._dense**power
+        return np.hstack([amounts.T @ dense, of_codes.T])
