@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy import sparse as sp
 
 from benchmarks.coded_cohorts import ROLES, CodedWorld
 from benchmarks.spark_jobs import Suite, main
@@ -19,10 +20,12 @@ DEFINITION = {
 # Each member starts one of the two drugs, or else only a tenth of them do.
 CLAIMS = {"build": "claims", "build, a tenth start": "few starts", "build, one heavy member": "heavy member"}
 CLAIMS |= {"build, summed cost": "claims", "group lines": "claims", "group totals": "claims"}
-WORLDS = {"fit": CodedWorld(), "fit, 20 modifiers": CodedWorld(modifiers=20), "sparse MLlib": CodedWorld()}
+WORLDS = dict.fromkeys(["fit", "fit, mapped", "MLlib on vectors", "MLlib on lists"], CodedWorld())
+WORLDS["fit, 20 modifiers"] = CodedWorld(modifiers=20)
 CODED_ROWS, CODED_FILE_ROWS = 1_000_000, 125_000
 RATIOS = [(job, peer) for job in CLAIMS if job.startswith("build") for peer in ("group lines", "group totals")]
-RATIOS += [("build, one heavy member", "build"), ("fit", "sparse MLlib"), ("fit, 20 modifiers", "sparse MLlib")]
+RATIOS += [("build, one heavy member", "build")]
+RATIOS += [(job, peer) for job in WORLDS if job.startswith("fit") for peer in ("MLlib on vectors", "MLlib on lists")]
 
 
 def dates(days):
@@ -74,12 +77,21 @@ def write_claims(folder, kind):
 
 
 def write_coded(folder, world):
-    """MLlib gets each list as the positions of its codes."""
-    folder.mkdir()
+    """Beside the lists go the same rows as MLlib's vectors."""
+    for name in ("lists", "vectors"):
+        (folder / name).mkdir(parents=True)
     for start in range(0, CODED_ROWS, CODED_FILE_ROWS):
         rows, has = world.rows(CODED_FILE_ROWS, start)
-        rows = rows.append_column("positions", pa.ListArray.from_arrays(has.indptr, has.indices))
-        pq.write_table(rows, folder / f"{start}.parquet")
+        pq.write_table(rows, folder / "lists" / f"{start}.parquet")
+        x = sp.hstack([has, np.column_stack([rows["age"], rows["x"]])], "csr").sorted_indices()
+        parts = {
+            "type": pa.array(np.zeros(len(rows), np.int8)),
+            "size": pa.array(np.full(len(rows), x.shape[1], np.int32)),
+            "indices": pa.ListArray.from_arrays(x.indptr, x.indices),
+            "values": pa.ListArray.from_arrays(x.indptr, x.data),
+        }
+        vectors = {"features": pa.StructArray.from_arrays(parts.values(), list(parts)), "a": rows["a"]}
+        pq.write_table(pa.table(vectors), folder / "vectors" / f"{start}.parquet")
 
 
 def table_of(job, folder):
@@ -104,8 +116,8 @@ def prepare(job, folder, spark):
     if job.startswith("group"):
         return lambda: group(spark.read.parquet(str(table / "events")), keeps_lines=job == "group lines")
     if job.startswith("fit"):
-        return lambda: fit(table)
-    return sparse_mllib(spark, table)
+        return lambda: fit(table / "lists", "auto" if job.endswith("mapped") else "spark")
+    return lambda: sparse_mllib(spark, table, has_vectors=job.endswith("vectors"))
 
 
 def build(table, is_summed):
@@ -125,30 +137,29 @@ def group(lines, keeps_lines):
     lines.groupBy("id").agg(*(gathered if keeps_lines else totals)).write.format("noop").mode("overwrite").save()
 
 
-def fit(table):
+def fit(table, scratch_access):
     import earl_spark
 
-    ate = earl_spark.fit(source=table, output="runs", scratch_access="spark", **ROLES).summary["groups"][0]["ate"]
+    result = earl_spark.fit(source=table, output="runs", scratch_access=scratch_access, **ROLES)
+    ate = result.summary["groups"][0]["ate"]
     truth = pq.read_table(table, columns=["effect"])["effect"].to_numpy().mean()
     print(f"Effect {ate['estimate']:.4f} (SE {ate['se']:.4f}), truth {truth:.4f}", file=sys.stderr)
 
 
-def sparse_mllib(spark, table):
-    """Its vectors are made beforehand, so only reading them and the fit are timed."""
+def sparse_mllib(spark, table, has_vectors):
     from pyspark.ml.classification import LogisticRegression
-    from pyspark.ml.linalg import SparseVector, VectorUDT
-    from pyspark.sql import functions as F
+    from pyspark.ml.feature import CountVectorizer, VectorAssembler
+    from pyspark.ml.linalg import VectorUDT
+    from pyspark.sql.types import StructType
 
-    @F.udf(VectorUDT(), useArrow=False)
-    def as_vector(age, x, positions):
-        return SparseVector(CODES + 2, [*positions, CODES, CODES + 1], [*(1.0 for _ in positions), age, x])
-
-    vectors = table.with_name("vectors")
-    if not vectors.exists():
-        rows = spark.read.parquet(str(table))
-        features = as_vector("age", "x", F.sort_array("positions")).alias("features")
-        rows.select(features, F.col("a").cast("double").alias("label")).write.parquet(str(vectors))
-    return lambda: LogisticRegression(regParam=0.01).fit(spark.read.parquet(str(vectors)))
+    if has_vectors:
+        schema = StructType().add("features", VectorUDT()).add("a", "long")
+        rows = spark.read.schema(schema).parquet(str(table / "vectors"))
+    else:
+        rows = spark.read.parquet(str(table / "lists"))
+        rows = CountVectorizer(inputCol="codes", outputCol="has", binary=True).fit(rows).transform(rows)
+        rows = VectorAssembler(inputCols=["has", "age", "x"], outputCol="features").transform(rows)
+    LogisticRegression(labelCol="a", regParam=0.01).fit(rows)
 
 
 if __name__ == "__main__":
