@@ -6,7 +6,7 @@ import os
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, WithJsonSchema
 
 
 class Section(BaseModel):
@@ -43,7 +43,8 @@ def _one_or_many(item: dict[str, object]) -> WithJsonSchema:
 
 _TEXT_SCHEMA: dict[str, object] = {"type": ["string", "integer"]}
 
-Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1), WithJsonSchema(_TEXT_SCHEMA)]
+# With a Field here, pydantic 2.8 would pass one setting's default on to every other Text.
+Text = Annotated[str, BeforeValidator(_as_text), StringConstraints(min_length=1), WithJsonSchema(_TEXT_SCHEMA)]
 Names = Annotated[tuple[Text, ...], BeforeValidator(_as_list), Field(max_length=20_000), _one_or_many(_TEXT_SCHEMA)]
 Label = Annotated[bool | int | float | str, BeforeValidator(_as_python)]
 Labels = Annotated[
