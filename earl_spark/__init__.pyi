@@ -167,6 +167,7 @@ def fit(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
+    followed: str | None = None,
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
@@ -245,6 +246,8 @@ def fit(
         The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
+    followed : str | None
+        With reweight: a column of the time until a row was lost, or its outcome was whole.
     time : str | Mapping[str, object] | None
         For a censored outcome: the column of the time followed, or its start and end.
 
@@ -423,6 +426,7 @@ def compare(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
+    followed: str | None = None,
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
@@ -501,6 +505,8 @@ def compare(
         The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
+    followed : str | None
+        With reweight: a column of the time until a row was lost, or its outcome was whole.
     time : str | Mapping[str, object] | None
         For a censored outcome: the column of the time followed, or its start and end.
 
@@ -681,6 +687,7 @@ def evaluate(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
+    followed: str | None = None,
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
@@ -758,6 +765,8 @@ def evaluate(
         The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
+    followed : str | None
+        With reweight: a column of the time until a row was lost, or its outcome was whole.
     time : str | Mapping[str, object] | None
         For a censored outcome: the column of the time followed, or its start and end.
 
@@ -899,6 +908,7 @@ def retrain(
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
+    followed: str | None = None,
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
@@ -977,6 +987,8 @@ def retrain(
         The outcome's label that is 1. The others are 0.
     missing_outcome : Literal['error', 'reweight'], default 'error'
         Whether to refuse missing outcomes, or correct for who is lost.
+    followed : str | None
+        With reweight: a column of the time until a row was lost, or its outcome was whole.
     time : str | Mapping[str, object] | None
         For a censored outcome: the column of the time followed, or its start and end.
 

@@ -55,7 +55,10 @@ def _outcome_columns(study: Study) -> list[CohortColumn]:
         # After death nothing more is spent, so the total is whole.
         is_whole = f"end_day = index_day + {outcome.days} - 1 OR end_day = death_day"
         total = _amount("total") if outcome.sum == "amount" else "CAST(coalesce(total, 0) AS DOUBLE)"
-        return [CohortColumn(outcome.name, f"CASE WHEN {is_whole} THEN {total} END")]
+        return [
+            CohortColumn(outcome.name, f"CASE WHEN {is_whole} THEN {total} END"),
+            CohortColumn(TIME, _count("end_day - index_day + 1")),
+        ]
     event_days = ["death_day"] if outcome.death else []
     if study.lists.outcome is not None:
         event_days.append(finding(study.lists.outcome))

@@ -27,7 +27,7 @@ from earl_spark.config.periods import check_date_format
 ID, INDEX_DATE, TREATMENT, TIME, EVENT = "id", "index_date", "treatment", "time", "event"
 ALL_FEATURES = "*"
 """In the covariates of a run with a cohort, this stands for the cohort's features."""
-_OUTCOME_ROLES = ("outcome", "missing_outcome", "time", "event")
+_OUTCOME_ROLES = ("outcome", "missing_outcome", "followed", "time", "event")
 
 
 def _as_date(value: object) -> object:
@@ -132,7 +132,7 @@ class CohortSettings(Section):
         """The settings of `fit` that say what the cohort's columns are, but for the covariates."""
         roles: dict[str, object] = {"id": ID, "treatment": TREATMENT, "treated": next(iter(self.arms))}
         if self.total is not None:
-            roles |= {"outcome": self.total.name, "missing_outcome": "reweight"}
+            roles |= {"outcome": self.total.name, "missing_outcome": "reweight", "followed": TIME}
         elif self.outcome is not None:
             roles |= {"time": TIME, "event": EVENT}
         if self.negative_controls:

@@ -80,6 +80,9 @@ class Settings(Section):
     missing_outcome: Literal["error", "reweight"] = Field(
         default="error", description="Whether to refuse missing outcomes, or correct for who is lost."
     )
+    followed: Text | None = Field(
+        default=None, description="With reweight: a column of the time until a row was lost, or its outcome was whole."
+    )
     time: Time | None = Field(
         default=None, description="For a censored outcome: the column of the time followed, or its start and end."
     )
@@ -192,6 +195,8 @@ class Settings(Section):
         )
         if self.time and describes_outcome:
             raise ValueError("with time, event and horizon, leave out outcome, outcome_label and missing_outcome")
+        if self.followed is not None and self.missing_outcome != "reweight":
+            raise ValueError("the setting followed needs missing_outcome: reweight")
         if self.event_label is not None and not self.time:
             raise ValueError("event_label needs time, event and horizon. For an outcome, use outcome_label")
         if self.measure == "event_free" and not self.time:
@@ -253,7 +258,7 @@ class Settings(Section):
         for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
             for name in rule.undescribed:
                 del dumped[name]
-        for name in ("cluster", "negative_controls", "waive", "resume", "missing_values"):
+        for name in ("cluster", "followed", "negative_controls", "waive", "resume", "missing_values"):
             if not described[name]:
                 del described[name]
         if self.event_label is None:

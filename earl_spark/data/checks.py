@@ -240,6 +240,15 @@ def _huge_numbers(profile: Profile, roles: Roles, settings: Settings) -> Iterato
             yield Problem("bad_values", name, message)
 
 
+def _time_followed(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
+    if (name := settings.followed) is None:
+        return
+    spread = profile.numbers[name]
+    if spread.missing or spread.low < 0:
+        message = f"The time followed, {name!r}, is missing or negative in some rows. Correct it."
+        yield Problem("bad_values", name, message)
+
+
 def _sample_weights(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
     if (name := settings.sample_weight) is None:
         return
@@ -279,6 +288,7 @@ _CHECKS = (
     _negative_controls,
     _subpopulations,
     _huge_numbers,
+    _time_followed,
     _sample_weights,
     _treatment_costs,
     _known_propensities,

@@ -70,7 +70,7 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
 def _special_columns(settings: Settings) -> list[str]:
     """No pattern matches these. As covariates they would give the result away, or mean nothing."""
     names = [settings.id, settings.treatment, *settings.outcome_columns, settings.event]
-    names += [settings.sample_weight, settings.propensity.column]
+    names += [settings.followed, settings.sample_weight, settings.propensity.column]
     return [name for name in names if name is not None]
 
 

@@ -17,7 +17,7 @@ from earl_spark.data.request import Request
 from earl_spark.errors import Problem, refuse, suggest
 
 # A column with one of these roles can have no other.
-_EXCLUSIVE_ROLES = ("treatment", "outcome", "time.end", "event", "negative_controls", "id")
+_EXCLUSIVE_ROLES = ("treatment", "outcome", "time.end", "event", "followed", "negative_controls", "id")
 _TAKE_LISTS = ("covariates", "rule_covariates")
 
 
@@ -190,6 +190,7 @@ def _conditions(settings: Settings) -> tuple[Condition, ...]:
 def _amounts(settings: Settings) -> dict[str, str]:
     """The columns besides the outcome that must hold numbers, by setting."""
     named = {
+        "followed": settings.followed,
         "sample_weight": settings.sample_weight,
         "propensity.column": settings.propensity.column,
         "treatment_cost": settings.treatment_cost,
@@ -208,7 +209,7 @@ def _double_roles(settings: Settings) -> Iterator[Problem]:
 
 
 def _as_role(setting: str) -> str:
-    return "a negative control" if setting == "negative_controls" else f"the {setting}"
+    return {"negative_controls": "a negative control", "followed": "the time followed"}.get(setting, f"the {setting}")
 
 
 def _unused_names(settings: Settings) -> Iterator[Problem]:

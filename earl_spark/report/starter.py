@@ -107,7 +107,7 @@ def _guess(role: str, columns: list[SurveyedColumn], given: Mapping[str, object]
 
 
 def _other_roles(given: Mapping[str, object]) -> Iterator[object]:
-    for setting in ("time", "event", "sample_weight", "negative_controls", "propensity"):
+    for setting in ("time", "event", "followed", "sample_weight", "negative_controls", "propensity"):
         value = given.get(setting)
         if isinstance(value, Mapping):
             yield from value.values()

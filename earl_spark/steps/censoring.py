@@ -12,6 +12,7 @@ from earl_spark.config.settings import Settings
 from earl_spark.core.blocks import add_all
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, Completer, FollowUpSums, MissingOutcomes, Survival
+from earl_spark.core.nuisance.totals import Totals
 from earl_spark.data.counts import counted
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import numbers, with_column
@@ -67,12 +68,20 @@ def _regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
     encoding = cohort.encoding
     inputs = flexible_inputs(cohort, settings, most_labels=_MOST_LABELS, most_codes=_MOST_LABELS)
     follow_up = encoding.roles.follow_up
+    if settings.followed is not None:
+        totals = Totals(encoding.arm_count, settings.sign, settings.seed)
+        response = partial(_total_and_time, time=settings.followed)
+        return Regression("The model of missing outcomes", totals, response, inputs)
     if follow_up is None:
         learner = MissingOutcomes(encoding.arm_count, settings.sign, settings.seed)
         return Regression("The model of missing outcomes", learner, outcome_response, inputs)
     response = partial(_time_and_event, time=settings.outcome, event=follow_up.event.name)
     survival = Survival(encoding.arm_count, follow_up.horizon, follow_up.event_free)
     return Regression("The censoring model", survival, response, inputs)
+
+
+def _total_and_time(records: pa.Table, patients: Patients, time: str) -> Array:
+    return np.column_stack([outcome_response(records, patients), numbers(records, time)])
 
 
 def _time_and_event(records: pa.Table, _: Patients, time: str, event: str) -> Array:

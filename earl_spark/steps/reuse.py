@@ -28,7 +28,7 @@ from earl_spark.steps.nuisances import Predictions
 _SHAPING_SETTINGS = """
     id treatment outcome better covariates categorical by sample_weight missing propensity outcome_model splitting folds
     clip seed missing_outcome event horizon measure must_treat never_treat cluster negative_controls
-    event_label missing_values
+    event_label missing_values followed
 """
 _OUTCOME_COLUMNS = [f"q_{arm}" for arm in ARM_NAMES]
 _PREDICTION_COLUMNS = ["unclipped_propensity", *_OUTCOME_COLUMNS]

@@ -184,10 +184,11 @@ class Reference:
             first = min(event_days & followed, default=None)
             return {"event": int(first is not None), "time": len(days_from(index, first or end))}
         if len(followed) < outcome["days"] and end != death:
-            return {"outcome": None}
+            return {"outcome": None, "time": len(followed)}
         listed = having(lines, outcome) if set(outcome) - OPTIONS else lines
         summed = [line for line in self.countable(listed) if line["date"] in followed]
-        return {"outcome": len(summed) if outcome["sum"] == "count" else sum(line["amount"] or 0 for line in summed)}
+        total = len(summed) if outcome["sum"] == "count" else sum(line["amount"] or 0 for line in summed)
+        return {"outcome": total, "time": len(followed)}
 
     def features(self, lines, index):
         features = self.definition["features"]

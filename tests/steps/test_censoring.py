@@ -111,3 +111,47 @@ def test_missing_outcomes_are_reweighted():
 def test_bad_follow_up(change, settings, message):
     with pytest.raises(InputError, match=message):
         earl_spark.fit(survival_cohort(300, 0).assign(**change), **TIMED | settings)
+
+
+def costs_with_deaths(rows=20_000):
+    """The treatment does nothing but make people leave the plan sooner, as age does. A death costs 50,000."""
+    rng = np.random.default_rng(1)
+    age, a = rng.normal(size=rows), rng.integers(2, size=rows)
+    dies = rng.random(rows) < 0.15 + 0.05 * np.sign(age)
+    whole_at = np.where(dies, rng.integers(1, 365, rows), 365)
+    leaves = np.ceil(rng.exponential(365 / (np.where(a, 0.9, 0.1) * np.exp(0.3 * age))))
+    cost = 1000 + 50_000 * dies + rng.normal(0, 200, rows)
+    seen = np.where(leaves >= whole_at, cost, np.nan)
+    return pd.DataFrame({"age": age, "a": a, "cost": seen, "days": np.minimum(leaves, whole_at)})
+
+
+COSTS = {"treatment": "a", "outcome": "cost", "better": "lower", "covariates": ["age"], "missing_outcome": "reweight"}
+
+
+def test_a_total_that_death_completes_is_weighted_by_its_own_time():
+    corrected = whole(earl_spark.fit(costs_with_deaths(), **COSTS, **PARAMETRIC, followed="days"))
+    for estimate, truth in ((corrected["ate"], 0), (corrected["value"]["treat_all"], 8500)):
+        assert abs(estimate["estimate"] - truth) < 2 * estimate["se"]
+    in_one_step = whole(earl_spark.fit(costs_with_deaths(), **COSTS, **PARAMETRIC))["ate"]
+    assert in_one_step["estimate"] > 5 * in_one_step["se"]
+
+
+def test_totals_that_are_lost_only_at_the_end_are_reweighted_too():
+    cohort = costs_with_deaths(4000).assign(days=365)
+    timed, plain = (whole(earl_spark.fit(cohort, **COSTS, followed=followed))["ate"] for followed in ("days", None))
+    assert timed["estimate"] == pytest.approx(plain["estimate"], abs=0.2 * plain["se"])
+    assert timed["se"] == pytest.approx(plain["se"], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"missing_outcome": "error"}, "followed needs missing_outcome"),
+        ({"covariates": ["age", "days"]}, "is the time followed"),
+        ({"followed": "gappy"}, "missing or negative"),
+    ],
+)
+def test_the_time_followed_is_checked(change, message):
+    cohort = costs_with_deaths(500).assign(gappy=lambda df: df["days"].shift())
+    with pytest.raises(earl_spark.InputError, match=message):
+        earl_spark.fit(cohort, **COSTS | {"followed": "days"} | change)

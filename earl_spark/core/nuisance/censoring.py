@@ -26,7 +26,7 @@ from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 LEAST_CHANCE_FOLLOWED = 0.02
 """The floor that a run uses: no row stands for more than 50 like it that were lost."""
 _MAX_STEPS = 100
-_STRIDE = 4096
+STRIDE = 4096
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,10 @@ class Survival:
 
     def fit(self, rows: NuisanceRows) -> SurvivalModel:
         time, had_event = _time_and_event(rows)
-        grid = self._grid(time)
+        grid = time_grid(time, self.horizon)
         failed = had_event & (time <= self.horizon)
         censored = ~had_event & (time < self.horizon)
-        last_step = _step_of(grid, time, censored)
+        last_step = step_of(grid, time, censored)
         ranks = choose_ranks(rows.x)
         rows = replace(rows, x=ranks.apply(rows.x), sample_weight=rows.sample_weight / rows.sample_weight.mean())
         events = fit_hazard(replace(rows, response=failed.astype(float)), last_step, self.arms, len(grid))
@@ -94,24 +94,33 @@ class Survival:
             outcome_of_event = np.where(failures > 0, failure_times / np.maximum(failures, 1), grid)
         return SurvivalModel(self, ranks, grid, outcome_of_event, events, censoring)
 
-    def _grid(self, time: Array) -> Array:
-        """The ends of the steps: every time before the horizon, or their quantiles if there are many."""
-        early = time[time < self.horizon]
-        ends = np.unique(early)
-        if len(ends) > _MAX_STEPS:
-            ends = np.quantile(early, np.linspace(0, 1, _MAX_STEPS), method="lower")
-        return np.unique([0, *ends, self.horizon])
+
+def time_grid(time: Array, horizon: float) -> Array:
+    """The ends of the steps: every time before the horizon, or their quantiles if there are many."""
+    early = time[time < horizon]
+    ends = np.unique(early)
+    if len(ends) > _MAX_STEPS:
+        ends = np.quantile(early, np.linspace(0, 1, _MAX_STEPS), method="lower")
+    return np.unique([0, *ends, horizon])
 
 
 def _time_and_event(rows: NuisanceRows) -> tuple[Array, Array]:
     return rows.response[:, 0], rows.response[:, 1] > 0
 
 
-def _step_of(grid: Array, time: Array, censored: Array) -> Array:
+def step_of(grid: Array, time: Array, censored: Array) -> Array:
     """Step k ends at grid[k]. Censoring goes to the nearest end, so that rounding it favours neither side."""
     containing = np.minimum(np.searchsorted(grid, time), len(grid) - 1)
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, time)
     return np.where(censored, nearest, containing)
+
+
+def chances_followed(censoring: Hazard, rows: NuisanceRows) -> Array:
+    """(steps, n): G, the chance of still being followed as each step begins."""
+    stays = censoring.survives(rows.x, rows.arm)
+    followed = np.ones(stays.shape)
+    np.cumprod(stays[:-1], axis=0, out=followed[1:])
+    return followed
 
 
 @dataclass(frozen=True)
@@ -127,17 +136,16 @@ class SurvivalModel:
 
     def complete(self, rows: NuisanceRows, floor: float) -> Completed:
         rows = replace(rows, x=self.ranks.apply(rows.x))
-        return Completed.stack([self._complete(rows[part], floor) for part in strides(len(rows), _STRIDE)])
+        return Completed.stack([self._complete(rows[part], floor) for part in strides(len(rows), STRIDE)])
 
     def _complete(self, rows: NuisanceRows, floor: float) -> Completed:
         time, had_event = _time_and_event(rows)
         outcome, seen = outcome_at(time, had_event, self.learner.horizon, self.learner.event_free)
-        last_step = _step_of(self.grid, time, censored=~seen)
+        last_step = step_of(self.grid, time, censored=~seen)
         each_row = np.arange(len(rows))
         survives = self.events.survives(rows.x, rows.arm)
         expected = self._expected_outcomes(survives)
-        followed = np.ones((len(self.grid), len(rows)))
-        np.cumprod(self.censoring.survives(rows.x, rows.arm)[:-1], axis=0, out=followed[1:])
+        followed = chances_followed(self.censoring, rows)
         # What each step adds to what is known. In the last step of a row that is seen, that is the outcome itself.
         news = np.diff(expected, axis=0)
         news[last_step[seen], each_row[seen]] = (outcome - expected[last_step, each_row])[seen]
