@@ -40,6 +40,7 @@ def build_cohort(
     member_columns: Iterable[str] = (),
     index_columns: Iterable[str] = (),
     duplicate_lines: Literal["once", "keep"] = "once",
+    data_start: str | date | None = None,
     data_end: str | date | None = None,
     date_format: str | None = None,
 ) -> BuiltCohort:
@@ -145,6 +146,8 @@ def build_cohort(
         Columns of the first exposure's line, such as a prescriber.
     duplicate_lines : Literal['once', 'keep'], default 'once'
         Whether identical lines count once in sums, or each time.
+    data_start : str | date | None
+        The first day for which the claims are complete.
     data_end : str | date | None
         The last day for which the claims are complete.
     date_format : str | None

@@ -24,6 +24,14 @@ class Step:
 
 
 @dataclass(frozen=True)
+class Extent:
+    """Over all who stay. As of a date nobody is followed, and both are that date."""
+
+    first_index_day: int
+    last_followed_day: int
+
+
+@dataclass(frozen=True)
 class Selection:
     """`view` has the candidates who stay. `left_at` counts those who do not, by their step's code."""
 
@@ -31,6 +39,7 @@ class Selection:
     rows: int
     attrition: list[CohortStep]
     left_at: Counter[str | None]
+    extent: Extent | None
 
 
 def select_cohort(study: Study) -> Selection:
@@ -53,9 +62,9 @@ def select_cohort(study: Study) -> Selection:
         attrition.append(CohortStep(step=step.words, counts=staying))
         left_at[step.code] += sum(people for _, passed, people in counts if passed == at)
     rows = sum(people for _, passed, people in counts if passed == len(steps))
-    return Selection(
-        database.view(f"SELECT * FROM {judged} WHERE steps_passed = {len(steps)}"), rows, attrition, left_at
-    )
+    view = database.view(f"SELECT * FROM {judged} WHERE steps_passed = {len(steps)}")
+    ((first_day, last_day),) = database.rows(f"SELECT min(index_day), max(coalesce(end_day, index_day)) FROM {view}")
+    return Selection(view, rows, attrition, left_at, Extent(first_day, last_day) if rows else None)
 
 
 def _steps(study: Study) -> list[Step]:
@@ -64,7 +73,7 @@ def _steps(study: Study) -> list[Step]:
     steps.append(Step("did not start both arms on one day", "switch_day IS NULL OR switch_day > index_day"))
     if settings.both_arms == "exclude":
         steps.append(Step("never used the other arm", "switch_day IS NULL", "both_arms"))
-    steps.append(Step("in the table of members", "stated_id IS NOT NULL", "unknown_members"))
+    steps.append(Step("in the table of members", "stated_id IS NOT NULL"))
     steps += _enrollment_steps(study)
     if settings.common_period:
         steps.append(Step("started when both arms were in use", _in_common_period(study)))

@@ -1,4 +1,4 @@
-"""tables → census → marked lines → candidates → attrition → history → one row a patient."""
+"""tables → census → calendar → marked lines → candidates → attrition → history → one row a patient."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ from earl_spark.cohorts.vocabulary import check_concepts, find_names
 from earl_spark.cohorts.warnings import design_warnings
 from earl_spark.config.cohort import ID, CohortJob
 from earl_spark.config.locations import EngineChoice
+from earl_spark.data.counts import counted
 from earl_spark.engines.base import Frame
 from earl_spark.engines.choice import check_engine_reads, uses_spark
 from earl_spark.engines.spark.session import get_session, is_spark_frame
@@ -74,7 +75,7 @@ def build(job: CohortJob) -> Built:
         study = open_study(database, settings, layout, lists, job.as_of)
         log.info("Finding who enters the cohort")
         selection = select_cohort(study)
-        log.info("Making the features of %s people", f"{selection.rows:,}")
+        log.info("Making the features of %s people", counted(selection.rows))
         return _finished(study, selection)
 
 

@@ -8,7 +8,7 @@ from earl_spark.cohorts.lists import Listed
 from earl_spark.cohorts.study import Study
 from earl_spark.cohorts.tables.dates import NO_DAY
 from earl_spark.cohorts.tables.layout import carried
-from earl_spark.config.code_lists import CodeList
+from earl_spark.config.code_lists import CodeList, Control
 
 OLDEST = 120
 _IS_EXPOSURE = "list_number < 2"
@@ -17,6 +17,11 @@ _IS_EXPOSURE = "list_number < 2"
 def finding(listed: Listed[CodeList]) -> str:
     """The column of `find_candidates` that says what a member has of this list. It is null for no lines at all."""
     return f"finding{listed.number}"
+
+
+def control_end(control: Listed[Control]) -> str:
+    """The last day on which it is looked for, from the columns of `find_candidates`."""
+    return f"least(enrolled_to, death_day, index_day + {control.codes.days})"
 
 
 def find_candidates(study: Study) -> str:
@@ -104,9 +109,11 @@ def _findings(study: Study, people: str) -> str | None:
         test = f"{_before(value, None)} AND {is_recent} AND value IS NOT NULL"
         columns[finding(value)] = dialect.latest.format(test, "day", "value")
     for control in lists.controls:
-        columns[finding(control)] = days_with(f"{_from_index(control)} AND day < index_day + {control.codes.days}")
+        is_in_window = f"day > index_day AND day <= {control_end(control)}"
+        columns[finding(control)] = days_with(f"list_number = {control.number} AND {is_in_window}")
     if lists.outcome is not None and study.settings.total is None:
-        columns[finding(lists.outcome)] = f"min(CASE WHEN {_from_index(lists.outcome)} THEN day END)"
+        is_event = f"list_number = {lists.outcome.number} AND day BETWEEN index_day AND enrolled_to"
+        columns[finding(lists.outcome)] = f"min(CASE WHEN {is_event} THEN day END)"
     if not columns:
         return None
     return f"""
@@ -119,10 +126,6 @@ def _before(listed: Listed[CodeList], within_days: int | None, with_index_day: b
     """A line that started earlier counts if it lasts into the window."""
     test = f"list_number = {listed.number} AND day {'<=' if with_index_day else '<'} index_day"
     return test if within_days is None else f"{test} AND last_day >= index_day - {within_days}"
-
-
-def _from_index(listed: Listed[CodeList]) -> str:
-    return f"list_number = {listed.number} AND day BETWEEN index_day AND enrolled_to"
 
 
 def _index_line(study: Study, people: str) -> str | None:

@@ -12,8 +12,6 @@ from earl_spark.errors import InputError
 
 USABLE = "id IS NOT NULL AND day IS NOT NULL"
 _MOST_CODES = 2_000_000
-# Lines that come so long after all the others, and are so few of them, have slips in their dates.
-_STRAY_GAP, _STRAY_SHARE = 90, 0.001
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,19 +74,3 @@ def _check_is_whole(claims: Claims, slot: int, code: str) -> None:
             code="wrong_type",
             column=column.name,
         )
-
-
-def last_claim_day(database: Database, claims: Claims) -> int:
-    """The last day with a line, but for strays."""
-    days = database.rows(f"SELECT day, count(*) FROM {claims.lines} WHERE {USABLE} GROUP BY day ORDER BY day DESC")
-    most_strays = _STRAY_SHARE * sum(lines for _, lines in days)
-    last_day = later_day = days[0][0]
-    later_lines = 0
-    for day, lines in days:
-        if later_lines > most_strays:
-            break
-        if later_day - day > _STRAY_GAP:
-            last_day = day
-        later_day = day
-        later_lines += lines
-    return int(last_day)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from earl_spark.cohorts.candidates import finding
+from earl_spark.cohorts.candidates import control_end, finding
 from earl_spark.cohorts.history import History
+from earl_spark.cohorts.lists import Listed
 from earl_spark.cohorts.study import Study
 from earl_spark.cohorts.tables.claims import AMOUNT_SCALE
 from earl_spark.cohorts.tables.layout import carried
+from earl_spark.config.code_lists import Control
 from earl_spark.config.cohort import EVENT, ID, INDEX_DATE, TIME, TREATMENT
 from earl_spark.data.names import name_key
 from earl_spark.errors import InputError
@@ -34,7 +36,7 @@ def cohort_columns(study: Study, history: History) -> list[CohortColumn]:
         passed_on |= carried("index", settings.index_columns)
     columns += [CohortColumn(name, sql, is_feature=True) for name, sql in _features(study, history, index_date)]
     columns += [CohortColumn(name, role) for role, name in passed_on.items()]
-    columns += [CohortColumn(control.name, _count(finding(control))) for control in study.lists.controls]
+    columns += [CohortColumn(control.name, _rate(control)) for control in study.lists.controls]
     times_used = Counter(name_key(column.name) for column in columns)
     for column in columns:
         if times_used[name_key(column.name)] > 1:
@@ -84,6 +86,12 @@ def _features(study: Study, history: History, index_date: str) -> list[tuple[str
     if study.feature_domains:
         features.append(("codes", f"coalesce(codes, {study.database.dialect.no_codes})"))
     return features
+
+
+def _rate(control: Listed[Control]) -> str:
+    """For a whole window. A plain count would be lower in the arm that loses more members."""
+    days_seen = f"greatest({control_end(control)} - index_day, 1)"
+    return f"CAST(coalesce({finding(control)}, 0) AS DOUBLE) * {control.codes.days} / {days_seen}"
 
 
 def _count(expression: str) -> str:

@@ -21,18 +21,31 @@ class _Kind:
     what: str
     reading: str
     usual: bool = False
+    advice: str = ""
 
 
 _KINDS = {
     "lines_without_id": _Kind("lines without an id", "left out"),
     "lines_without_date": _Kind("lines without a real date", "left out"),
+    "lines_of_strangers": _Kind(
+        "lines whose id is not among the members", "left out", advice="Check that the tables write ids alike."
+    ),
     "unreadable_dates": _Kind("dates that cannot be read", "taken for missing"),
     "lines_without_code": _Kind("lines without a code or a domain", "no code is taken from them", usual=True),
     "lines_ending_early": _Kind("lines that end before they start", "they last one day"),
     "lines_without_amount": _Kind("lines without an amount", "they add 0"),
     "respelled_codes": _Kind("codes written in several ways", "dots and case are ignored", usual=True),
-    "duplicate_lines": _Kind("duplicate lines, in the look-back or a sum", "counted once"),
+    "duplicate_lines": _Kind(
+        "duplicate lines, in the look-back or a sum",
+        "counted once",
+        advice="A claim that was reversed and paid again looks like a duplicate, and needs duplicate_lines: keep.",
+    ),
     "history_outside_enrollment": _Kind("lines of the look-back outside enrollment", "kept", usual=True),
+    "history_past_index": _Kind(
+        "lines of the look-back, but for drugs, that last to the index date",
+        "kept",
+        advice="A stay's codes and amount are known only at its end, so map date to the discharge.",
+    ),
     "lines_after_enrollment": _Kind("listed lines after the index date, outside enrollment", "no event", usual=True),
     "exposures_without_end": _Kind("exposures without an end or a supply", "they last one day"),
     "spans_without_start": _Kind("enrollment spans without an id or a start", "left out"),
@@ -62,7 +75,9 @@ def dirt_warnings(dirt: list[Dirt]) -> list[Problem]:
     if not unusual:
         return []
     listed = "; ".join(f"{counted(flaw.count or 0)} {flaw.what} ({flaw.reading})" for flaw in unusual)
-    return [Problem("dirty_claims", None, f"The tables have {listed}. Correct them if that is not what they mean.")]
+    advice = "".join(f" {_KINDS[flaw.code].advice}" for flaw in unusual if _KINDS[flaw.code].advice)
+    message = f"The tables have {listed}. Correct them if that is not what they mean.{advice}"
+    return [Problem("dirty_claims", None, message)]
 
 
 def _in_tables(study: Study) -> dict[str, int]:
@@ -77,6 +92,7 @@ def _in_tables(study: Study) -> dict[str, int]:
     return {
         "lines_without_id": sum(entry.without_id for entry in lines),
         "lines_without_date": sum(entry.without_date for entry in lines),
+        "lines_of_strangers": study.calendar.of_strangers,
         "unreadable_dates": study.claims.unreadable_dates,
         "lines_without_code": sum(entry.lines for entry in lines if not entry.code),
         "lines_ending_early": sum(entry.ending_early for entry in lines),
@@ -98,6 +114,7 @@ def _in_cohort(study: Study, selection: Selection, history: History, totals: str
     queries = [
         f"SELECT 'duplicate_lines', sum(duplicates) FROM {history.view}",
         f"SELECT 'history_outside_enrollment', sum(outside) FROM {history.view}",
+        f"SELECT 'history_past_index', sum(unfinished) FROM {history.view}",
         f"SELECT 'impossible_ages', count(stated_age) - count(age) FROM {selection.view}",
     ]
     if totals is not None:

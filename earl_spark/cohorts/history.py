@@ -12,6 +12,7 @@ from earl_spark.cohorts.databases.base import select_list
 from earl_spark.cohorts.follow_up import counted_copies
 from earl_spark.cohorts.study import SAME_ENTRY, Study, entry_columns
 from earl_spark.cohorts.vocabulary import feature_of
+from earl_spark.config.code_lists import plain_domain
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class History:
     id, codes, amount
     days0, days1, ...    the days with a line of each of the `counted_domains`
     duplicates, outside  how many lines repeat another, and how many are outside enrollment
+    unfinished           how many last to the index date, other than those of drugs
     """
 
     view: str
@@ -38,14 +40,15 @@ def read_history(study: Study, selection: Selection) -> History:
 
     first_day = f"index_day - {study.settings.features.lookback_days}"
     lines = database.view(f"""
-        SELECT lines.id, entry, day, line, amount, day >= {first_day} AS is_recent, day < enrolled_from AS is_early
+        SELECT lines.id, entry, day, line, amount, day >= {first_day} AS is_recent, day < enrolled_from AS is_early,
+            may_leak AND last_day >= index_day AS is_unfinished
         FROM {study.claims.lines} AS lines
         JOIN {starts} AS starts ON starts.id = lines.id
         JOIN {book} AS book ON {SAME_ENTRY}
         WHERE day < index_day AND (day >= {first_day} OR last_day >= {first_day})
     """)
     distinct_lines = f"""
-        SELECT id, entry, day, amount, is_recent, is_early, count(*) AS copies
+        SELECT id, entry, day, amount, is_recent, is_early, count(*) AS copies, max(is_unfinished) AS is_unfinished
         FROM {database.by_member(lines)} GROUP BY id, entry, day, line, amount, is_recent, is_early
     """
     columns = {
@@ -53,6 +56,7 @@ def read_history(study: Study, selection: Selection) -> History:
         "amount": f"sum(CASE WHEN is_first AND is_recent THEN amount * {counted_copies(study.settings)} END)",
         "duplicates": "sum(CASE WHEN is_first THEN copies - 1 END)",
         "outside": "count(CASE WHEN is_first AND is_early AND earlier.id IS NULL THEN 1 END)",
+        "unfinished": "count(CASE WHEN is_unfinished THEN 1 END)",
     }
     for number in range(len(counted_domains)):
         test = f"is_recent AND domain_number = {number}"
@@ -89,11 +93,16 @@ def _upload_book(study: Study, counted_domains: list[str], is_feature: list[bool
         if entry.domain in numbers or (slots[entry.slot].is_first and not study.layout.is_omop)
     ]
     entries = [entry for entry, _ in used]
+    # All that a drug's line says is known on its first day.
+    of_drugs = {"drug", *(plain_domain(domain) for arm in study.lists.arms for domain in arm.codes.by_domain)}
     columns = {
         "entry": pa.array(range(len(used)), pa.int32()),
         "feature": pa.array([feature_of(entry) if is_one else None for entry, is_one in used], pa.string()),
         "domain_number": pa.array([_counted_as(entry, study, numbers) for entry in entries], pa.int32()),
         "is_first": pa.array([slots[entry.slot].is_first for entry in entries], pa.bool_()),
+        "may_leak": pa.array(
+            [slots[entry.slot].is_first and entry.domain not in of_drugs for entry in entries], pa.bool_()
+        ),
     }
     return study.database.upload(pa.table(entry_columns(entries) | columns))
 

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
-from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from earl_spark.cohorts.census import Entry
+from earl_spark.cohorts.code_index import CodeIndex
 from earl_spark.cohorts.lists import Listed, Lists
-from earl_spark.cohorts.tables.claims import Claims
+from earl_spark.cohorts.tables.layout import Layout
 from earl_spark.config.code_lists import CodeList, plain_code, plain_domain
-from earl_spark.data.counts import MIN_REPORTABLE_COUNT
-from earl_spark.errors import InputError, Problem, listing, refuse, suggest
+from earl_spark.errors import InputError, Problem, listing, refuse
 
 Descendants = Mapping[str, Sequence[str]]
-_MOST_DOMAINS = 50
-_AFTER_ANY_CODE = chr(0x10FFFF)
+_LOOK_ALIKES = " Some have codes that differ from its own only by dashes or leading zeros. Write them all in one way."
 _ERAS_HOLD_INGREDIENTS = " drug_era holds ingredients: for a product, set tables.drugs: drug_exposure."
 
 
@@ -28,52 +24,9 @@ class Matches:
     warnings: list[Problem]
 
 
-@dataclass
-class CodeIndex:
-    """The codes that have usable lines. `domains` are those that a message may name."""
-
-    positions: dict[tuple[str, str], list[int]] = field(default_factory=lambda: defaultdict(list))
-    ordered: list[tuple[str, str]] = field(default_factory=list)
-    lines: Counter[str] = field(default_factory=Counter)
-    domains: list[str] = field(default_factory=list)
-
-    @staticmethod
-    def of(entries: Sequence[Entry], claims: Claims) -> CodeIndex:
-        index = CodeIndex()
-        for position, entry in enumerate(entries):
-            if entry.code and entry.lines:
-                index.positions[entry.domain, entry.code].append(position)
-                index.lines[entry.domain] += entry.lines
-        if len(index.lines) > _MOST_DOMAINS:
-            raise InputError(
-                f"The events have more than {_MOST_DOMAINS} domains. Map domain to a column that says what kind of "
-                "code a line has, such as drug or condition.",
-                code="too_many_domains",
-            )
-        index.ordered = sorted(index.positions)
-        common = {domain for domain, lines in index.lines.items() if lines >= MIN_REPORTABLE_COUNT}
-        index.domains = sorted(common | {slot.domain for slot in claims.slots if slot.domain})
-        return index
-
-    def matching(self, domain: str, pattern: str) -> list[int]:
-        if not pattern.endswith("*"):
-            return self.positions.get((domain, pattern), [])
-        prefix = pattern.removesuffix("*")
-        start = bisect_left(self.ordered, (domain, prefix))
-        stop = bisect_left(self.ordered, (domain, prefix + _AFTER_ANY_CODE))
-        return [position for key in self.ordered[start:stop] for position in self.positions[key]]
-
-    def about(self, domain: str, settings: Sequence[str] = ()) -> str:
-        """A sentence to append, if no line has this domain. It may be a misspelling of one of the `settings`."""
-        if domain in self.lines:
-            return ""
-        hint = suggest(domain, [name for name in (*self.domains, *settings) if name != domain])
-        known = f" The domains are {listing(self.domains, _MOST_DOMAINS)}." if self.domains else ""
-        return f" No line has the domain {domain!r}.{hint or known}"
-
-
-def match_lists(lists: Lists, index: CodeIndex, descendants: Descendants, as_of: bool, has_eras: bool) -> Matches:
+def match_lists(lists: Lists, index: CodeIndex, descendants: Descendants, layout: Layout, as_of: bool) -> Matches:
     """Members `as_of` a date have not started, so their tables need hold no exposure."""
+    has_eras = layout.is_omop and any(events.table.title == "drug_era" for events in layout.events)
     by_list = {}
     problems = []
     warnings = []
@@ -83,6 +36,11 @@ def match_lists(lists: Lists, index: CodeIndex, descendants: Descendants, as_of:
         hint = "".join(index.about(domain, list(type(listed.codes).model_fields)) for domain in domains)
         if has_eras and "drug" in domains:
             hint += _ERAS_HOLD_INGREDIENTS
+        if index.look_alikes(listed.codes, by_list[listed.number]):
+            hint += _LOOK_ALIKES
+            warnings.append(
+                Problem("look_alike_codes", None, f"The code list {listed.setting} may miss lines.{_LOOK_ALIKES}")
+            )
         is_unknown = any(domain not in index.lines and domain not in index.domains for domain in domains)
         may_be_empty = as_of and listed in lists.arms
         if not by_list[listed.number] and not may_be_empty:
@@ -95,7 +53,7 @@ def match_lists(lists: Lists, index: CodeIndex, descendants: Descendants, as_of:
             message = f"In the code list {listed.setting}, no line has {listing(unmatched)}. Check the spelling."
             warnings.append(Problem("unmatched_codes", None, message))
     refuse([*_shared_by_arms(lists.arms), *problems])
-    return Matches(by_list, warnings)
+    return Matches(by_list, warnings + _overlap_warnings(lists, by_list, layout.is_omop))
 
 
 def _match(codes: CodeList, index: CodeIndex, descendants: Descendants) -> tuple[set[int], list[str]]:
@@ -121,3 +79,14 @@ def _shared_by_arms(arms: Sequence[Listed[CodeList]]) -> list[Problem]:
     if shared := sorted(code for _, code in first & second):
         return [Problem("shared_codes", None, f"Both arms list {listing(shared)}. Keep each code in one arm.")]
     return []
+
+
+def _overlap_warnings(lists: Lists, by_list: Mapping[int, set[int]], is_omop: bool) -> list[Problem]:
+    """In OMOP a product with both ingredients descends from both arms, and nothing is wrong. Elsewhere it is a slip."""
+    first, second = (by_list[arm.number] for arm in lists.arms)
+    if not first & second:
+        return []
+    cause = "Some codes belong to both arms, so whoever starts with one starts both on one day, and leaves."
+    if not is_omop:
+        raise InputError(f"{cause} Narrow the prefix that takes in the other arm's codes.", code="shared_codes")
+    return [Problem("shared_codes", None, cause)]

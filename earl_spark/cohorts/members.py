@@ -15,6 +15,7 @@ class Members:
     """`view` has the columns of the claims' own. The rest are counts."""
 
     view: str
+    rows: int
     without_id: int
     repeated: int
     conflicting: int
@@ -29,8 +30,8 @@ def read_members(database: Database, claims: Claims, settings: CohortSettings) -
             count(*) AS copies, {disagreements} AS is_conflicting
         FROM {claims.members} GROUP BY id
     """)
-    ((without_id, repeated, conflicting),) = database.rows(f"""
-        SELECT coalesce(sum(CASE WHEN id IS NULL THEN copies END), 0),
+    ((rows, without_id, repeated, conflicting),) = database.rows(f"""
+        SELECT count(id), coalesce(sum(CASE WHEN id IS NULL THEN copies END), 0),
             count(CASE WHEN id IS NOT NULL AND copies > 1 THEN 1 END),
             count(CASE WHEN id IS NOT NULL AND is_conflicting THEN 1 END)
         FROM {grouped}
@@ -44,4 +45,4 @@ def read_members(database: Database, claims: Claims, settings: CohortSettings) -
     view = database.view(f"""
         SELECT id, stated_id, {", ".join(stated)}, {death_day} AS death_day FROM {source} WHERE id IS NOT NULL
     """)
-    return Members(view, int(without_id), repeated, conflicting)
+    return Members(view, rows, int(without_id), repeated, conflicting)

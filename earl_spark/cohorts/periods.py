@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from earl_spark.cohorts.census import last_claim_day
 from earl_spark.cohorts.databases.base import Database
 from earl_spark.cohorts.tables.claims import Claims
 from earl_spark.cohorts.tables.dates import LAST_REAL_DAY, day_number
@@ -45,7 +44,8 @@ def joined_periods(spans: str, gap_days: int) -> str:
     """
 
 
-def read_enrollment(database: Database, claims: Claims, settings: CohortSettings, looks_ahead: bool) -> Enrollment:
+def read_enrollment(database: Database, claims: Claims, settings: CohortSettings, open_until: int | None) -> Enrollment:
+    """A span without an end lasts `open_until` that day, or if that is None for ever."""
     ((without_start, ending_early, still_open),) = database.rows(f"""
         SELECT count(CASE WHEN NOT ({_HAS_START}) THEN 1 END),
             count(CASE WHEN {_HAS_START} AND last_day < first_day THEN 1 END),
@@ -60,9 +60,13 @@ def read_enrollment(database: Database, claims: Claims, settings: CohortSettings
     ((rows, overlapping),) = database.rows(f"SELECT count(*), coalesce(sum(overlapping), 0) FROM {joined}")
     # Nobody can be seen to be free of events after the claims end.
     last_day = "last_day"
-    if looks_ahead and settings.data_end is not None:
+    if open_until is not None and settings.data_end is not None:
         last_day = f"least(last_day, {day_number(settings.data_end)})"
-    elif looks_ahead and still_open:
-        last_day = f"CASE WHEN last_day = {_NO_END} THEN {last_claim_day(database, claims)} ELSE last_day END"
-    periods = database.view(f"SELECT id, first_day, {last_day} AS last_day FROM {joined}")
+    elif open_until is not None:
+        last_day = f"CASE WHEN last_day = {_NO_END} THEN {open_until} ELSE last_day END"
+    # Nor can they be seen to be free of a drug before the claims start.
+    first_day = (
+        "first_day" if settings.data_start is None else f"greatest(first_day, {day_number(settings.data_start)})"
+    )
+    periods = database.view(f"SELECT id, {first_day} AS first_day, {last_day} AS last_day FROM {joined}")
     return Enrollment(periods, rows, without_start, ending_early, still_open, int(overlapping))

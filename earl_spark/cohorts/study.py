@@ -7,10 +7,12 @@ from datetime import date
 
 import pyarrow as pa
 
+from earl_spark.cohorts.calendar import Calendar, read_calendar
 from earl_spark.cohorts.census import USABLE, Entry, take_census
+from earl_spark.cohorts.code_index import CodeIndex
 from earl_spark.cohorts.databases.base import Database
 from earl_spark.cohorts.lists import Lists
-from earl_spark.cohorts.matching import CodeIndex, Matches, match_lists
+from earl_spark.cohorts.matching import Matches, match_lists
 from earl_spark.cohorts.members import Members, read_members
 from earl_spark.cohorts.periods import Enrollment, read_enrollment
 from earl_spark.cohorts.tables.claims import Claims, open_claims
@@ -42,6 +44,7 @@ class Study:
     matches: Matches
     feature_domains: list[str]
     members: Members
+    calendar: Calendar
     enrollment: Enrollment
     marked: str
 
@@ -57,8 +60,9 @@ def open_study(database: Database, settings: CohortSettings, layout: Layout, lis
         raise InputError("The events have no line with an id and a date. Check their source.", code="no_rows")
     database.expect_lines(sum(entry.lines for entry in entries))
     index = CodeIndex.of(entries, claims)
-    has_eras = layout.is_omop and any(events.table.title == "drug_era" for events in layout.events)
-    matches = match_lists(lists, index, find_descendants(database, layout, lists), as_of is not None, has_eras)
+    matches = match_lists(lists, index, find_descendants(database, layout, lists), layout, as_of is not None)
+    members = read_members(database, claims, settings)
+    calendar = read_calendar(database, claims, members)
     return Study(
         database=database,
         settings=settings,
@@ -69,8 +73,9 @@ def open_study(database: Database, settings: CohortSettings, layout: Layout, lis
         entries=entries,
         matches=matches,
         feature_domains=_feature_domains(layout, index),
-        members=read_members(database, claims, settings),
-        enrollment=read_enrollment(database, claims, settings, looks_ahead=as_of is None),
+        members=members,
+        calendar=calendar,
+        enrollment=read_enrollment(database, claims, settings, calendar.overall.last_day if as_of is None else None),
         marked=_marked_lines(database, claims, settings, lists, entries, matches),
     )
 

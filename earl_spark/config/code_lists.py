@@ -99,7 +99,7 @@ class Criterion(CodeList):
 
 
 class Control(CodeList):
-    days: SomeDays = Field(default=365, description="For how long from the index date its days are counted.")
+    days: SomeDays = Field(default=365, description="For how long after the index date its days are counted.")
 
 
 class CohortOutcome(CodeList):

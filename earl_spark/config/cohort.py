@@ -102,6 +102,7 @@ class CohortSettings(Section):
     duplicate_lines: Literal["once", "keep"] = Field(
         default="once", description="Whether identical lines count once in sums, or each time."
     )
+    data_start: Date | None = Field(default=None, description="The first day for which the claims are complete.")
     data_end: Date | None = Field(default=None, description="The last day for which the claims are complete.")
     date_format: Text | None = Field(default=None, description='Of dates that are text, such as "%m/%d/%Y".')
 
@@ -111,6 +112,8 @@ class CohortSettings(Section):
             raise ValueError("arms must name two arms: the treated one, and then its comparator")
         if self.min_age is not None and self.max_age is not None and self.min_age > self.max_age:
             raise ValueError("min_age is above max_age")
+        if self.data_start is not None and self.data_end is not None and self.data_start > self.data_end:
+            raise ValueError("data_start is after data_end")
         if self.total is not None and "follow_up" in self.model_fields_set:
             same_window = self.follow_up.kind == "intention_to_treat" and self.follow_up.days in (None, self.total.days)
             if not same_window:
@@ -145,6 +148,7 @@ class CohortSettings(Section):
         features = self.features
         domains = "default" if features.domains is None else " ".join(sorted(map(plain_domain, features.domains)))
         settings = {
+            "tables.drugs": self.tables.drugs or "default",
             "duplicate_lines": self.duplicate_lines,
             "features.lookback_days": str(features.lookback_days),
             "features.domains": domains,

@@ -22,6 +22,7 @@ _SHORT_FORMS = {
     "propensity": "str | Estimator",
     "outcome_model": "str | Estimator",
     "mlflow": "bool",
+    "data_start": "str",
     "data_end": "str",
 }
 # `compare` has the keys of `rule`, `build_cohort` lists those of `cohort`, and a table's description names its columns.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.data.outcome_warnings import MAYBE_CENSORING_CODE
 from earl_spark.report.numbers import interval, percent
+from earl_spark.results.cohorts import NO_DATA_END_CODE, NO_DATA_START_CODE
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
 from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
 from earl_spark.rules.words import by_score_in_words, eligibility_in_words, treatment_words
@@ -14,7 +15,7 @@ DECISIONS = {
     "refuse": "The challenger was refused, and the alias stays where it was.",
     "unchanged": "Nothing has changed, so there is no new version.",
 }
-_ALERT_CODES = (MAYBE_CENSORING_CODE, POOR_OVERLAP_CODE)
+_ALERT_CODES = (MAYBE_CENSORING_CODE, POOR_OVERLAP_CODE, NO_DATA_START_CODE, NO_DATA_END_CODE)
 # A rule's main terms are those, up to this many for each side, with this share of the strongest one's pull.
 _MAIN_TERMS, _MAIN_PULL = 4, 0.2
 FORM_NAMES = {
@@ -108,7 +109,7 @@ def verdict(evaluation: Evaluation, summary: Summary) -> str:
 
 
 def alerts(summary: Summary) -> list[str]:
-    """What must be read before any number: failed and waived checks, poor overlap, and an event in doubt."""
+    """What must be read before any number: failed and waived checks, poor overlap, and data in doubt."""
     messages = [check.message for check in summary.checks or [] if check.status == "fail" or check.waived]
     messages += [warning.message for warning in summary.warnings if warning.code in _ALERT_CODES]
     return list(dict.fromkeys(messages))

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from earl_spark.errors import Problem
 from earl_spark.results.record import Inline, JsonDict, Record, Shared, SharedCount
 
+NO_DATA_START_CODE, NO_DATA_END_CODE = "no_data_start", "no_data_end"
+
 
 @dataclass(frozen=True, kw_only=True)
 class CohortStep(Record):

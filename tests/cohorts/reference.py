@@ -91,6 +91,7 @@ class Reference:
         spans = [span for span in self.spans[person] if span["start"] is not None]
         days = set().union(*(days_from(span["start"], span["end"] or no_end) for span in spans))
         days = bridged(days, self.definition["enrollment_gap_days"])
+        days = {day for day in days if day >= self.definition.get("data_start", date.min)}
         if self.as_of:
             return days
         if data_end := self.definition.get("data_end"):
@@ -144,8 +145,9 @@ class Reference:
             row |= {"treatment": arm, "prescriber": min(filter(None, prescribers), default=None)}
             row |= self.outcome(lines, index, end, death)
             for name, control in definition["negative_controls"].items():
-                window = days_from(index, min(enrolled_to, index + (control["days"] - 1) * DAY))
-                row[name] = len({line["date"] for line in having(lines, control)} & window)
+                window = days_from(index + DAY, min(enrolled_to, death or date.max, index + control["days"] * DAY))
+                days_with = {line["date"] for line in having(lines, control)} & window
+                row[name] = len(days_with) * control["days"] / max(len(window), 1)
         self.rows[person] = row
 
     @staticmethod

@@ -133,6 +133,7 @@ def random_definition(seed):
         **outcomes[seed % len(outcomes)],
         **maybe(min_age=58, max_age=119),
         **maybe(data_end=day(rng.randint(100, 170))),
+        **maybe(data_start=day(rng.randint(10, 45))),
     }
 
 

@@ -72,6 +72,8 @@ def test_clean_tables_have_no_dirt():
 FLAWS = {
     "lines_without_id": ("events", line(70, "I10", id=None), {}),
     "lines_without_date": ("events", line(70, "I10", date=date(1900, 1, 1)), {}),
+    "lines_of_strangers": ("events", line(70, "I10", id=3), {}),
+    "history_past_index": ("events", line(99, "E11.9", end_date=day(100)), ONE_MORE_LINE),
     "lines_without_code": ("events", line(70, " "), {"prior_amount": 20}),
     "lines_ending_early": ("events", line(70, "E11.9", end_date=day(65)), ONE_MORE_LINE),
     "lines_without_amount": ("events", line(70, "E11.9", amount=None), {"condition_days": 2}),
@@ -97,6 +99,30 @@ def test_a_flaw_is_counted_and_read_as_stated(flaw):
     cohort = build(claims)
     assert counts(cohort) == {flaw: 1}
     assert rows_by_id(cohort.table)[1] == FIRST | changes
+
+
+def test_a_line_without_a_real_end_lasts_for_its_supply():
+    claims = clean()
+    claims["events"][-1]["end_date"] = date(9999, 12, 31)
+    assert rows_by_id(build(claims).table)[2]["time"] == 60
+
+
+def test_a_negative_control_is_a_rate_over_the_days_that_were_seen():
+    claims = clean()
+    claims["events"] += [line(on, "S93") for on in (100, 101, 150, 200, 201)]
+    controls = {"year": {"condition": ["S93"]}, "weeks": {"condition": ["S93"], "days": 50}}
+    first = rows_by_id(build(claims, negative_controls=controls).table)[1]
+    assert (first["year"], first["weeks"]) == (3 * 365 / 100, 2)
+
+
+@pytest.mark.parametrize(("died", "data_end", "is_warned_of"), [(201, 300, True), (201, 200, False), (240, 300, False)])
+def test_a_death_just_after_enrollment_is_no_event_and_is_warned_of(died, data_end, is_warned_of):
+    claims = clean()
+    claims["members"][1]["death_date"] = day(died)
+    outcome = {"outcome": {"death": True}, "follow_up": {"kind": "intention_to_treat"}}
+    cohort = build(claims, data_end=day(data_end), **outcome)
+    assert rows_by_id(cohort.table)[2]["event"] == 0
+    assert ("deaths_after_enrollment" in [warning.code for warning in cohort.warnings]) == is_warned_of
 
 
 def test_duplicates_can_be_kept():
@@ -190,4 +216,4 @@ def test_an_open_span_ends_with_the_claims_and_not_with_a_stray_line():
     claims["events"] += [line(150, f"Z{number}") for number in range(1000)] + [line(9000, "Z1")]
     cohort = build(claims, data_end=None, follow_up={"kind": "intention_to_treat"})
     assert rows_by_id(cohort.table)[2]["time"] == 51
-    assert "no_data_end" in [warning.code for warning in cohort.warnings]
+    assert "open_spans" in [warning.code for warning in cohort.warnings]

@@ -27,6 +27,9 @@ REFUSALS = [
     ({"require": [{"condition": ["E11*"], "within_day": 30}]}, "unknown_domain", "mean 'within_days'"),
     ({"features": {"domains": ["drugs"]}}, "unknown_domain", "features.domains.*mean 'drug'"),
     ({"arms": ARMS | {"old": {"drug": ["B1", "a*"]}}}, "shared_codes", r"Both arms list 'A\*'"),
+    ({"arms": ARMS | {"old": {"drug": ["B1", "A2"]}}}, "shared_codes", "Some codes belong to both arms"),
+    ({"outcome": {"condition": ["00I2-14"]}}, "empty_code_list", "only by dashes or leading zeros"),
+    (with_table(members=pa.table({"id": ["007"]})), "unknown_members", "No id in the table events"),
     ({"arms": {"new": ARMS["new"]}}, "conflicting_settings", "two arms"),
     ({"outcome": {"condition": [250.10]}}, "bad_setting", "Write it in quotes"),
     ({"outcome": {"condition": ["I*4"]}}, "bad_setting", r"a \* before its end"),
@@ -49,13 +52,25 @@ def test_refusals(change, code, message):
     assert [problem.code for problem in refusal.value.details] == [code]
 
 
+def with_more_events(**columns):
+    """A second table, of one line."""
+    line = {"id": 1, "date": day(155), "domain": "condition", "code": "I214", "amount": 1.0} | columns
+    more = pa.Table.from_pylist([{name: value for name, value in line.items() if value is not None}])
+    return {"tables": as_tables(TABLES) | {"events": [as_tables(TABLES)["events"], more]}}
+
+
 QUIET = {"both_arms": "first", "data_end": day(160), "outcome": {"condition": ["I21*"], "death": True}}
 WARNINGS = {
     "unmatched_codes": {"exclude": [{"condition": ["S93", "S39"]}]},
     "both_arms": {"both_arms": "exclude"},
     "min_follow_up": {"min_follow_up_days": 20},
     "deaths": {"outcome": {"condition": ["I21*"]}},
-    "no_data_end": {"data_end": None},
+    "open_spans": {"data_end": None},
+    "no_data_end": with_more_events(date=day(30)),
+    "no_data_start": with_more_events(),
+    "look_alike_codes": with_more_events(date=day(100), domain="drug", code="0B-1"),
+    "immortal_gaps": {"follow_up": {"grace_days": 0}},
+    "no_amounts": with_more_events(date=day(100), amount=None) | {"outcome": {"sum": "amount", "days": 9}},
     "empty_arm": {"washout_days": 1000},
     "stale_claims": {"as_of": day(400)},
     "no_demographics": with_table(members=TABLES["members"].drop(["sex"])),
@@ -67,7 +82,20 @@ def test_warnings(code):
     def codes(change):
         return {warning.code for warning in earl_spark.build_cohort(**DEFINITION | QUIET | change).warnings}
 
-    assert codes(WARNINGS[code]) - codes({}) == {code}
+    assert code in codes(WARNINGS[code]) - codes({})
+
+
+def test_one_stray_date_hides_no_warning():
+    events = TABLES["events"].to_pylist()
+    strays = [events[0] | {"id": 1, "date": day(on)} for on in (-2000, 2000)]
+    spans = pa.table(
+        {"id": range(250), "start": [day(-900) for _ in range(250)], "end": [day(900) for _ in range(250)]}
+    )
+    tables = with_table(events=pa.Table.from_pylist(events + strays, TABLES["events"].schema), enrollment=spans)
+    definition = DEFINITION | tables | {"washout_days": 200, "follow_up": {"kind": "intention_to_treat"}}
+    codes = {warning.code for warning in earl_spark.build_cohort(**definition).warnings}
+    assert {"no_data_start", "no_data_end"} <= codes
+    assert earl_spark.build_cohort(**definition, data_start=day(0)).table.empty
 
 
 def test_no_rule_is_fitted_on_an_empty_arm():

@@ -26,6 +26,7 @@ class Slot:
     domain: str | None
     is_first: bool
     has_amounts: bool
+    has_values: bool
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,6 @@ class Claims:
     has_age: bool
     has_sex: bool
     has_deaths: bool
-    has_values: bool
     unreadable_dates: int
     warnings: list[Problem]
 
@@ -61,6 +61,10 @@ class Claims:
     @property
     def has_amounts(self) -> bool:
         return any(slot.has_amounts for slot in self.slots)
+
+    @property
+    def has_values(self) -> bool:
+        return any(slot.has_values for slot in self.slots)
 
 
 def open_claims(database: Database, layout: Layout, settings: CohortSettings) -> Claims:
@@ -94,7 +98,6 @@ def open_claims(database: Database, layout: Layout, settings: CohortSettings) ->
         has_age="birth_date" in member_roles or "birth_year" in member_roles,
         has_sex="sex" in member_roles,
         has_deaths="death_date" in member_roles or bool(deaths),
-        has_values=any("value" in each.table.columns for each in events),
         unreadable_dates=sum(each.unreadable for each in readers),
         warnings=[warning for each in readers for warning in each.table.warnings],
     )
@@ -151,8 +154,9 @@ def _spans(dates: DateReader, ids: _Ids) -> str:
 def _slots(table: OpenTable, codes: Sequence[CodeColumn]) -> list[Slot]:
     # Codes without any domain still need a key in the settings.
     default = None if "domain" in table.columns else "code"
+    has_amounts, has_values = "amount" in table.columns, "value" in table.columns
     return [
-        Slot(table.columns[code.role], code.domain or default, at == 0, has_amounts="amount" in table.columns)
+        Slot(table.columns[code.role], code.domain or default, at == 0, has_amounts, has_values)
         for at, code in enumerate(codes)
     ]
 
@@ -188,7 +192,7 @@ def _lines(dates: DateReader, codes: Sequence[CodeColumn], first_slot: int, ids:
 def _last_day(dates: DateReader, day: str) -> str:
     """Null if the line does not say how long it lasts. Claims write a supply of 0 for an unknown one."""
     end = dates.day("end_date")
-    last_days = [] if end == NO_DAY else [f"CASE WHEN {end} >= {FIRST_REAL_DAY} THEN {end} END"]
+    last_days = [] if end == NO_DAY else [_real(end)]
     if "days_supply" in dates.table.columns:
         supply = dates.table.number("days_supply")
         is_stated = f"{supply} <> 0 AND abs({supply}) < {_LONGEST_SUPPLY}"
