@@ -66,7 +66,7 @@ class Database(Protocol):
     def view(self, query: str) -> str: ...
 
     def keep(self, query: str) -> str:
-        """As `view`, for rows that several queries read. They are computed once."""
+        """As `view`, for rows with an `id` that several queries read. They are computed once."""
 
     def rows(self, query: str) -> list[Row]: ...
 

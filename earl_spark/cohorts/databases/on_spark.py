@@ -34,6 +34,7 @@ SPARK = Dialect(
     latest="max(CASE WHEN {} THEN named_struct('day', {}, 'value', {}) END).value",
 )
 _LINES_IN_A_TASK = 1_000_000
+_TASKS_IN_A_KEPT_PARTITION = 8
 # So many ids, each with a few numbers, take about 100 MB on every worker.
 _LARGEST_BROADCAST = 2_000_000
 
@@ -79,8 +80,9 @@ class SparkDatabase:
         return self._named(self.session.sql(query))
 
     def keep(self, query: str) -> str:
-        # Spark does not merge the small partitions of what it caches.
-        return self._named(self._cached(self.session.sql(query).coalesce(self.tasks)))
+        # Tables that are split alike are joined without moving a row. They are far shorter than the lines.
+        partitions = ceil(self.tasks / _TASKS_IN_A_KEPT_PARTITION)
+        return self._named(self._cached(self.session.sql(query).repartition(partitions, "id")))
 
     def rows(self, query: str) -> list[Row]:
         return [tuple(row) for row in self.session.sql(query).collect()]
@@ -95,6 +97,7 @@ class SparkDatabase:
         return self._named(self.session.table(view).repartition(self.tasks, "id"))
 
     def result(self, query: str, names: Sequence[str]) -> DataFrame:
+        # Spark does not merge the small partitions of what it caches.
         frame = self.session.sql(query).toDF(*names).coalesce(self.tasks)
         if _persist(frame):
             frame.count()
