@@ -120,6 +120,8 @@ def _on_this_machine(builder: SparkSession.Builder) -> SparkSession.Builder:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
         "spark.executorEnv.PYTHONWARNINGS": "ignore",
+        # Each broadcast table takes a whole page, of 32 MB by default, and a cohort has dozens of tiny ones.
+        "spark.buffer.pageSize": "2m",
         # Writes each fold's file as its rows arrive, with no sort.
         "spark.sql.maxConcurrentOutputFileWriters": "50",
     }
