@@ -43,8 +43,8 @@ def one_run(rows, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", nargs="+", type=int, default=[3000, 20_000, 60_000, 200_000])
-    parser.add_argument("--replicates", type=int, default=10)
+    parser.add_argument("--rows", nargs="+", type=int, default=[3000, 20_000, 60_000])
+    parser.add_argument("--replicates", type=int, default=6)
     options = parser.parse_args()
     print_header("Rows", "Crude error", "Error", "Ridge's least error", "SE", "Covered", "Warned", "Withheld")
     for rows in options.rows:
