@@ -16,6 +16,7 @@ class CodedWorld:
     """Codes fall off in frequency as rank^−`skew`. They come in families that go together, and sicker rows have more.
 
     The `confounders` are spread over all ranks. Each of the `modifiers` moves the effect by 1, up or down.
+    The `outcome` is normal, binary, or a skewed cost that the codes and the treatment multiply.
     """
 
     codes: int = 10_000
@@ -23,7 +24,7 @@ class CodedWorld:
     confounders: int = 300
     modifiers: int = 0
     skew: float = 0.8
-    binary: bool = False
+    outcome: str = "normal"
     effect: float = 0.2
     seed: int = 0
 
@@ -59,7 +60,11 @@ class CodedWorld:
         untreated = 0.5 * age + 0.3 * x + on_outcome
         effect = self.effect + on_effect
         y = untreated + a * effect + rng.normal(size=size)
-        if self.binary:
+        if self.outcome == "cost":
+            untreated_cost = np.exp(0.6 * untreated)
+            y = untreated_cost * np.exp(a * effect) * rng.gamma(0.5, 2, size)
+            effect = untreated_cost * np.expm1(effect)
+        elif self.outcome == "binary":
             y = (rng.random(size) < expit(-2.5 + untreated + a * effect)).astype(int)
             effect = expit(-2.5 + untreated + effect) - expit(-2.5 + untreated)
         names = pa.array([f"C{code:05d}" for code in range(self.codes)])

@@ -1,6 +1,7 @@
 """The error of the average effect when 300 of 10,000 codes confound, beside penalized regressions on all the codes."""
 
 import argparse
+from itertools import product
 
 import numpy as np
 from scipy import sparse as sp
@@ -11,7 +12,7 @@ import earl_spark
 from benchmarks.coded_cohorts import ROLES, CodedWorld
 from benchmarks.harness import print_header, print_row, replicate
 
-PENALTIES = [3, 10, 30, 100]
+PENALTIES = [1, 3, 10, 30, 100]
 
 
 def ridge_aipw(x, a, y, penalty):
@@ -27,8 +28,8 @@ def ridge_aipw(x, a, y, penalty):
     return scores.mean()
 
 
-def one_run(rows, seed):
-    world = CodedWorld(seed=seed)
+def one_run(outcome, rows, seed):
+    world = CodedWorld(outcome=outcome, seed=seed)
     table, has = world.rows(rows)
     summary = earl_spark.fit(table, **ROLES, rule_covariates=["age"], engine="local").summary
     effect = summary["groups"][0]["ate"]
@@ -37,21 +38,23 @@ def one_run(rows, seed):
     x = sp.hstack([has, np.column_stack([table["age"], table["x"]])], "csr")
     estimates = [y[a == 1].mean() - y[a == 0].mean(), effect["estimate"]]
     estimates += [ridge_aipw(x, a, y, penalty) for penalty in PENALTIES]
-    covers = effect["low"] <= world.effect <= effect["high"]
-    return [effect["se"], covers, status == "warn", status == "fail", *np.subtract(estimates, world.effect)]
+    truth = table["effect"].to_numpy().mean()
+    covers = effect["low"] <= truth <= effect["high"]
+    return [effect["se"], covers, status == "warn", status == "fail", *np.subtract(estimates, truth)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--outcomes", nargs="+", default=["normal", "binary", "cost"])
     parser.add_argument("--rows", nargs="+", type=int, default=[3000, 20_000, 60_000])
     parser.add_argument("--replicates", type=int, default=6)
     options = parser.parse_args()
-    print_header("Rows", "Crude error", "Error", "Ridge's least error", "SE", "Covered", "Warned", "Withheld")
-    for rows in options.rows:
-        runs = np.array(replicate(one_run, [(rows, seed) for seed in range(options.replicates)]))
+    print_header("Outcome", "Rows", "Crude error", "Error", "Ridge's error", "SE", "Covered", "Warned", "Withheld")
+    for outcome, rows in product(options.outcomes, options.rows):
+        runs = np.array(replicate(one_run, [(outcome, rows, seed) for seed in range(options.replicates)]))
         crude, error, *ridge_errors = np.sqrt((runs[:, 4:] ** 2).mean(axis=0))
         sizes = (f"{size:.3f}" for size in (crude, error, min(ridge_errors), runs[:, 0].mean()))
-        print_row(f"{rows:,}", *sizes, *(f"{count:.0f}" for count in runs[:, 1:4].sum(axis=0)))
+        print_row(outcome, f"{rows:,}", *sizes, *(f"{count:.0f}" for count in runs[:, 1:4].sum(axis=0)))
 
 
 if __name__ == "__main__":

@@ -67,12 +67,19 @@ def check_balance(cohort: Cohort, weights: Weights, settings: Settings) -> Check
     return result("balance", "fail" if failed else "warn", message, [column_of[term] for term in terms])
 
 
+def _aims_to_predict(cohort: Cohort, settings: Settings) -> bool:
+    """The outcome model may aim at the least variance instead, or take on noise to adjust for thousands of codes."""
+    model = settings.outcome_model
+    long_lists = [codes.name for codes in cohort.encoding.long_lists]
+    has_code_effects = model.is_flexible and any(name in settings.covariates for name in long_lists)
+    return model.learner != "none" and model.objective == "fit" and not has_code_effects
+
+
 def check_nuisance_fit(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
     diagnostics = weights.diagnostics
     propensity = diagnostics.propensity_fit
     excess_losses = {"propensity": propensity.log_loss / propensity.log_loss_of_constant - 1}
-    # With the other objective, predicting well is not the model's aim.
-    if settings.outcome_model.learner != "none" and settings.outcome_model.objective == "fit":
+    if _aims_to_predict(cohort, settings):
         excess_losses["outcome_model"] = -diagnostics.outcome_fit.r_squared
     worse = [name for name, excess in excess_losses.items() if excess > _SLIGHTLY_WORSE]
     if not worse:

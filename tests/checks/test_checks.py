@@ -61,7 +61,7 @@ FAULTS = {
     "balance": (plain(3000, steepness=1), PLAIN | {"propensity": {"constant": 0.5}}),
     "nuisance_fit": (with_outlier(plain(1000)), PLAIN | {"outcome_model": "linear", "propensity": {"constant": 0.5}}),
     "within_label": (prescribed(6000, 1500), PRESCRIBED | PARAMETRIC),
-    "within_codes": (CodedWorld(codes=1500, confounders=700, per_row=8).rows(5000)[0], CODED),
+    "within_codes": (CodedWorld(codes=1500, confounders=1500, per_row=8, outcome="binary").rows(5000)[0], CODED),
     "negative_controls": (plain(4000, hidden=0.7), PLAIN | {"negative_controls": ["injuries"]}),
     "follow_up": (newly_launched(plain(1500)), TIMED | {"horizon": 365}),
     "events": (with_events(plain(3000), 7), PLAIN),

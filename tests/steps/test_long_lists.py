@@ -9,7 +9,9 @@ from sklearn.naive_bayes import GaussianNB
 
 import earl_spark
 from benchmarks.coded_cohorts import ROLES, CodedWorld
+from earl_spark.core.nuisance.base import mean_of
 from earl_spark.core.nuisance.codes.hessian import Hessian
+from earl_spark.core.nuisance.codes.shifts import on_link_scale, shifted_deviance
 from earl_spark.steps import fitting
 from tests.support import ONE_CANDIDATE, to_spark, whole
 
@@ -36,6 +38,33 @@ def test_rare_codes_are_adjusted_for():
     commonest = [[code for code in codes if code < "C00100"] for codes in table()["codes"].to_pylist()]
     without = whole(earl_spark.fit(table().to_pandas().assign(codes=commonest), **QUICK))["ate"]
     assert abs(without["estimate"] - truth) > 4 * without["se"]
+
+
+@pytest.mark.parametrize("outcome", ["normal", "binary"])
+def test_many_weak_confounders_are_not_shrunk_away(outcome):
+    cohort = CodedWorld(codes=2000, per_row=15, confounders=250, outcome=outcome).rows(8000)[0]
+    effect = whole(earl_spark.fit(cohort, **QUICK | {"folds": 5}, rule_covariates=["age"]))["ate"]
+    assert abs(effect["estimate"] - cohort["effect"].to_numpy().mean()) < 3 * effect["se"]
+
+
+def test_skewed_costs_settle_and_fail_no_check():
+    cohort = CodedWorld(codes=5000, outcome="cost").rows(10_000)[0]
+    result = earl_spark.fit(cohort, **QUICK, rule_covariates=["age"])
+    effect = whole(result)["ate"]
+    assert abs(effect["estimate"] - cohort["effect"].to_numpy().mean()) < 3 * effect["se"]
+    error_in_a_trial = 2 * np.std(cohort["y"].to_numpy()) / np.sqrt(10_000)
+    assert effect["se"] < 2 * error_in_a_trial
+    assert "not_converged" not in [warning.code for warning in result.warnings]
+    assert "fail" not in [check["status"] for check in result.summary["checks"]]
+
+
+@pytest.mark.parametrize("link", ["identity", "logit", "log"])
+def test_the_deviance_of_a_shift_falls_as_its_residual_says(link):
+    rng = np.random.default_rng(0)
+    response, (scores, shifts) = rng.random(100), rng.normal(size=(2, 100))
+    after, before = (shifted_deviance(link, response, scores, shifts + step) for step in (1e-6, -1e-6))
+    prediction = mean_of(link, scores + on_link_scale(link, shifts))
+    np.testing.assert_allclose((after - before) / 2e-6, 2 * (prediction - response), atol=1e-6)
 
 
 def test_the_rule_has_the_codes_that_change_the_effect():

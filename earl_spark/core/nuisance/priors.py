@@ -38,11 +38,16 @@ def excess_noise(squared_residual_totals: Array, gram: Array, noise: float) -> A
     return np.maximum(squared_residual_totals / np.maximum(noise * gram.diagonal(), 1e-300), 1)
 
 
-def updated_variances(variances: Array, families: Array, coef: Array, determined: Array, excess: Array) -> Array:
-    """From a ridge fit with these prior `variances`, in which the data decide the share `determined` of each term."""
+def updated_variances(
+    variances: Array, families: Array, coef: Array, determined: Array, excess: Array, floors: Array | float = 0.0
+) -> Array:
+    """From a ridge fit in which the data decide the share `determined` of each term.
+
+    That fit had these prior `variances`, raised to the `floors`.
+    """
     determined = np.clip(determined, 1e-9, 1 - 1e-9)
     unshrunk = coef / determined
-    error = variances * (1 - determined) / determined
+    error = np.maximum(variances, floors) * (1 - determined) / determined
     shares = shrinkage(unshrunk, error * excess, _PARTS, families)
     # The one variance that shrinks a term as much as the mixture does.
     matching = np.maximum(error * shares.kept / shares.lost, _PARTS[-1] / 10)

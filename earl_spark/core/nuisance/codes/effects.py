@@ -2,6 +2,9 @@
 
 Picking the codes that seem to matter would leave out the many weak confounders, and overstate those picked. So every
 code has an effect, and `priors.py` learns from them all how far each is to be shrunk.
+
+The shrinkage that predicts best leaves a little of each code's confounding, and over hundreds of codes that adds up.
+So an outcome model shrinks less than that, as far as its codes are seen to matter.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import Model
 from earl_spark.core.nuisance.basis import BasisSize, Family
 from earl_spark.core.nuisance.codes.hessian import Hessian
+from earl_spark.core.nuisance.codes.shifts import on_link_scale
 from earl_spark.core.nuisance.codes.sums import CurvatureSums, FitSums, code_factors
 from earl_spark.core.nuisance.correction import Correction
 from earl_spark.core.nuisance.priors import first_variances, updated_variances
@@ -26,6 +30,9 @@ DENSE_SIZE = BasisSize(lines=40, curves=3, paired=3, modifiers=8)
 _CODE, _CODE_BY_ARM = 2 * Family.TREATMENT, 2 * Family.TREATMENT + 1
 _FIRST_VARIANCES = {_CODE: 0.01, _CODE_BY_ARM: 0.003}
 _PRIOR_UPDATES = 2
+# No code's variance in an outcome model is under this many times the codes' mean square effect, up to a limit by link.
+_FLOOR_FACTOR = 60
+_HIGHEST_FLOOR = {"identity": 0.3, "logit": 0.5, "log": 0.3}
 # A fit is settled when its next step promises less than this share of the noise in its own estimates.
 _SETTLED = 0.1
 # On the scale of the link. A row with hundreds of codes could otherwise be predicted far beyond all others.
@@ -47,6 +54,11 @@ class EffectSearch:
         of_codes = np.where(np.arange(len(diagonal) - len(of_dense)) < codes, _CODE, _CODE_BY_ARM)
         self._families = np.append(of_dense, of_codes)
         self._variances = np.append(first_variances(of_dense), [_FIRST_VARIANCES[family] for family in of_codes])
+        self._floors = np.zeros(len(diagonal))
+        if correction.basis.outputs > 1:
+            is_code = self._families == _CODE
+            mean_square = _mean_square_effect(first, curvature, index, is_code)
+            self._floors[is_code] = np.clip(_FLOOR_FACTOR * mean_square, 0, _HIGHEST_FLOOR[correction.scale.link])
         self._point = np.zeros(len(diagonal))
         self.trial = self._point
         self.is_settled = False
@@ -57,7 +69,9 @@ class EffectSearch:
         for _ in range(_PRIOR_UPDATES):
             step, determined = self._hessian.solve_ridge(self._ridge, self._downhill)
             coef = self._point + step
-            self._variances = updated_variances(self._variances, self._families, coef, determined, self._excess)
+            self._variances = updated_variances(
+                self._variances, self._families, coef, determined, self._excess, self._floors
+            )
         step, determined = self._hessian.solve_ridge(self._ridge, self._downhill)
         self.trial = self._point + step
         self.is_settled = bool(step @ self._downhill < _SETTLED * self._noise * (1 + determined.sum()))
@@ -85,11 +99,18 @@ class EffectSearch:
 
     @property
     def _ridge(self) -> Array:
-        return self._noise / self._variances
+        return self._noise / np.maximum(self._variances, self._floors)
 
     @property
     def _downhill(self) -> Array:
         return self._sums.gradient[self._index] - self._ridge * self._point
+
+
+def _mean_square_effect(first: FitSums, curvature: CurvatureSums, index: int, is_code: Array) -> float:
+    """From how alike the residuals of two rows with the same code are. It is about 0 if no code has an effect."""
+    information = curvature.diagonal[index, is_code]
+    over_pairs = first.gradient[index, is_code] ** 2 - curvature.squared_residual_totals[index, is_code]
+    return float((over_pairs / (information + 1e-300)).sum() / (information.sum() + 1e-300))
 
 
 @dataclass(frozen=True)
@@ -113,8 +134,9 @@ class WithCodeEffects:
         correction = self.correction
         shift = correction.basis.scores(correction.ranks.apply(Design(x.dense)), self.on_dense)
         shift += code_indicators(x) @ self.on_codes.T
-        limit = _LARGEST_SHIFT[correction.scale.link]
-        return correction.scale.shifted(self.model.predict(x.select(self.columns)), np.clip(shift, -limit, limit))
+        link = correction.scale.link
+        added = np.clip(on_link_scale(link, shift), -_LARGEST_SHIFT[link], _LARGEST_SHIFT[link])
+        return correction.scale.shifted(self.model.predict(x.select(self.columns)), added)
 
 
 def code_indicators(x: Design, dtype: type = float) -> sp.csr_matrix:

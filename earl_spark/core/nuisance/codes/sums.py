@@ -15,13 +15,12 @@ from scipy.special import logit
 from earl_spark.core.arms import contrasts
 from earl_spark.core.blocks import Columns, Sums
 from earl_spark.core.design import Array, Design
-from earl_spark.core.nuisance.base import NuisanceRows, deviance, mean_of, variance_of
+from earl_spark.core.nuisance.base import NuisanceRows, mean_of, variance_of
+from earl_spark.core.nuisance.codes.shifts import on_link_scale, shifted_deviance
 from earl_spark.core.nuisance.correction import Correction
 
 # A scaled mean is held this far from the ends of its range, where the link is infinite.
 _MARGIN = 1e-6
-# Keeps an exponential from overflowing in a step that will be refused anyway.
-_LARGEST_SCORE = 30
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,14 @@ class EffectRows(Columns):
         """`used` (models, n) marks each model's rows, and there `means` holds its predictions."""
         link = correction.scale.link
         response, scores = correction.scale.scaled(rows.response), correction.scale.scaled(means)
+        weights = rows.sample_weight * used
         if link == "logit":
             scores = logit(np.clip(scores, _MARGIN, 1 - _MARGIN))
         elif link == "log":
             # The scale's floor is that of a sample, and another row can lie below it.
             response, scores = np.maximum(response, 0), np.log(np.maximum(scores, _MARGIN))
+            # A few costly rows would otherwise decide the effects of all their codes, and tie those together.
+            weights = weights / np.maximum(np.exp(scores), 1)
         terms = correction.basis.terms(correction.ranks.apply(Design(rows.x.dense)), rows.arm)
         return EffectRows(
             # Passes are mostly reading, so these are stored in single precision.
@@ -55,7 +57,7 @@ class EffectRows(Columns):
             arm=rows.arm,
             response=response,
             scores=np.ascontiguousarray((scores * used).T, np.float32),
-            weights=np.ascontiguousarray((rows.sample_weight * used).T, np.float32),
+            weights=np.ascontiguousarray(weights.T, np.float32),
         )
 
 
@@ -103,10 +105,11 @@ class Terms:
     def fit_sums(self, coef: Array) -> FitSums:
         """At `coef` (models, P)."""
         rows = self._rows
-        scores = np.minimum(rows.scores + self._shifts(coef), _LARGEST_SCORE if self._link == "log" else np.inf)
-        residuals, slopes = self._residuals_and_slopes(scores)
+        shifts = self._shifts(coef)
+        residuals, slopes = self._residuals_and_slopes(rows.scores + on_link_scale(self._link, shifts))
+        deviances = shifted_deviance(self._link, rows.response[:, None], rows.scores.astype(float), shifts)
         return FitSums(
-            deviance=(rows.weights * deviance(self._link, rows.response[:, None], scores)).sum(axis=0),
+            deviance=(rows.weights * deviances).sum(axis=0),
             gradient=self._totals(residuals, power=1),
             squared_residual=(residuals**2).sum(axis=0),
             slope=slopes.sum(axis=0),
