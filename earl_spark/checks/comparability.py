@@ -70,8 +70,7 @@ def check_balance(cohort: Cohort, weights: Weights, settings: Settings) -> Check
 def _aims_to_predict(cohort: Cohort, settings: Settings) -> bool:
     """The outcome model may aim at the least variance instead, or take on noise to adjust for thousands of codes."""
     model = settings.outcome_model
-    long_lists = [codes.name for codes in cohort.encoding.long_lists]
-    has_code_effects = model.is_flexible and any(name in settings.covariates for name in long_lists)
+    has_code_effects = model.is_flexible and bool(cohort.encoding.long_lists_in(settings.covariates))
     return model.learner != "none" and model.objective == "fit" and not has_code_effects
 
 

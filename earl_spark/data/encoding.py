@@ -98,6 +98,9 @@ class Encoding:
     def long_lists(self) -> list[Codes]:
         return [feature for feature in self.features if isinstance(feature, Codes) and feature.is_long]
 
+    def long_lists_in(self, columns: Sequence[str]) -> list[Codes]:
+        return [codes for codes in self.long_lists if codes.name in columns]
+
     def with_codes(self, kept: Mapping[str, Array]) -> Encoding:
         """The lists that are named keep only the codes at these indices. The design's columns keep their order."""
         features: list[Feature] = []

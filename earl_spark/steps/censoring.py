@@ -47,7 +47,7 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
     warnings = [*cohort.warnings, *fitted.warnings, Problem("outcomes_reweighted", settings.outcome, message)]
     warnings += screening_warnings(regression)
     many = [column.name for column in encoding.labels.columns if len(column) > _MOST_LABELS]
-    lists = [codes for codes in encoding.long_lists if codes.name in settings.covariates]
+    lists = encoding.long_lists_in(settings.covariates)
     if many := many + [codes.name for codes in lists if len(codes.codes) > _MOST_LABELS]:
         message = (
             f"{regression.name} tells apart only the {_MOST_LABELS} commonest labels or codes of {listing(many)}. "

@@ -30,7 +30,7 @@ class Screened:
 
 
 def long_rule_lists(cohort: Cohort, settings: Settings) -> list[Codes]:
-    return [feature for feature in cohort.encoding.long_lists if feature.name in settings.rule_columns]
+    return cohort.encoding.long_lists_in(settings.rule_columns)
 
 
 def screen_codes(cohort: Cohort, weights: Weights, settings: Settings) -> Screened:

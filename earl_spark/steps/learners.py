@@ -58,12 +58,9 @@ def flexible_inputs(
         terms = np.append(terms, encoding.spans[feature.name].start + commonest)
 
     other_codes = np.zeros(0, int)
-    for codes in encoding.long_lists:
-        if codes.name in names:
-            rarer = encoding.design_column[
-                encoding.spans[codes.name].start + cohort.commonest_codes(codes)[most_codes:]
-            ]
-            other_codes = np.append(other_codes, rarer[rarer >= encoding.dense_width])
+    for codes in encoding.long_lists_in(names):
+        rarer = encoding.design_column[encoding.spans[codes.name].start + cohort.commonest_codes(codes)[most_codes:]]
+        other_codes = np.append(other_codes, rarer[rarer >= encoding.dense_width])
     return Inputs(np.setdiff1d(encoding.design_column[terms], other_codes), encoding.labels, other_codes)
 
 
@@ -106,8 +103,7 @@ def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding
         return Flexible(smooth=chosen.learner == "auto", outputs=outputs, sign=sign, seed=settings.seed)
     columns = nuisance_columns(settings)
     if chosen.learner not in ("linear", "logistic"):
-        has_long_list = any(codes.name in columns for codes in encoding.long_lists)
-        named = None if has_long_list else NamedColumns.of(encoding, columns)
+        named = None if encoding.long_lists_in(columns) else NamedColumns.of(encoding, columns)
         return make_estimator(name, chosen, settings, named, outputs, is_binary)
     if not is_binary and chosen.learner == "logistic":
         raise InputError(
