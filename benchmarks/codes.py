@@ -49,7 +49,8 @@ def main():
     parser.add_argument("--rows", nargs="+", type=int, default=[3000, 20_000, 60_000])
     parser.add_argument("--replicates", type=int, default=6)
     options = parser.parse_args()
-    print_header("Outcome", "Rows", "Crude error", "Error", "Ridge's error", "SE", "Covered", "Warned", "Withheld")
+    errors = ["Crude error", "Error", "Ridge's least error"]
+    print_header("Outcome", "Rows", *errors, "SE", "Covered", "Warned", "Withheld")
     for outcome, rows in product(options.outcomes, options.rows):
         runs = np.array(replicate(one_run, [(outcome, rows, seed) for seed in range(options.replicates)]))
         crude, error, *ridge_errors = np.sqrt((runs[:, 4:] ** 2).mean(axis=0))
