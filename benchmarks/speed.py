@@ -151,7 +151,7 @@ def our_tree(x, costs):
     unscaled = Scaling(np.arange(width + 1), center=np.zeros(width + 1), scale=np.ones(width + 1))
     population = Population(Asking(covariates, unscaled, 20, 11), rows, 1.0, all_rows=None, fit_key=0)
     spec = TreeSpec(TuningFolds(5), depth=2, quiet=False, rehearses=False)
-    tree = learn_tree(population, spec, [NONE_HELD_OUT], max_share=None)[NONE_HELD_OUT].rule
+    (tree,) = learn_tree(population, spec, [NONE_HELD_OUT], max_share=None)[NONE_HELD_OUT].rule
     return TreeFunction(tree).scores(design) >= 0
 
 

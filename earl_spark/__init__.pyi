@@ -66,13 +66,13 @@ def build_cohort(
         names : Mapping[str, object] | None
             What the report calls each code: code, name, domain.
     arms : Mapping[str, object], required
-        Each arm's codes, by its name. The first arm is the treated one.
+        Each arm's codes, by its name. Of two, the first is treated. Of more, it is the reference.
     washout_days : int, default 183
         Days of enrollment needed before the first exposure.
     enrollment_gap_days : int, default 0
         Spans are joined across this many uncovered days.
     both_arms : Literal['exclude', 'first'], default 'exclude'
-        Whether those who ever use both arms leave, or stay in their first.
+        Whether those who ever use a second arm leave, or stay in their first.
     common_period : bool, default False
         Keep only index dates when every arm was in use.
     min_age : int | None
@@ -157,16 +157,17 @@ def build_cohort(
 def fit(
     df: Frame = None,
     *,
-    treatment: str,
     better: Literal["higher", "lower"],
-    covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
     cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
     cluster: str | None = None,
+    treatment: str | None = None,
     treated: bool | int | float | str | None = None,
+    arms: Iterable[bool | int | float | str] = (),
+    stages: Iterable[Mapping[str, object]] = (),
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
@@ -176,6 +177,7 @@ def fit(
     event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
@@ -183,9 +185,9 @@ def fit(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
-    treatment_cost: float | str = 0.0,
+    treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
-    never_treat: str | None = None,
+    never_treat: str | Mapping[str, object] | None = None,
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
@@ -212,12 +214,8 @@ def fit(
 
     Settings
     --------
-    treatment : str, required
-        The column of the treatment given. It has two labels.
     better : Literal['higher', 'lower'], required
         Whether a higher or a lower outcome is good.
-    covariates : Iterable[str], required
-        The confounders. The nuisance models see these, and by.
     source : str | PathLike[str] | Mapping[str, object] | None
         The table to read, where no DataFrame is given.
 
@@ -241,8 +239,67 @@ def fit(
         A column. Rows with one id share a fold, and standard errors cluster on it.
     cluster : str | None
         A column for standard errors to cluster on instead. Folds still follow id.
+    treatment : str | None
+        The column of the treatment given. Leave it out with stages.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
+    arms : Iterable[bool | int | float | str]
+        In place of treated: 2 to 10 labels. The first is the reference.
+    stages : Iterable[Mapping[str, object]]
+        In place of treatment and covariates: a list of decisions.
+
+        treatment : str, required
+            The column of the treatment given at this decision.
+        treated : bool | int | float | str | None
+            Of two labels, the one for a score of 0 or more.
+        arms : Iterable[bool | int | float | str]
+            In place of treated: 2 to 10 labels. The first is the reference.
+        covariates : Iterable[str]
+            What is first known here. Earlier covariates and treatments are added.
+        when : str | None
+            A SQL predicate: who faces this decision. By default, all.
+        at : float | None
+            With time or followed: when the decision is made.
+        rule_covariates : Iterable[str] | None
+            What its rule may use. By default, all it sees.
+        treatment_cost : float | str | Mapping[str, object], default 0.0
+            What this treatment costs, or each arm.
+        must_treat : str | None
+            A SQL predicate: who always gets this treatment.
+        never_treat : str | Mapping[str, object] | None
+            Who never gets it, or each arm.
+        propensity : str | Estimator | Mapping[str, object]
+            In place of the run's, for this decision.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            column : str | Mapping[str, object] | None
+                A column that holds the known chance of treatment, or one for each arm.
+            constant : float | Mapping[str, object] | None
+                The known chance, as in a trial, or each arm's.
+        outcome_model : str | Estimator | Mapping[str, object]
+            In place of the run's.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            treatment_terms : Iterable[str] | None
+                For linear and logistic: the terms to multiply by the treatment. By default, terms.
+            objective : Literal['fit', 'min_variance'], default 'fit'
+                Whether to predict the outcome best, or to make the weights vary least.
+        rule : Mapping[str, object]
+            Changes to the run's rule, for this decision.
     outcome : str | None
         The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
@@ -268,6 +325,8 @@ def fit(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    covariates : Iterable[str] | None
+        The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
@@ -282,12 +341,12 @@ def fit(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
-    treatment_cost : float | str, default 0.0
-        What the treatment costs, in the outcome's units: a number or a column.
+    treatment_cost : float | str | Mapping[str, object], default 0.0
+        What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None
         A SQL predicate: who always gets the treatment.
-    never_treat : str | None
-        A SQL predicate: who never gets it. It always wins.
+    never_treat : str | Mapping[str, object] | None
+        A SQL predicate: who never gets it, or one for each arm. It always wins.
     keep_usual_below : float | None
         Keep the usual treatment where the other's chance is below this.
     sample_weight : str | None
@@ -307,10 +366,10 @@ def fit(
             For linear and logistic: terms such as age, age:sex and age^2.
         penalty : float, default 0
             For linear and logistic: a ridge on standardized terms.
-        column : str | None
-            A column that holds the known chance of treatment.
-        constant : float | None
-            The known chance, as in a trial.
+        column : str | Mapping[str, object] | None
+            A column that holds the known chance of treatment, or one for each arm.
+        constant : float | Mapping[str, object] | None
+            The known chance, as in a trial, or each arm's.
     outcome_model : str | Estimator | Mapping[str, object]
         The model of the outcome: auto, linear, logistic, boosting, none or an estimator.
 
@@ -416,16 +475,17 @@ def fit(
 def compare(
     df: Frame = None,
     *,
-    treatment: str,
     better: Literal["higher", "lower"],
-    covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
     cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
     cluster: str | None = None,
+    treatment: str | None = None,
     treated: bool | int | float | str | None = None,
+    arms: Iterable[bool | int | float | str] = (),
+    stages: Iterable[Mapping[str, object]] = (),
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
@@ -435,6 +495,7 @@ def compare(
     event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
@@ -442,9 +503,9 @@ def compare(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
-    treatment_cost: float | str = 0.0,
+    treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
-    never_treat: str | None = None,
+    never_treat: str | Mapping[str, object] | None = None,
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
@@ -471,12 +532,8 @@ def compare(
 
     Settings
     --------
-    treatment : str, required
-        The column of the treatment given. It has two labels.
     better : Literal['higher', 'lower'], required
         Whether a higher or a lower outcome is good.
-    covariates : Iterable[str], required
-        The confounders. The nuisance models see these, and by.
     source : str | PathLike[str] | Mapping[str, object] | None
         The table to read, where no DataFrame is given.
 
@@ -500,8 +557,67 @@ def compare(
         A column. Rows with one id share a fold, and standard errors cluster on it.
     cluster : str | None
         A column for standard errors to cluster on instead. Folds still follow id.
+    treatment : str | None
+        The column of the treatment given. Leave it out with stages.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
+    arms : Iterable[bool | int | float | str]
+        In place of treated: 2 to 10 labels. The first is the reference.
+    stages : Iterable[Mapping[str, object]]
+        In place of treatment and covariates: a list of decisions.
+
+        treatment : str, required
+            The column of the treatment given at this decision.
+        treated : bool | int | float | str | None
+            Of two labels, the one for a score of 0 or more.
+        arms : Iterable[bool | int | float | str]
+            In place of treated: 2 to 10 labels. The first is the reference.
+        covariates : Iterable[str]
+            What is first known here. Earlier covariates and treatments are added.
+        when : str | None
+            A SQL predicate: who faces this decision. By default, all.
+        at : float | None
+            With time or followed: when the decision is made.
+        rule_covariates : Iterable[str] | None
+            What its rule may use. By default, all it sees.
+        treatment_cost : float | str | Mapping[str, object], default 0.0
+            What this treatment costs, or each arm.
+        must_treat : str | None
+            A SQL predicate: who always gets this treatment.
+        never_treat : str | Mapping[str, object] | None
+            Who never gets it, or each arm.
+        propensity : str | Estimator | Mapping[str, object]
+            In place of the run's, for this decision.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            column : str | Mapping[str, object] | None
+                A column that holds the known chance of treatment, or one for each arm.
+            constant : float | Mapping[str, object] | None
+                The known chance, as in a trial, or each arm's.
+        outcome_model : str | Estimator | Mapping[str, object]
+            In place of the run's.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            treatment_terms : Iterable[str] | None
+                For linear and logistic: the terms to multiply by the treatment. By default, terms.
+            objective : Literal['fit', 'min_variance'], default 'fit'
+                Whether to predict the outcome best, or to make the weights vary least.
+        rule : Mapping[str, object]
+            Changes to the run's rule, for this decision.
     outcome : str | None
         The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
@@ -527,6 +643,8 @@ def compare(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    covariates : Iterable[str] | None
+        The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
@@ -541,12 +659,12 @@ def compare(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
-    treatment_cost : float | str, default 0.0
-        What the treatment costs, in the outcome's units: a number or a column.
+    treatment_cost : float | str | Mapping[str, object], default 0.0
+        What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None
         A SQL predicate: who always gets the treatment.
-    never_treat : str | None
-        A SQL predicate: who never gets it. It always wins.
+    never_treat : str | Mapping[str, object] | None
+        A SQL predicate: who never gets it, or one for each arm. It always wins.
     keep_usual_below : float | None
         Keep the usual treatment where the other's chance is below this.
     sample_weight : str | None
@@ -566,10 +684,10 @@ def compare(
             For linear and logistic: terms such as age, age:sex and age^2.
         penalty : float, default 0
             For linear and logistic: a ridge on standardized terms.
-        column : str | None
-            A column that holds the known chance of treatment.
-        constant : float | None
-            The known chance, as in a trial.
+        column : str | Mapping[str, object] | None
+            A column that holds the known chance of treatment, or one for each arm.
+        constant : float | Mapping[str, object] | None
+            The known chance, as in a trial, or each arm's.
     outcome_model : str | Estimator | Mapping[str, object]
         The model of the outcome: auto, linear, logistic, boosting, none or an estimator.
 
@@ -677,16 +795,17 @@ def evaluate(
     *,
     rule: SavedRule | None = None,
     guideline: str | None = None,
-    treatment: str,
     better: Literal["higher", "lower"],
-    covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
     cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
     cluster: str | None = None,
+    treatment: str | None = None,
     treated: bool | int | float | str | None = None,
+    arms: Iterable[bool | int | float | str] = (),
+    stages: Iterable[Mapping[str, object]] = (),
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
@@ -696,6 +815,7 @@ def evaluate(
     event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
@@ -703,9 +823,9 @@ def evaluate(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
-    treatment_cost: float | str = 0.0,
+    treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
-    never_treat: str | None = None,
+    never_treat: str | Mapping[str, object] | None = None,
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
@@ -731,12 +851,8 @@ def evaluate(
 
     Settings
     --------
-    treatment : str, required
-        The column of the treatment given. It has two labels.
     better : Literal['higher', 'lower'], required
         Whether a higher or a lower outcome is good.
-    covariates : Iterable[str], required
-        The confounders. The nuisance models see these, and by.
     source : str | PathLike[str] | Mapping[str, object] | None
         The table to read, where no DataFrame is given.
 
@@ -760,8 +876,67 @@ def evaluate(
         A column. Rows with one id share a fold, and standard errors cluster on it.
     cluster : str | None
         A column for standard errors to cluster on instead. Folds still follow id.
+    treatment : str | None
+        The column of the treatment given. Leave it out with stages.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
+    arms : Iterable[bool | int | float | str]
+        In place of treated: 2 to 10 labels. The first is the reference.
+    stages : Iterable[Mapping[str, object]]
+        In place of treatment and covariates: a list of decisions.
+
+        treatment : str, required
+            The column of the treatment given at this decision.
+        treated : bool | int | float | str | None
+            Of two labels, the one for a score of 0 or more.
+        arms : Iterable[bool | int | float | str]
+            In place of treated: 2 to 10 labels. The first is the reference.
+        covariates : Iterable[str]
+            What is first known here. Earlier covariates and treatments are added.
+        when : str | None
+            A SQL predicate: who faces this decision. By default, all.
+        at : float | None
+            With time or followed: when the decision is made.
+        rule_covariates : Iterable[str] | None
+            What its rule may use. By default, all it sees.
+        treatment_cost : float | str | Mapping[str, object], default 0.0
+            What this treatment costs, or each arm.
+        must_treat : str | None
+            A SQL predicate: who always gets this treatment.
+        never_treat : str | Mapping[str, object] | None
+            Who never gets it, or each arm.
+        propensity : str | Estimator | Mapping[str, object]
+            In place of the run's, for this decision.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            column : str | Mapping[str, object] | None
+                A column that holds the known chance of treatment, or one for each arm.
+            constant : float | Mapping[str, object] | None
+                The known chance, as in a trial, or each arm's.
+        outcome_model : str | Estimator | Mapping[str, object]
+            In place of the run's.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            treatment_terms : Iterable[str] | None
+                For linear and logistic: the terms to multiply by the treatment. By default, terms.
+            objective : Literal['fit', 'min_variance'], default 'fit'
+                Whether to predict the outcome best, or to make the weights vary least.
+        rule : Mapping[str, object]
+            Changes to the run's rule, for this decision.
     outcome : str | None
         The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
@@ -787,6 +962,8 @@ def evaluate(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    covariates : Iterable[str] | None
+        The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
@@ -801,12 +978,12 @@ def evaluate(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
-    treatment_cost : float | str, default 0.0
-        What the treatment costs, in the outcome's units: a number or a column.
+    treatment_cost : float | str | Mapping[str, object], default 0.0
+        What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None
         A SQL predicate: who always gets the treatment.
-    never_treat : str | None
-        A SQL predicate: who never gets it. It always wins.
+    never_treat : str | Mapping[str, object] | None
+        A SQL predicate: who never gets it, or one for each arm. It always wins.
     keep_usual_below : float | None
         Keep the usual treatment where the other's chance is below this.
     sample_weight : str | None
@@ -826,10 +1003,10 @@ def evaluate(
             For linear and logistic: terms such as age, age:sex and age^2.
         penalty : float, default 0
             For linear and logistic: a ridge on standardized terms.
-        column : str | None
-            A column that holds the known chance of treatment.
-        constant : float | None
-            The known chance, as in a trial.
+        column : str | Mapping[str, object] | None
+            A column that holds the known chance of treatment, or one for each arm.
+        constant : float | Mapping[str, object] | None
+            The known chance, as in a trial, or each arm's.
     outcome_model : str | Estimator | Mapping[str, object]
         The model of the outcome: auto, linear, logistic, boosting, none or an estimator.
 
@@ -898,16 +1075,17 @@ def evaluate(
 def retrain(
     df: Frame = None,
     *,
-    treatment: str,
     better: Literal["higher", "lower"],
-    covariates: Iterable[str],
     source: str | PathLike[str] | Mapping[str, object] | None = None,
     cohort: Mapping[str, object] | None = None,
     filter: str | None = None,
     output: PathLike[str] | str | None = None,
     id: str | None = None,
     cluster: str | None = None,
+    treatment: str | None = None,
     treated: bool | int | float | str | None = None,
+    arms: Iterable[bool | int | float | str] = (),
+    stages: Iterable[Mapping[str, object]] = (),
     outcome: str | None = None,
     outcome_label: bool | int | float | str | None = None,
     missing_outcome: Literal["error", "reweight"] = "error",
@@ -917,6 +1095,7 @@ def retrain(
     event_label: bool | int | float | str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
@@ -924,9 +1103,9 @@ def retrain(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
-    treatment_cost: float | str = 0.0,
+    treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
-    never_treat: str | None = None,
+    never_treat: str | Mapping[str, object] | None = None,
     keep_usual_below: float | None = None,
     sample_weight: str | None = None,
     missing: Literal["impute", "drop", "error"] = "impute",
@@ -953,12 +1132,8 @@ def retrain(
 
     Settings
     --------
-    treatment : str, required
-        The column of the treatment given. It has two labels.
     better : Literal['higher', 'lower'], required
         Whether a higher or a lower outcome is good.
-    covariates : Iterable[str], required
-        The confounders. The nuisance models see these, and by.
     source : str | PathLike[str] | Mapping[str, object] | None
         The table to read, where no DataFrame is given.
 
@@ -982,8 +1157,67 @@ def retrain(
         A column. Rows with one id share a fold, and standard errors cluster on it.
     cluster : str | None
         A column for standard errors to cluster on instead. Folds still follow id.
+    treatment : str | None
+        The column of the treatment given. Leave it out with stages.
     treated : bool | int | float | str | None
         The label that a score of 0 or more recommends. By default 1 or true.
+    arms : Iterable[bool | int | float | str]
+        In place of treated: 2 to 10 labels. The first is the reference.
+    stages : Iterable[Mapping[str, object]]
+        In place of treatment and covariates: a list of decisions.
+
+        treatment : str, required
+            The column of the treatment given at this decision.
+        treated : bool | int | float | str | None
+            Of two labels, the one for a score of 0 or more.
+        arms : Iterable[bool | int | float | str]
+            In place of treated: 2 to 10 labels. The first is the reference.
+        covariates : Iterable[str]
+            What is first known here. Earlier covariates and treatments are added.
+        when : str | None
+            A SQL predicate: who faces this decision. By default, all.
+        at : float | None
+            With time or followed: when the decision is made.
+        rule_covariates : Iterable[str] | None
+            What its rule may use. By default, all it sees.
+        treatment_cost : float | str | Mapping[str, object], default 0.0
+            What this treatment costs, or each arm.
+        must_treat : str | None
+            A SQL predicate: who always gets this treatment.
+        never_treat : str | Mapping[str, object] | None
+            Who never gets it, or each arm.
+        propensity : str | Estimator | Mapping[str, object]
+            In place of the run's, for this decision.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            column : str | Mapping[str, object] | None
+                A column that holds the known chance of treatment, or one for each arm.
+            constant : float | Mapping[str, object] | None
+                The known chance, as in a trial, or each arm's.
+        outcome_model : str | Estimator | Mapping[str, object]
+            In place of the run's.
+
+            learner : str | Estimator, default 'auto'
+                A built-in name, a scikit-learn estimator, or the import path of its class.
+            params : Mapping[str, object]
+                The arguments of a learner named by its import path.
+            terms : Iterable[str] | None
+                For linear and logistic: terms such as age, age:sex and age^2.
+            penalty : float, default 0
+                For linear and logistic: a ridge on standardized terms.
+            treatment_terms : Iterable[str] | None
+                For linear and logistic: the terms to multiply by the treatment. By default, terms.
+            objective : Literal['fit', 'min_variance'], default 'fit'
+                Whether to predict the outcome best, or to make the weights vary least.
+        rule : Mapping[str, object]
+            Changes to the run's rule, for this decision.
     outcome : str | None
         The column of the outcome: a number, or labels. Leave it out with time.
     outcome_label : bool | int | float | str | None
@@ -1009,6 +1243,8 @@ def retrain(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    covariates : Iterable[str] | None
+        The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
@@ -1023,12 +1259,12 @@ def retrain(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
-    treatment_cost : float | str, default 0.0
-        What the treatment costs, in the outcome's units: a number or a column.
+    treatment_cost : float | str | Mapping[str, object], default 0.0
+        What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None
         A SQL predicate: who always gets the treatment.
-    never_treat : str | None
-        A SQL predicate: who never gets it. It always wins.
+    never_treat : str | Mapping[str, object] | None
+        A SQL predicate: who never gets it, or one for each arm. It always wins.
     keep_usual_below : float | None
         Keep the usual treatment where the other's chance is below this.
     sample_weight : str | None
@@ -1048,10 +1284,10 @@ def retrain(
             For linear and logistic: terms such as age, age:sex and age^2.
         penalty : float, default 0
             For linear and logistic: a ridge on standardized terms.
-        column : str | None
-            A column that holds the known chance of treatment.
-        constant : float | None
-            The known chance, as in a trial.
+        column : str | Mapping[str, object] | None
+            A column that holds the known chance of treatment, or one for each arm.
+        constant : float | Mapping[str, object] | None
+            The known chance, as in a trial, or each arm's.
     outcome_model : str | Estimator | Mapping[str, object]
         The model of the outcome: auto, linear, logistic, boosting, none or an estimator.
 

@@ -1,10 +1,10 @@
-"""Can the arms be compared? Overlap, balance, and the fit of the nuisance models."""
+"""Can the arms be compared? Overlap, balance, and the fit of the nuisance models, of one arm against the rest."""
 
 from __future__ import annotations
 
 from earl_spark.checks.base import critical_z, result
 from earl_spark.config.settings import Settings
-from earl_spark.core.inference.diagnostics import POOR_OVERLAP
+from earl_spark.core.inference.diagnostics import poor_overlap
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.features import term_names
 from earl_spark.errors import listing
@@ -24,19 +24,22 @@ _IMBALANCE, _CHANCE_ERRORS = 0.1, 3.0
 _SLIGHTLY_WORSE, _CLEARLY_WORSE = 0.05, 0.15
 
 
-def check_overlap(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
-    sums = weights.evidence.sums
+def check_overlap(cohort: Cohort, weights: Weights, arm: int, settings: Settings) -> CheckResult:
+    sums = weights.evidence.by_arm[arm].sums
+    bound = poor_overlap(cohort.encoding.arm_count)
     remedy = "Restrict the cohort to patients who could get either treatment, or set keep_usual_below."
-    comparable_share = 1.0 if cohort.reach is None else cohort.reach.share
+    if settings.has_several_arms:
+        remedy = "Restrict the cohort to patients who could get each treatment, or rule this one out in never_treat."
+    comparable_share = 1.0 if cohort.reach is None else cohort.reach.share_of(arm)
     in_equipoise = sums.share_by_preference(_EQUIPOISE) * comparable_share
     if in_equipoise < _LEAST_IN_EQUIPOISE:
         cause = "under a fifth of the patients had a fair chance of either treatment"
     elif 1 - sums.share_by_preference(_CERTAINTY) > _MANY_ROWS:
         cause = "the treatment of over a tenth of the patients was all but certain"
-    elif (share := sums.share_poor()) > _MANY_ROWS:
+    elif (share := sums.share_poor(bound)) > _MANY_ROWS:
         how_many = f"{share:.0%} of rows" if share * sums.rows >= MIN_REPORTABLE_COUNT else "Over a tenth of the rows"
         message = (
-            f"POOR OVERLAP: {how_many} have a propensity outside {POOR_OVERLAP} to {1 - POOR_OVERLAP}. The data say "
+            f"POOR OVERLAP: {how_many} have a propensity outside {bound:g} to {1 - bound:g}. The data say "
             f"little about the other treatment for such patients, so the rule and its intervals may mislead. {remedy}"
         )
         return result("overlap", "warn", message)
@@ -45,15 +48,17 @@ def check_overlap(cohort: Cohort, weights: Weights, settings: Settings) -> Check
     return result("overlap", "fail", f"POOR OVERLAP: {cause}. {remedy}")
 
 
-def check_balance(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
+def check_balance(cohort: Cohort, weights: Weights, arm: int, settings: Settings) -> CheckResult:
     """Among many terms some differ by chance, so only a difference that is significantly past the mark fails."""
-    encoding, balance = cohort.encoding, weights.diagnostics.balance
+    encoding, balance = cohort.encoding, weights.diagnostics_of(arm).balance
     names = term_names(encoding.features)
-    errors = dict(zip(names, weights.evidence.sums.errors_of_differences()[encoding.design_column], strict=True))
+    errors = dict(
+        zip(names, weights.evidence.by_arm[arm].sums.errors_of_differences()[encoding.design_column], strict=True)
+    )
     gaps = {term: abs(gap.after) for term, gap in balance.items() if abs(gap.after) > _IMBALANCE}
     # Rounded, so that the last digits cannot change the order.
     widest_first = sorted(gaps, key=lambda term: -round(gaps[term], 6))
-    critical = critical_z(0.05, len(balance))
+    critical = critical_z(0.05, len(balance) * len(weights.evidence.by_arm))
     failed = [term for term in widest_first if gaps[term] > _IMBALANCE + critical * errors[term]]
     terms = failed or [term for term in widest_first if gaps[term] > max(critical, _CHANCE_ERRORS) * errors[term]]
     if not terms:
@@ -74,8 +79,8 @@ def _aims_to_predict(cohort: Cohort, settings: Settings) -> bool:
     return model.learner != "none" and model.objective == "fit" and not has_code_effects
 
 
-def check_nuisance_fit(cohort: Cohort, weights: Weights, settings: Settings) -> CheckResult:
-    diagnostics = weights.diagnostics
+def check_nuisance_fit(cohort: Cohort, weights: Weights, arm: int, settings: Settings) -> CheckResult:
+    diagnostics = weights.diagnostics_of(arm)
     propensity = diagnostics.propensity_fit
     excess_losses = {"propensity": propensity.log_loss / propensity.log_loss_of_constant - 1}
     if _aims_to_predict(cohort, settings):

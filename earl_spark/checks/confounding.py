@@ -9,9 +9,10 @@ import numpy as np
 
 from earl_spark.checks.base import critical_z, result
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, FREE, TREATED
+from earl_spark.core.arms import FREE
 from earl_spark.core.inference.intervals import Choice, Estimate
 from earl_spark.core.inference.paired import PairSums, differences, following, pair_sums
+from earl_spark.data.roles import distinct
 from earl_spark.errors import listing
 from earl_spark.results.checks import CheckResult, NegativeControl
 from earl_spark.steps.cohort import Cohort
@@ -29,26 +30,43 @@ def estimate_controls(weights: Weights, names: tuple[str, ...], settings: Settin
     """The treatment's average effect on each, among the rows with a choice. It takes a pass, if there are any."""
     if not names:
         return []
-    sums = sum_over_clusters(weights, lambda _: {}, partial(_control_sums, clustered=weights.clustered))
-    effects = [differences(sums[index], sign=1.0, folds=settings.folds)[0].gain for index in range(len(names))]
-    return [NegativeControl(outcome=name, ate=effect) for name, effect in zip(names, effects, strict=True)]
+    encoding = weights.encoding
+    reference, *others = encoding.listed_arms
+    summarize = partial(_control_sums, reference=reference, others=others, clustered=weights.clustered)
+    sums = sum_over_clusters(weights, lambda _: {}, summarize)
+    return [
+        NegativeControl(
+            outcome=name,
+            arm=encoding.arm_labels[arm] if settings.has_several_arms else None,
+            ate=differences(sums[index, arm], sign=1.0, folds=settings.folds)[0].gain,
+        )
+        for index, name in enumerate(names)
+        for arm in others
+        if sums[index, arm].clusters > 1
+    ]
 
 
-def _control_sums(block: Decided, clustered: bool) -> dict[int, PairSums]:
-    rows = block.rows.where(block.rows.forced == FREE)
-    assert rows.controls is not None
-    treat_all, treat_none = (Choice(*np.full((2, len(rows)), arm)) for arm in (TREATED, CONTROL))
+def _control_sums(
+    block: Decided, reference: int, others: list[int], clustered: bool
+) -> dict[tuple[int, int], PairSums]:
+    """By control, and by the arm that is compared with the reference."""
+    free = block.rows.where(block.rows.forced == FREE)
     sums = {}
-    for index, (benefit, noise) in enumerate(zip(rows.controls.benefits.T, rows.controls.noise.T, strict=True)):
-        of_control = replace(rows, aipw_scores=np.column_stack([np.zeros(len(rows)), benefit]), noise=noise)
-        pair = following(of_control, treat_all), following(of_control, treat_none)
-        sums[index] = pair_sums(of_control, [pair], clustered)
+    for arm in others:
+        rows = free if free.allowed is None else free.where(free.allowed[:, arm] & free.allowed[:, reference])
+        assert rows.controls is not None
+        choices = [Choice(*np.full((2, len(rows)), given)) for given in (arm, reference)]
+        for index, noise in enumerate(rows.controls.noise.T):
+            scores = np.column_stack([np.zeros(len(rows)), rows.controls.benefits[:, index]])
+            of_control = replace(rows, aipw_scores=scores, noise=noise)
+            first, second = (following(of_control, choice) for choice in choices)
+            sums[index, arm] = pair_sums(of_control, [(first, second)], clustered)
     return sums
 
 
 def check_controls(controls: list[NegativeControl]) -> CheckResult:
     failed, suspect = (
-        [control.outcome for control in controls if control.ate.z > critical_z(level, len(controls))]
+        distinct(*(control.outcome for control in controls if control.ate.z > critical_z(level, len(controls))))
         for level in (_CONTROLS_FAIL, _CONTROLS_WARN)
     )
     if not suspect:
@@ -62,10 +80,10 @@ def check_controls(controls: list[NegativeControl]) -> CheckResult:
     return result("negative_controls", "fail" if failed else "warn", message, names)
 
 
-def check_within_labels(weights: Weights, effect: Estimate) -> CheckResult:
+def check_within_labels(weights: Weights, arm: int, effect: Estimate) -> CheckResult:
     """A change must be both significant and larger than the effect's own standard error."""
-    changes = {name: sums.change() for name, sums in weights.evidence.within.items()}
-    critical = critical_z(_WITHIN_FAILS, len(changes))
+    changes = {name: sums.change() for name, sums in weights.evidence.by_arm[arm].within.items()}
+    critical = critical_z(_WITHIN_FAILS, len(changes) * len(weights.evidence.by_arm))
     failed = {
         name: change.estimate
         for name, change in changes.items()
@@ -73,23 +91,27 @@ def check_within_labels(weights: Weights, effect: Estimate) -> CheckResult:
     }
     if not failed:
         return result("within_label", "pass", f"Comparing within {listing(changes)} gives the same effect.")
-    within = effect.estimate + max(failed.values(), key=abs)
+    change = max(failed.values(), key=abs)
+    finding = f"gives an effect of about {effect.estimate + change:.3g}, not {effect.estimate:.3g}"
+    if weights.encoding.arm_count > 2:
+        finding = f"changes the effect by about {change:.3g}"
     message = (
-        f"Comparing patients within {listing(failed)} gives an effect of about {within:.3g}, not "
-        f"{effect.estimate:.3g}, so the labels still confound. Set propensity to auto, which adjusts for every label."
+        f"Comparing patients within {listing(failed)} {finding}, so the labels still confound. "
+        "Set propensity to auto, which adjusts for every label."
     )
     return result("within_label", "fail", message, failed)
 
 
-def check_within_codes(cohort: Cohort, weights: Weights) -> CheckResult:
+def check_within_codes(cohort: Cohort, weights: Weights, arm: int, settings: Settings) -> CheckResult:
     """Codes that go together make the bias look surer than it is, so it takes far more to fail than to warn."""
-    sums, encoding = weights.evidence.shared_codes, cohort.encoding
+    evidence, encoding = weights.evidence.by_arm[arm], cohort.encoding
+    sums = evidence.shared_codes
     assert sums is not None
     names = [codes.name for codes in encoding.long_lists]
     columns = encoding.design_columns(names)
     bias, error = sums.bias(columns[columns >= encoding.dense_width])
     # About the effect's standard error, which is not known yet.
-    noise = weights.evidence.sums.outcome_rmse() * np.sqrt((1 / weights.evidence.sums.effective_sample_sizes()).sum())
+    noise = evidence.sums.outcome_rmse() * np.sqrt((1 / evidence.sums.effective_sample_sizes()).sum())
     if abs(bias) <= max(_CODES_WARN * error, noise):
         return result(
             "within_codes", "pass", f"Patients who share a code of {listing(names)} show no confounding left."

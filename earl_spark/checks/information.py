@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from earl_spark.checks.base import result
 from earl_spark.config.settings import Settings
@@ -10,7 +11,6 @@ from earl_spark.core.inference.intervals import Estimate
 from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, FollowUpSums
 from earl_spark.results.checks import CheckResult
-from earl_spark.results.diagnostics import ARM_NAMES
 from earl_spark.steps.weights import Weights
 
 # Of an arm, the share whose outcome may lie beyond its follow-up.
@@ -25,13 +25,16 @@ _DETECTABLE = 2.8
 _LARGEST_RATIO = 10
 
 
-def check_follow_up(sums: FollowUpSums, settings: Settings) -> CheckResult:
+def check_follow_up(sums: FollowUpSums, arm_names: Sequence[str], settings: Settings) -> CheckResult:
     """Where an arm's follow-up has ended no event is seen, and that would pass for the treatment's effect."""
     is_rarely_followed = sums.chance_followed < LEAST_CHANCE_FOLLOWED * sums.rows
     matters = sums.unsupported > _NEGLIGIBLE_SHARE * sums.rows
-    arms = [name for name, fails in zip(ARM_NAMES, is_rarely_followed & matters, strict=True) if fails]
+    arms = [name for name, fails in zip(arm_names, is_rarely_followed & matters, strict=True) if fails]
     if not arms:
-        return result("follow_up", "pass", "In both arms, enough patients are followed until their outcome is known.")
+        everywhere = "both arms" if len(arm_names) == 2 else "every arm"
+        return result(
+            "follow_up", "pass", f"In {everywhere}, enough patients are followed until their outcome is known."
+        )
     remedy = "Choose an outcome that more patients have" if settings.time is None else "Choose a shorter horizon"
     message = (
         f"Under {LEAST_CHANCE_FOLLOWED:.0%} of the {' and the '.join(arms)} patients could be followed to the end, so "
@@ -54,7 +57,9 @@ def check_events(weights: Weights, population: int, settings: Settings) -> Check
     by_arm = counts.learnable[population].sum(axis=0)
     expected = events * by_arm.min() / by_arm.sum()
     if expected >= _FEW_EVENTS:
-        return result("events", "pass", "Both arms are large enough to have events.")
+        return result(
+            "events", "pass", f"{'Both' if len(by_arm) == 2 else 'All'} arms are large enough to have events."
+        )
     is_too_few = expected < _TOO_FEW_EVENTS
     message = (
         f"There are {'too few' if is_too_few else 'few'} events to compare the arms, since the outcome is rare in a "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
+from earl_spark.checks.base import worst_of
 from earl_spark.checks.comparability import check_balance, check_nuisance_fit, check_overlap
 from earl_spark.checks.confounding import check_controls, check_within_codes, check_within_labels, estimate_controls
 from earl_spark.checks.information import check_events, check_follow_up, check_power, has_events
@@ -26,13 +27,16 @@ _WARNING_CODES = {"overlap": POOR_OVERLAP_CODE, "balance": "imbalance"}
 def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: Settings) -> Summary:
     """Adds the checks that need no rule and no estimate of the effect."""
     checks = [] if settings.id is None else [check_long_table(cohort, has_events(weights, settings), settings)]
-    checks += [check(cohort, weights, settings) for check in (check_overlap, check_balance, check_nuisance_fit)]
-    if weights.evidence.shared_codes is not None:
-        checks.append(check_within_codes(cohort, weights))
+    of_each_arm = [check_overlap, check_balance, check_nuisance_fit]
+    if cohort.encoding.long_lists:
+        of_each_arm.append(check_within_codes)
+    for check in of_each_arm:
+        by_arm = {arm: check(cohort, weights, arm, settings) for arm in weights.evidence.by_arm}
+        checks.append(worst_of(by_arm, cohort.encoding))
     if controls := estimate_controls(weights, cohort.encoding.roles.negative_controls, settings):
         checks.append(check_controls(controls))
     if cohort.follow_up is not None:
-        checks.append(check_follow_up(cohort.follow_up, settings))
+        checks.append(check_follow_up(cohort.follow_up, cohort.encoding.arm_names, settings))
     if has_events(weights, settings):
         checks.append(check_events(weights, POOLED, settings))
     return _with_checks(replace(summary, negative_controls=controls), checks, settings)
@@ -40,9 +44,12 @@ def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: 
 
 def give_verdicts(summary: Summary, weights: Weights, arm_sizes: dict[int, ArmSizes], settings: Settings) -> Summary:
     """Adds the other checks to a summary that has its groups. They are in the order of the populations' numbers."""
-    effect = summary.whole.evaluation.aipw.ate
+    effect = summary.whole.evaluation.least_sure_effect
     assert effect is not None
-    checks = [check_within_labels(weights, effect)] if weights.evidence.within else []
+    checks = []
+    if weights.encoding.labels.columns:
+        by_arm = {arm: check_within_labels(weights, arm, effect) for arm in weights.evidence.by_arm}
+        checks.append(worst_of(by_arm, weights.encoding))
     checks.append(check_power(weights, POOLED, effect, arm_sizes[POOLED], settings))
     summary = _with_checks(summary, checks, settings)
     failed = summary.failed_checks
@@ -68,13 +75,15 @@ def give_verdicts(summary: Summary, weights: Weights, arm_sizes: dict[int, ArmSi
 def withheld(evaluation: Evaluation, failed: Iterable[str]) -> Evaluation:
     """With its verdict withheld, if any checks have `failed`. Its numbers stay."""
     if codes := list(dict.fromkeys(failed)):
-        return replace(evaluation, verdict="withheld", withheld_by=codes, tailoring_helps=False)
+        return replace(
+            evaluation, verdict="withheld", withheld_by=codes, tailoring_helps=False, best_arm=None, best_sequence=None
+        )
     return evaluation
 
 
 def _lacking(group: Group, population: int, weights: Weights, arm_sizes: ArmSizes, settings: Settings) -> list[str]:
     """The codes of the checks that a subpopulation fails by itself. One with no estimates has no power."""
-    effect = group.evaluation.aipw.ate
+    effect = group.evaluation.least_sure_effect
     if effect is None:
         return ["power"]
     checks = [check_events(weights, population, settings)] if has_events(weights, settings) else []

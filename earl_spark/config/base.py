@@ -14,6 +14,11 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    @property
+    def given(self) -> dict[str, object]:
+        """The settings that were not left at their defaults."""
+        return {name: value for name, value in self if name in self.model_fields_set}
+
 
 def _as_list(value: object) -> object:
     """One value stands for a list of one, and an array or a pandas Index for the list of its values."""

@@ -7,7 +7,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from earl_spark.config.base import Names, Section, Text
+from earl_spark.config.arms import ChanceByArm, TextByArm
+from earl_spark.config.base import Names, Section
 from earl_spark.errors import listing
 
 _GLM_LEARNERS = ("linear", "logistic")
@@ -47,8 +48,10 @@ class Nuisance(Section):
 
 
 class Propensity(Nuisance):
-    column: Text | None = Field(default=None, description="A column that holds the known chance of treatment.")
-    constant: float | None = Field(default=None, gt=0, lt=1, description="The known chance, as in a trial.")
+    column: TextByArm | None = Field(
+        default=None, description="A column that holds the known chance of treatment, or one for each arm."
+    )
+    constant: ChanceByArm | None = Field(default=None, description="The known chance, as in a trial, or each arm's.")
 
     @property
     def is_known(self) -> bool:

@@ -27,6 +27,8 @@ _SHORT_FORMS = {
 }
 # `compare` has the keys of `rule`, `build_cohort` lists those of `cohort`, and a table's description names its columns.
 _NOT_SPELLED_OUT = ("compare", "cohort", "members", "enrollment", "events", "names")
+# `time` stands in for the first, and `stages` for the others.
+_HAVE_STAND_INS = ("outcome", "treatment", "covariates")
 _WIDTH = 112
 
 
@@ -66,16 +68,16 @@ def settings_help(settings: list[Setting] | tuple[Setting, ...]) -> str:
 
 
 def _settings_of(section: type[BaseModel]) -> tuple[Setting, ...]:
-    return tuple(_setting(name, field) for name, field in section.model_fields.items())
+    return tuple(_setting(name, field, section) for name, field in section.model_fields.items())
 
 
-def _setting(name: str, field: FieldInfo) -> Setting:
+def _setting(name: str, field: FieldInfo, section_type: type[BaseModel]) -> Setting:
     type_text = _type_text(field.annotation)
     if name in _SHORT_FORMS:
         type_text = f"{_SHORT_FORMS[name]} | {type_text}"
-    # `time` stands in for the outcome.
-    required = field.is_required() and name != "outcome"
-    if name == "outcome" and field.is_required():
+    has_a_stand_in = section_type is Settings and name in _HAVE_STAND_INS
+    required = field.is_required() and not has_a_stand_in
+    if has_a_stand_in:
         type_text += " | None"
     # The keys of a dict are the user's own.
     section = None if get_origin(field.annotation) is dict else inner_section(field.annotation)
@@ -95,7 +97,7 @@ def _type_text(annotation: object) -> str:
     if origin is Annotated:
         return _type_text(arguments[0])
     if origin in (Union, UnionType):
-        return " | ".join(_type_text(argument) for argument in arguments)
+        return " | ".join(dict.fromkeys(_type_text(argument) for argument in arguments))
     if origin is Literal:
         return f"Literal[{', '.join(map(repr, arguments))}]"
     if origin is tuple:

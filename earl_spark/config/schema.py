@@ -27,16 +27,20 @@ def schema_json() -> str:
     settings, rule = schema["properties"], schema["$defs"]["RuleSettings"]["properties"]
     for name, short_form in _SHORT_FORMS.items():
         settings[name] = _or(settings[name], short_form)
+    stage = schema["$defs"]["Stage"]["properties"]
+    for name in ("propensity", "outcome_model"):
+        stage[name] = _or(stage[name], _SHORT_FORMS[name])
     for name in TUNED:
         rule[name] = _or(rule[name], {"const": AUTO})
     rule["form"]["examples"] = [LINEAR, TREE, BOOSTED, AUTO]
     code = {"enum": list(CHECK_CODES)}
     settings["waive"]["anyOf"] = [{"type": "array", "items": code}, code]
     _allow_short_tables(schema["$defs"])
-    # A time stands in for the outcome, and a cohort names all its columns.
+    # A time stands in for the outcome, stages for the treatment and the covariates, and a cohort for them all.
     columns = ["treatment", "covariates"]
     schema["required"] = [name for name in schema["required"] if name not in (*columns, "outcome")]
-    ways = [[*columns, "outcome"], [*columns, "time", "event", "horizon"], ["cohort"]]
+    outcomes = (["outcome"], ["time", "event", "horizon"])
+    ways = [*([*decisions, *outcome] for decisions in (columns, ["stages"]) for outcome in outcomes), ["cohort"]]
     schema["anyOf"] = [{"required": names} for names in ways]
     heading = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "earl-spark settings"}
     return json.dumps(heading | schema | heading, indent=1) + "\n"

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
+from earl_spark.config import conflicts
+from earl_spark.config.arms import AmountByArm, TextByArm, as_two_arms, check_keys, check_labels
 from earl_spark.config.base import Label, Labels, Names, Section, Text
 from earl_spark.config.cohort import CohortSettings, with_cohort_roles
 from earl_spark.config.describing import learner_text, with_lists, without_ids
@@ -14,7 +16,9 @@ from earl_spark.config.locations import EngineChoice, Source, TrackingSwitch
 from earl_spark.config.nuisances import OutcomeModel, Propensity
 from earl_spark.config.periods import Period
 from earl_spark.config.rule import LINEAR, RuleSettings, rival_settings
+from earl_spark.config.stages import MOST_STAGES, Stage, history_of, overridden, with_first_stage
 from earl_spark.config.validation import validated
+from earl_spark.errors import InputError
 
 SplittingKind = Literal["cross_fit", "paper", "none"]
 CHECK_CODES = (
@@ -71,9 +75,13 @@ class Settings(Section):
     cluster: Text | None = Field(
         default=None, description="A column for standard errors to cluster on instead. Folds still follow id."
     )
-    treatment: Text = Field(description="The column of the treatment given. It has two labels.")
+    treatment: Text = Field(description="The column of the treatment given. Leave it out with stages.")
     treated: Label | None = Field(
         default=None, description="The label that a score of 0 or more recommends. By default 1 or true."
+    )
+    arms: Labels = Field(default=(), description="In place of treated: 2 to 10 labels. The first is the reference.")
+    stages: tuple[Stage, ...] = Field(
+        default=(), max_length=MOST_STAGES, description="In place of treatment and covariates: a list of decisions."
     )
     outcome: Text = Field(description="The column of the outcome: a number, or labels. Leave it out with time.")
     outcome_label: Label | None = Field(default=None, description="The outcome's label that is 1. The others are 0.")
@@ -105,11 +113,13 @@ class Settings(Section):
     negative_controls: Names = Field(default=(), description="Outcomes that the treatment cannot cause.")
     waive: Names = Field(default=(), description="Codes of checks that should only warn if they fail.")
     by: Names = Field(default=(), description="Each combination of these columns gets a rule of its own.")
-    treatment_cost: Annotated[float | str, Field(union_mode="left_to_right")] = Field(
-        default=0.0, description="What the treatment costs, in the outcome's units: a number or a column."
+    treatment_cost: AmountByArm = Field(
+        default=0.0, description="What the treatment costs in the outcome's units, or each arm: a number or a column."
     )
     must_treat: Text | None = Field(default=None, description="A SQL predicate: who always gets the treatment.")
-    never_treat: Text | None = Field(default=None, description="A SQL predicate: who never gets it. It always wins.")
+    never_treat: TextByArm | None = Field(
+        default=None, description="A SQL predicate: who never gets it, or one for each arm. It always wins."
+    )
     keep_usual_below: float | None = Field(
         default=None, gt=0, lt=0.5, description="Keep the usual treatment where the other's chance is below this."
     )
@@ -170,7 +180,14 @@ class Settings(Section):
     @classmethod
     def _fill_in(cls, given: Mapping[str, object]) -> dict[str, object]:
         """A cohort names its columns, a time is the outcome, and each entry of `compare` changes `rule`."""
-        values = dict(given) if given.get("cohort") is None else with_cohort_roles(given)
+        values = dict(given)
+        if given.get("stages"):
+            if given.get("cohort") is not None:
+                raise ValueError("the settings cohort and stages cannot go together. Give source, with a row a patient")
+            values = with_first_stage(given)
+        elif given.get("cohort") is not None:
+            values = with_cohort_roles(given)
+        values = as_two_arms(values)
         if values.get("outcome") is None and values.get("time") is not None:
             values["outcome"] = _name_of_time(values["time"])
         rule = values.get("rule") or {}
@@ -211,7 +228,81 @@ class Settings(Section):
             raise ValueError(f"the setting waive has no check {unknown[0]!r}. The codes are {', '.join(CHECK_CODES)}")
         if self.splitting == "paper" and any(rule.form != LINEAR for rule in (self.rule, *self.compare)):
             raise ValueError("splitting: paper averages coefficients, so it needs rule.form: linear")
+        if self.has_several_stages:
+            self._check_stages()
+        else:
+            self._check_arms()
         return self
+
+    def _check_arms(self) -> None:
+        if self.arms:
+            check_labels(self.arms, self.treated)
+        for setting, value in self.may_differ_by_arm.items():
+            if isinstance(value, dict):
+                check_keys(setting, value, self.arms, needs_all=setting.startswith("propensity"))
+        conflicts.check_known_chances(self.propensity, len(self.arms))
+        if not self.has_several_arms:
+            if isinstance(self.never_treat, dict):
+                raise ValueError("of two arms, never_treat rules out only the second. For the first, use must_treat")
+            return
+        conflicts.check_eligibility_of_several(
+            self.never_treat, self.must_treat, self.keep_usual_below, self.treatment_cost
+        )
+        for rule in (self.rule, *self.compare):
+            conflicts.check_rule_of_several(rule)
+        if self.splitting == "paper":
+            raise ValueError("splitting: paper cannot go with three or more arms. Remove it, or compare two arms")
+
+    def _check_stages(self) -> None:
+        unfit = {
+            "splitting: paper": self.splitting == "paper",
+            "missing: drop": self.missing == "drop",
+            "keep_usual_below": self.keep_usual_below,
+            "resume": self.resume,
+        }
+        for setting, is_set in unfit.items():
+            if is_set:
+                raise ValueError(f"{setting} cannot go with several stages. Remove it")
+        if self.propensity.column is not None:
+            raise ValueError("propensity.column cannot serve several stages. Give each stage its own propensity")
+        for number, stage in enumerate(self.stages, 1):
+            try:
+                rule = self.of_stage(number - 1).rule
+            except InputError as error:
+                raise ValueError(f"in stage {number}: {error.problems[0].removesuffix('.')}") from None
+            if any(each.max_share for each in (rule, *self.compare)):
+                raise ValueError("rule.max_share cannot go with several stages, since earlier rules change who asks")
+            if rule.cv_folds != self.rule.cv_folds:
+                raise ValueError("the stages share their folds. Set cv_folds in the run's rule alone")
+            if stage.at is not None and not (self.time or self.followed):
+                raise ValueError(f"at, in stage {number}, needs time or followed, whose clock it is on. Remove it")
+
+    def of_stage(self, index: int) -> Settings:
+        """The settings of a run that has only this decision, and all that is known by then as covariates."""
+        stage = self.stages[index]
+        values = overridden(self.given, stage.given) | {"stages": (), "covariates": history_of(self.stages, index)}
+        seen = {*history_of(self.stages, index), *(stage.rule_covariates or ()), *self.by, stage.treatment}
+        of_others = {name for each in self.stages for name in (*each.covariates, each.treatment)} - seen
+        for setting in ("categorical", "trusted"):
+            values[setting] = tuple(name for name in getattr(self, setting) if name not in of_others)
+        return parse_settings(values)
+
+    @property
+    def has_several_arms(self) -> bool:
+        return len(self.arms) > 2
+
+    @property
+    def has_several_stages(self) -> bool:
+        return len(self.stages) > 1
+
+    @property
+    def may_differ_by_arm(self) -> dict[str, float | str | Mapping[str, float | str] | None]:
+        return {
+            "treatment_cost": self.treatment_cost,
+            "never_treat": self.never_treat,
+            "propensity.constant": self.propensity.constant,
+            "propensity.column": self.propensity.column,
+        }
 
     @property
     def sign(self) -> float:
@@ -246,6 +337,8 @@ class Settings(Section):
         described = self.model_dump(exclude={"source": {"options"}, "cohort": True, "mlflow": True, "code_names": True})
         if self.cohort is not None:
             described["cohort"] = self.cohort.describe()
+        if self.stages:
+            described["stages"] = [self._describe_stage(index) for index in range(len(self.stages))]
         described["filter"] = without_ids(self.filter, self.id)
         if self.source is not None:
             described["source"]["sql"] = without_ids(self.source.sql, self.id)
@@ -258,7 +351,7 @@ class Settings(Section):
         for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
             for name in rule.undescribed:
                 del dumped[name]
-        for name in ("cluster", "followed", "negative_controls", "waive", "resume", "missing_values"):
+        for name in ("cluster", "followed", "negative_controls", "waive", "resume", "missing_values", "arms", "stages"):
             if not described[name]:
                 del described[name]
         if self.event_label is None:
@@ -268,6 +361,13 @@ class Settings(Section):
         if self.outcome_model.objective == "fit":
             del described["outcome_model"]["objective"]
         return {name: with_lists(value) for name, value in described.items()}
+
+    def _describe_stage(self, index: int) -> dict[str, object]:
+        """Only what the stage gives."""
+        stage = self.stages[index]
+        described = stage.model_dump(include=stage.model_fields_set)
+        of_run = self.of_stage(index).describe()
+        return described | {name: of_run[name] for name in ("propensity", "outcome_model", "rule") if name in described}
 
 
 def parse_settings(values: Mapping[str, object]) -> Settings:

@@ -50,7 +50,8 @@ def _explain(schema: type[BaseModel], finding: ErrorDetails) -> Problem:
 def _locate(schema: type[BaseModel], location: Sequence[int | str]) -> tuple[list[str], list[str]]:
     """The keys that lead to a setting, and the settings of its section.
 
-    pydantic's location also has positions in lists and the members of a union, which are no keys.
+    pydantic's location also has positions in lists and the members of a union, which are no keys. A stage is told by
+    its number.
     """
     path: list[str] = []
     siblings: list[str] = []
@@ -58,6 +59,8 @@ def _locate(schema: type[BaseModel], location: Sequence[int | str]) -> tuple[lis
     for key in location:
         if section is None:
             break
+        if isinstance(key, int) and path == ["stages"]:
+            path.append(str(key + 1))
         if isinstance(key, int) or (path == ["time"] and key in ("column", "period")):
             continue
         path.append(key)

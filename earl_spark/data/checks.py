@@ -14,13 +14,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from earl_spark.config.arms import MOST_ARMS, in_number_order
+from earl_spark.config.conflicts import CHANCE_SLACK
 from earl_spark.config.settings import Settings
 from earl_spark.data.columns import Level
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.labels import find_label, spell
 from earl_spark.data.numerals import DATE, NUMERAL
 from earl_spark.data.profile import MAX_LEVELS, Profile, Tally
-from earl_spark.data.roles import Roles
+from earl_spark.data.records import numbers
+from earl_spark.data.roles import Roles, columns_in
 from earl_spark.errors import InputError, Problem, listing
 
 _MAX_SUBPOPULATIONS = 10_000
@@ -47,7 +50,17 @@ def profile_problems(profile: Profile, roles: Roles, settings: Settings) -> list
     return [problem for check in _CHECKS for problem in check(profile, roles, settings)]
 
 
-def treated_level(profile: Profile, roles: Roles, settings: Settings) -> Level:
+def arm_levels(profile: Profile, roles: Roles, settings: Settings) -> tuple[str, ...]:
+    """The treatment's labels by arm, for a profile that has passed its checks."""
+    levels = list(profile.labels[roles.treatment].counts)
+    if settings.arms:
+        kind = roles.kinds[roles.treatment]
+        return tuple(str(find_label(arm, levels, kind)) for arm in in_number_order(settings.arms))
+    treated = _treated_level(profile, roles, settings)
+    return next(str(level) for level in levels if level != treated), str(treated)
+
+
+def _treated_level(profile: Profile, roles: Roles, settings: Settings) -> Level:
     """The label of the treated arm, or None if the settings and the column do not tell."""
     levels = list(profile.labels[roles.treatment].counts)
     kind = roles.kinds[roles.treatment]
@@ -71,17 +84,43 @@ def _treatment(profile: Profile, roles: Roles, settings: Settings) -> Iterator[P
     if missing := tally.counts[None]:
         message = f"The treatment {name!r} is missing in {missing:,} of {profile.rows:,} rows. {_keep_known(name)}"
         yield Problem("missing_values", name, message)
-    if tally.overflow or len(levels) > 2:
+    if settings.arms and not tally.overflow:
+        yield from _listed_arms(tally, name, roles, settings)
+    elif tally.overflow or len(levels) > 2:
         count = "very many" if tally.overflow else f"{len(levels):,} ({nameable(tally)})"
-        message = f"The treatment {name!r} must have two labels, but has {count}. Keep two with a filter, or recode it."
+        remedy = f"Keep two with a filter, or recode it. To choose among up to {MOST_ARMS}, list them in arms."
+        message = f"The treatment {name!r} must have two labels, but has {count}. {remedy}"
         yield Problem("too_many_labels", name, message)
     elif len(levels) == 1:
         cause = f"The treatment {name!r} has one label only ({nameable(tally)})."
         yield Problem("one_arm", name, f"{cause} The cohort needs rows from both arms.")
-    elif levels and treated_level(profile, roles, settings) is None:
+    elif levels and _treated_level(profile, roles, settings) is None:
         given = "" if settings.treated is None else f", not {settings.treated!r}"
         message = f"Set treated to one of the labels of {name!r}: {nameable(tally)}{given}."
         yield Problem("unknown_label", name, message)
+
+
+def _listed_arms(tally: Tally[Level], name: str, roles: Roles, settings: Settings) -> Iterator[Problem]:
+    present = _present(tally)
+    levels = [find_label(arm, list(present), roles.kinds[name]) for arm in settings.arms]
+    if absent := [arm for arm, level in zip(settings.arms, levels, strict=True) if level is None]:
+        message = f"No row has the arm {listing(absent)}. Set arms to the labels of {name!r}: {nameable(tally)}."
+        yield Problem("unknown_label", name, message)
+    elif len(set(levels)) < len(levels):
+        yield Problem("unknown_label", name, f"Two of the arms mean the same label of {name!r}. Keep one.")
+    elif len(present) > len(levels):
+        others: Counter[Level] = Counter({level: rows for level, rows in present.items() if level not in levels})
+        cause = f"The treatment {name!r} has labels that are not in arms: {nameable(Tally(others))}."
+        yield Problem("too_many_labels", name, f"{cause} Add them, or leave their rows out with a filter.")
+
+
+def _arms_left(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
+    if profile.no_arm_left:
+        message = (
+            f"never_treat rules out every arm in {profile.no_arm_left:,} rows, where an unknown counts as true. "
+            "Leave them out with a filter, or leave them one arm."
+        )
+        yield Problem("no_arm_left", None, message)
 
 
 def _missing_outcomes(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
@@ -96,7 +135,7 @@ def _missing_outcomes(profile: Profile, roles: Roles, settings: Settings) -> Ite
     by_arm = "; ".join(f"{unseen[arm]:,} of {arm_sizes[arm]:,} with {roles.treatment} = {arm!r}" for arm in named)
     message = (
         f"The outcome {roles.outcome!r} is missing in {unseen.total():,} rows ({by_arm}). {_keep_known(roles.outcome)} "
-        "That biases the rule if patients with bad outcomes are the ones lost. Where both arms have outcomes, "
+        "That biases the rule if patients with bad outcomes are the ones lost. Where every arm has outcomes, "
         "missing_outcome: reweight corrects for who is lost."
     )
     yield Problem("missing_values", roles.outcome, message)
@@ -259,26 +298,31 @@ def _sample_weights(profile: Profile, roles: Roles, settings: Settings) -> Itera
 
 
 def _treatment_costs(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
-    name = settings.treatment_cost
-    if isinstance(name, str) and profile.numbers[name].missing:
-        message = f"The treatment_cost {name!r} must be known for every row, treated or not. Fill it in."
-        yield Problem("missing_values", name, message)
+    for name in columns_in(settings, "treatment_cost").values():
+        if profile.numbers[name].missing:
+            message = f"The treatment_cost {name!r} must be known for every row, treated or not. Fill it in."
+            yield Problem("missing_values", name, message)
 
 
 def _known_propensities(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
-    if (name := settings.propensity.column) is None:
-        return
-    spread = profile.numbers[name]
-    if spread.missing or spread.low <= 0 or spread.high >= 1:
-        message = (
-            f"The propensity {name!r} must lie strictly between 0 and 1 in every row. Where it is 0 or 1, the "
-            "data cannot show what the other treatment would do: leave those rows out with a filter."
-        )
-        yield Problem("bad_values", name, message)
+    names = list(columns_in(settings, "propensity.column").values())
+    for name in names:
+        spread = profile.numbers[name]
+        if spread.missing or spread.low <= 0 or spread.high >= 1:
+            message = (
+                f"The propensity {name!r} must lie strictly between 0 and 1 in every row. Where it is 0 or 1, the "
+                "data cannot show what the other treatment would do: leave those rows out with a filter."
+            )
+            yield Problem("bad_values", name, message)
+    if len(names) > 1:
+        totals = np.sum([numbers(profile.sample.records, name) for name in names], axis=0)
+        if np.any(np.abs(totals - 1) > CHANCE_SLACK):
+            yield Problem("bad_values", None, f"The propensities {listing(names)} must add up to 1. Correct them.")
 
 
 _CHECKS = (
     _treatment,
+    _arms_left,
     _missing_outcomes,
     _outcome_values,
     _follow_up_time,

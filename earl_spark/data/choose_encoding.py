@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from earl_spark.config.arms import arm_key, by_number, in_number_order
 from earl_spark.config.settings import Settings
-from earl_spark.data.checks import MAX_NUMERAL_LEVELS, event_level, treated_level
+from earl_spark.core.arms import CONTROL, TREATED
+from earl_spark.data.checks import MAX_NUMERAL_LEVELS, arm_levels, event_level
 from earl_spark.data.code_lists import count_name
 from earl_spark.data.columns import NUMERIC
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
@@ -54,8 +56,6 @@ def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encod
     dense_first = np.argsort(is_sparse, kind="stable")
     dense_width = int((~is_sparse).sum())
 
-    treated = str(treated_level(profile, roles, settings))
-    control = next(str(level) for level in profile.labels[roles.treatment].counts if level != treated)
     keys = sorted(profile.subpopulations.counts, key=lambda key: [level_order(level) for level in key])
     return Encoding(
         features=tuple(features),
@@ -65,13 +65,24 @@ def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encod
         dense_width=dense_width,
         stored_width=float(dense_width + _SPARSE_ENTRY_SIZE * density[is_sparse].sum()),
         roles=roles,
-        arm_levels=(control, treated),
+        arm_levels=arm_levels(profile, roles, settings),
+        listed_arms=_listed_arms(settings),
         event_level=event_level(profile, roles, settings),
         sample_weight=settings.sample_weight,
         mean_sample_weight=profile.numbers[settings.sample_weight].mean if settings.sample_weight else 1.0,
-        treatment_cost=settings.treatment_cost,
+        costs=_costs(settings),
         subpopulations={key: number for number, key in enumerate(keys, 1)},
     )
+
+
+def _listed_arms(settings: Settings) -> tuple[int, ...]:
+    keys = [arm_key(arm) for arm in in_number_order(settings.arms)]
+    return tuple(keys.index(arm_key(arm)) for arm in settings.arms) or (CONTROL, TREATED)
+
+
+def _costs(settings: Settings) -> dict[int, float | str]:
+    cost = settings.treatment_cost
+    return by_number(cost, settings.arms) if isinstance(cost, dict) else {TREATED: cost} if cost else {}
 
 
 def _feature(name: str, profile: Profile, roles: Roles, settings: Settings) -> Feature:

@@ -38,13 +38,17 @@ _parsed = lru_cache(maxsize=8)(parse_sql)
 
 @dataclass(frozen=True)
 class Condition:
-    """The `text` that a user gave for a `setting`. Of its `columns`, it reads some as `numbers`, some as `labels`."""
+    """The `text` that a user gave for a `setting`. Of its `columns`, it reads some as `numbers`, some as `labels`.
+
+    Of several arms, it may be the one that rules out an `arm`.
+    """
 
     setting: str
     text: str
     columns: tuple[str, ...]
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
+    arm: int | None = None
 
     def sql(self, spelling: Spelling) -> str:
         return _Writer(self.setting, spelling).truth(_parsed(self.text, self.setting))
@@ -78,7 +82,7 @@ class Condition:
         return Problem("wrong_type", name, message)
 
 
-def parse_condition(text: str, setting: str) -> Condition:
+def parse_condition(text: str, setting: str, arm: int | None = None) -> Condition:
     """Refuses what is not allowed, and finds the columns."""
     if len(text) > _MAX_CHARACTERS:
         raise InputError(
@@ -98,6 +102,7 @@ def parse_condition(text: str, setting: str) -> Condition:
         columns=tuple(writer.uses),
         numbers=tuple(name for name, uses in writer.uses.items() if "number" in uses),
         labels=tuple(name for name, uses in writer.uses.items() if "label" in uses),
+        arm=arm,
     )
 
 

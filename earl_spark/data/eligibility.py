@@ -1,6 +1,7 @@
 """What decides a row's treatment before the score does.
 
 OVERRIDES is the one definition. Training, scoring in NumPy and on Spark, and rule.sql all go through it in order.
+Of several arms, each can instead be ruled out by a condition of its own, and the scores decide among the others.
 """
 
 from __future__ import annotations
@@ -12,10 +13,10 @@ from typing import Literal
 
 import numpy as np
 
-from earl_spark.core.arms import CONTROL, FREE, TREATED
+from earl_spark.core.arms import CONTROL, FREE, NO_ARM, TREATED
 from earl_spark.core.design import Array
 from earl_spark.data.columns import ArrowColumn
-from earl_spark.data.conditions import TRUE, UNKNOWN, Condition
+from earl_spark.data.conditions import TRUE, UNKNOWN, Condition, parse_condition
 from earl_spark.errors import Problem
 
 
@@ -28,9 +29,12 @@ class Reason(IntEnum):
     MUST_TREAT = 3
     NEVER_TREAT = 4
     NEVER_TREAT_UNKNOWN = 5
+    NO_ARM_LEFT = 6
+    NO_DECISION = 7
 
 
 REASON_NAMES = tuple(reason.name.lower() for reason in Reason)
+REASONS_IN_TRAINING = tuple(reason for reason in Reason if reason < Reason.NO_ARM_LEFT)
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,10 @@ class Override:
     reason_if_unknown: Reason | None = None
 
 
+NOT_FACED = "when"
 # The first that applies decides. A contraindication that is unknown counts as present.
 OVERRIDES = (
+    Override(NOT_FACED, NO_ARM, Reason.NO_DECISION, reason_if_unknown=Reason.NO_DECISION),
     Override("never_treat", CONTROL, Reason.NEVER_TREAT, reason_if_unknown=Reason.NEVER_TREAT_UNKNOWN),
     Override("must_treat", TREATED, Reason.MUST_TREAT),
     Override("usually_treated", TREATED, Reason.USUALLY_TREATED),
@@ -82,10 +88,51 @@ def with_overrides(reasons: Array, truths: Mapping[str, Array]) -> Array:
     return reasons
 
 
-def condition_reasons(conditions: Sequence[Condition], read_column: Callable[[str], ArrowColumn], size: int) -> Array:
-    """Each row's Reason (n,) by `must_treat` and `never_treat` alone."""
+@dataclass(frozen=True)
+class Eligibility:
+    """Each row's Reason (n,). `flags` marks, by setting, the rows that a condition applies to."""
+
+    reasons: Array
+    flags: dict[str, Array]
+
+
+def judge(
+    conditions: Sequence[Condition], arms: int, read_column: Callable[[str], ArrowColumn], size: int
+) -> Eligibility:
+    """By `must_treat` and `never_treat` alone."""
     truths = {condition.setting: condition.truth(read_column, size) for condition in conditions}
-    return with_overrides(np.full(size, Reason.SCORE), truths)
+    if arms == 2 or not conditions:
+        reasons = with_overrides(np.full(size, Reason.SCORE), truths)
+        return Eligibility(reasons, {setting: np.isin(reasons, reasons_of(setting)) for setting in truths})
+    by_arm = np.array(list(truths.values()))
+    ruled_out = np.count_nonzero(by_arm, axis=0)
+    cases = {
+        Reason.NO_ARM_LEFT: ruled_out == arms,
+        Reason.NEVER_TREAT_UNKNOWN: (by_arm == UNKNOWN).any(axis=0),
+        Reason.NEVER_TREAT: ruled_out > 0,
+    }
+    reasons = np.select(list(cases.values()), list(cases), Reason.SCORE).astype(np.int8)
+    return Eligibility(reasons, {setting: truth != 0 for setting, truth in truths.items()})
+
+
+def allowed_arms(conditions: Sequence[Condition], arms: int, flag_of: Callable[[str], Array]) -> Array | None:
+    """(n, K), from each setting's flag (n,). None unless a condition rules out one of several arms."""
+    ruled_out = {each.arm: flag_of(each.setting) for each in conditions if each.arm is not None}
+    if not ruled_out:
+        return None
+    allowed = np.ones((len(next(iter(ruled_out.values()))), arms), bool, order="F")
+    for arm, flag in ruled_out.items():
+        allowed[:, arm] = flag == 0
+    return allowed
+
+
+def ruling_out(arm: int, label: object, text: str) -> Condition:
+    return parse_condition(text, f"never_treat.{label}", arm)
+
+
+def not_facing(when: Condition) -> Condition:
+    """The test of NOT_FACED. The new line ends any comment."""
+    return parse_condition(f"NOT ({when.text}\n)", NOT_FACED)
 
 
 def reasons_of(test: str) -> list[Reason]:
@@ -95,8 +142,9 @@ def reasons_of(test: str) -> list[Reason]:
 
 
 def forced_arms(reasons: Array) -> Array:
-    """The arm (n,) that each row's Reason leaves it, or FREE."""
+    """Of two arms, the one (n,) that each row's Reason leaves it. Or FREE, or NO_ARM."""
     arm_by_reason = np.full(len(Reason), FREE, np.int8)
+    arm_by_reason[Reason.NO_ARM_LEFT] = NO_ARM
     for override in OVERRIDES:
         arm_by_reason[reasons_of(override.test)] = override.arm
     return arm_by_reason[reasons]

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse as sp
 
+from earl_spark.core.arms import ARM_NAMES, forced_by
 from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array, Design, Scaling
 from earl_spark.data.columns import Level
@@ -18,7 +19,7 @@ from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, Nu
 from earl_spark.data.label_book import LabelBook
 from earl_spark.data.labels import LabelValue, all_caseless, caseless, typed
 from earl_spark.data.profile import numeric_outcome
-from earl_spark.data.records import array, code_lists, label_combinations, labels, numbers
+from earl_spark.data.records import allowed_in, array, code_lists, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles, distinct
 
 POOLED = 0
@@ -31,6 +32,7 @@ class Patients(Columns):
 
     A missing or censored `outcome` is NaN. `cluster` and `key` are the hashes that `records.py` describes. Without
     `by`, every `subpopulation` is POOLED. `forced` is the arm that eligibility leaves a row, or `arms.FREE`.
+    `costs` is (n, K), or None if no arm has any. So is `allowed`, unless one of several arms can be ruled out.
     """
 
     x: Design
@@ -42,7 +44,8 @@ class Patients(Columns):
     key: Array
     subpopulation: Array
     forced: Array
-    treatment_cost: Array
+    allowed: Array | None
+    costs: Array | None
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,8 @@ class Encoding:
     the intercept. The first `dense_width` design columns are dense. `stored_width` is the mean memory of a row, in
     doubles, which is far below the width where most columns are sparse.
 
-    `arm_levels` are the treatment's labels by arm, and `event_level` the outcome's label that is 1.
+    `arm_levels` are the treatment's labels by arm, and `event_level` the outcome's label that is 1. `listed_arms` are
+    the arms in the user's order, with the reference first. `costs` are by arm, each a number or a column.
     """
 
     features: tuple[Feature, ...]
@@ -64,10 +68,11 @@ class Encoding:
     stored_width: float
     roles: Roles
     arm_levels: tuple[str, ...]
+    listed_arms: tuple[int, ...]
     event_level: Level
     sample_weight: str | None
     mean_sample_weight: float
-    treatment_cost: float | str
+    costs: dict[int, float | str]
     subpopulations: dict[tuple[Level, ...], int]
     labels: LabelBook = field(default_factory=LabelBook)
 
@@ -83,6 +88,11 @@ class Encoding:
     def arm_labels(self) -> list[LabelValue]:
         """By arm, as the treatment's column holds them."""
         return [typed(level, self.roles.kinds[self.roles.treatment]) for level in self.arm_levels]
+
+    @property
+    def arm_names(self) -> tuple[str, ...]:
+        """What messages call them."""
+        return ARM_NAMES if self.arm_count == 2 else tuple(map(repr, self.arm_levels))
 
     @property
     def populations(self) -> dict[tuple[Level, ...], int]:
@@ -183,7 +193,7 @@ class Encoding:
         return np.array(by_level)[codes]
 
     def encode(self, records: pa.Table) -> Patients:
-        cost = self.treatment_cost
+        allowed = allowed_in(records, self.roles)
         return Patients(
             x=self.design(records),
             labels=self.labels.indices(records),
@@ -193,9 +203,18 @@ class Encoding:
             cluster=array(records, "cluster"),
             key=array(records, "key"),
             subpopulation=self._subpopulations(records),
-            forced=forced_arms(array(records, "reason")),
-            treatment_cost=numbers(records, cost) if isinstance(cost, str) else np.full(len(records), cost),
+            forced=forced_arms(array(records, "reason")) if allowed is None else forced_by(allowed),
+            allowed=allowed,
+            costs=self._costs(records),
         )
+
+    def _costs(self, records: pa.Table) -> Array | None:
+        if not self.costs:
+            return None
+        costs = np.zeros((len(records), self.arm_count), order="F")
+        for arm, cost in self.costs.items():
+            costs[:, arm] = numbers(records, cost) if isinstance(cost, str) else cost
+        return costs
 
     def design(self, records: pa.Table) -> Design:
         builder = _DesignBuilder(self, len(records))

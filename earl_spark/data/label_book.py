@@ -18,14 +18,14 @@ from earl_spark.data.records import label_hashes
 class LabelColumn:
     """A column's labels, as their hashes `keys` (L,) in increasing order.
 
-    Where the labels have been summarized, it has their `summaries` (L, ·), and marks those that are `mixed` (L,),
-    in which both treatments were given.
+    Where the labels have been summarized, it has their `summaries` (L, ·), and marks the arms that were
+    `given` (L, K) under each.
     """
 
     name: str
     keys: Array
     summaries: Array | None = None
-    mixed: Array | None = None
+    given: Array | None = None
 
     @staticmethod
     def of(name: str, tally: Tally[Level]) -> LabelColumn:
@@ -41,7 +41,10 @@ class LabelColumn:
 
 @dataclass(frozen=True)
 class LabelBook:
-    """The `columns` with the fewest labels come first. A row is *comparable* if all its labels are mixed."""
+    """The `columns` with the fewest labels come first.
+
+    An arm is *possible* for a row if it was given under each of the row's labels. With two such, a row is *comparable*.
+    """
 
     columns: tuple[LabelColumn, ...] = ()
 
@@ -52,6 +55,11 @@ class LabelBook:
     @property
     def summarized(self) -> list[str]:
         return [column.name for column in self.columns if column.summaries is not None]
+
+    @property
+    def summary_width(self) -> int:
+        """How many summaries each of those columns has."""
+        return max((column.summaries.shape[1] for column in self.columns if column.summaries is not None), default=0)
 
     def indices(self, records: pa.Table) -> Array:
         """(n, columns): each row's label in each column."""
@@ -65,9 +73,12 @@ class LabelBook:
         by_column = zip(self.columns, indices.T, strict=True)
         return [column.summaries[label] for column, label in by_column if column.summaries is not None]
 
-    def comparable(self, indices: Array) -> Array:
-        comparable = np.ones(len(indices), bool)
+    def compared(self, indices: Array, arms: int) -> Array:
+        """(n, K): marks the possible arms of the comparable rows."""
+        possible = np.ones((len(indices), arms), bool, order="F")
+        if not self.summarized:
+            return possible
         for column, label in zip(self.columns, indices.T, strict=True):
-            if column.mixed is not None:
-                comparable &= column.mixed[label]
-        return comparable
+            if column.given is not None:
+                possible &= column.given[label]
+        return possible & (possible.sum(axis=1, keepdims=True) > 1)

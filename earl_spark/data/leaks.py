@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
+from earl_spark.core.arms import singled_out
 from earl_spark.core.association import agreement, others_mean
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.screening import screen
@@ -29,11 +30,13 @@ _HARMS = {
 def check_leaks(sample: pa.Table, encoding: Encoding, settings: Settings) -> list[Problem]:
     """Refuses a certain leak in this sample of records, and returns warnings of suspected ones."""
     sample = sample.take(np.argsort(array(sample, "key")))
-    responses = {"treatment": encoding.arms(sample).astype(float), "outcome": encoding.outcomes(sample)}
+    arm = encoding.arms(sample)
+    responses = [("treatment", 1.0 * (arm == each)) for each in singled_out(encoding.arm_count)]
+    responses.append(("outcome", encoding.outcomes(sample)))
     columns = distinct(*settings.covariates, *settings.rule_columns, *settings.by)
     untrusted = [name for name in columns if name not in settings.trusted]
     certain, suspected = [], []
-    for role, response in responses.items():
+    for role, response in responses:
         is_known = ~np.isnan(response)
         known = response[is_known]
         if _rows_off_the_mode(known) < MIN_REPORTABLE_COUNT:
@@ -50,8 +53,8 @@ def check_leaks(sample: pa.Table, encoding: Encoding, settings: Settings) -> lis
                 certain.append(Problem("leak", name, f"{suspect} {advice}"))
             elif strength >= _SUSPECT:
                 suspected.append(Problem("suspected_leak", name, f"{suspect} nearly {advice}"))
-    refuse(certain)
-    return suspected
+    refuse(list(dict.fromkeys(certain)))
+    return list(dict.fromkeys(suspected))
 
 
 def _rows_off_the_mode(values: Array) -> int:

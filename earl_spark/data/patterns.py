@@ -14,6 +14,7 @@ from earl_spark.config.nuisances import Nuisance
 from earl_spark.config.settings import Settings
 from earl_spark.data.features import MAX_TERMS
 from earl_spark.data.names import name_key, respelled
+from earl_spark.data.roles import columns_in
 from earl_spark.errors import InputError, Problem, listing, refuse, suggest
 
 _COLUMN_LISTS = ("negative_controls", "covariates", "rule_covariates", "by", "categorical", "trusted")
@@ -70,7 +71,7 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
 def _special_columns(settings: Settings) -> list[str]:
     """No pattern matches these. As covariates they would give the result away, or mean nothing."""
     names = [settings.id, settings.treatment, *settings.outcome_columns, settings.event]
-    names += [settings.followed, settings.sample_weight, settings.propensity.column]
+    names += [settings.followed, settings.sample_weight, *columns_in(settings, "propensity.column").values()]
     return [name for name in names if name is not None]
 
 

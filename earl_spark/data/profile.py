@@ -15,6 +15,7 @@ from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import outcome_at
 from earl_spark.data.code_lists import count_name, first_spellings
 from earl_spark.data.columns import Level
+from earl_spark.data.eligibility import Reason
 from earl_spark.data.labels import caseless
 from earl_spark.data.records import array, code_lists, is_missing, joined, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles
@@ -141,6 +142,7 @@ class Profile(Sums):
     dropped: int
     no_id: int
     no_cluster: int
+    no_arm_left: int
     numbers: dict[str, Spread]
     labels: dict[str, Tally[Level]]
     codes: dict[str, Tally[str]]
@@ -174,6 +176,7 @@ def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
         dropped=dropped,
         no_id=0 if roles.id is None else int(array(records, "id_missing").sum()),
         no_cluster=0 if roles.cluster is None else int(array(records, "unit_missing").sum()),
+        no_arm_left=int(np.count_nonzero(array(records, "reason") == Reason.NO_ARM_LEFT)),
         numbers={name: Spread.of(numbers(records, name)) for name in (*roles.numbers, *map(count_name, lists))},
         labels={name: Tally.of(codes, levels) for name, (codes, levels) in coded.items()},
         codes={name: Tally.of(each.entries, each.codes.to_pylist()) for name, each in lists.items()},

@@ -28,7 +28,7 @@ from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine, mix, number_bits
 from earl_spark.data.code_lists import CodeLists, count_name
 from earl_spark.data.columns import ArrowColumn, Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
-from earl_spark.data.eligibility import condition_reasons, flag_name, reasons_of
+from earl_spark.data.eligibility import allowed_arms, flag_name, judge
 from earl_spark.data.labels import level_hashes
 from earl_spark.data.periods import days_between
 from earl_spark.data.roles import Roles
@@ -68,12 +68,10 @@ class _RowHashes:
 
 def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     size = len(table)
-    reasons = condition_reasons(roles.conditions, table.column, size)
-    flags = {
-        flag_name(condition.setting): np.isin(reasons, reasons_of(condition.setting)) for condition in roles.conditions
-    }
+    eligibility = judge(roles.conditions, roles.arm_count, table.column, size)
+    flags = {flag_name(setting): flag for setting, flag in eligibility.flags.items()}
     required = set(roles.covariates) if roles.drop_incomplete else set()
-    columns: dict[str, Array | ArrowColumn] = {"reason": reasons}
+    columns: dict[str, Array | ArrowColumn] = {"reason": eligibility.reasons}
     hashes = _RowHashes(roles, size)
     # These stay out of the key, so that adding them changes no sample, and so no estimate.
     extras = []
@@ -147,6 +145,10 @@ def complete_rows(records: pa.Table) -> pa.Table:
 
 def array(records: pa.Table, column: str) -> Array:
     return records[column].to_numpy()
+
+
+def allowed_in(records: pa.Table, roles: Roles) -> Array | None:
+    return allowed_arms(roles.conditions, roles.arm_count, lambda setting: numbers(records, flag_name(setting)))
 
 
 def units(records: pa.Table) -> Array:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from earl_spark.config.arms import arm_key, by_number, in_number_order
 from earl_spark.config.periods import Period
 from earl_spark.config.settings import Settings
 from earl_spark.data.columns import NUMERIC, Kind
 from earl_spark.data.conditions import Condition, parse_condition
-from earl_spark.data.eligibility import flag_name
+from earl_spark.data.eligibility import flag_name, ruling_out
 from earl_spark.data.events import EventColumn
 from earl_spark.data.labels import LabelValue
 from earl_spark.data.missing import Markers, MissingValues
@@ -56,6 +57,7 @@ class Roles:
     drop_incomplete: bool
     conditions: tuple[Condition, ...]
     follow_up: FollowUp | None
+    arm_count: int
 
     @property
     def flags(self) -> list[str]:
@@ -94,7 +96,7 @@ def request_for(settings: Settings) -> Request:
         as_text |= set(settings.outcome_columns) - set(_covariates(settings))
     as_numbers = {*amounts.values(), *settings.negative_controls}
     sought: dict[str, Sequence[LabelValue]] = {}
-    for condition in _conditions(settings):
+    for condition in conditions_of(settings):
         sought |= condition.texts
         columns[condition.setting] = condition.columns
         as_text.update(condition.labels)
@@ -107,14 +109,17 @@ def request_for(settings: Settings) -> Request:
         settings.outcome: settings.outcome_label,
         settings.event: settings.event_label,
     }
+    named = {name: [label] for name, label in labels.items() if name is not None and label is not None}
+    if settings.arms:
+        named[settings.treatment] = list(settings.arms)
     return Request(
         columns,
         as_text=frozenset(as_text),
         as_numbers=frozenset(as_numbers),
         filter=settings.filter,
         missing=missing_values_of(settings),
-        sought=sought | {name: [label] for name, label in labels.items() if name is not None and label is not None},
-        one_by_default=frozenset(name for name, label in labels.items() if name is not None and label is None),
+        sought=sought | named,
+        one_by_default=frozenset(name for name, label in labels.items() if name is not None and name not in named),
         event=None if settings.event is None else EventColumn(settings.event, settings.event_label),
     )
 
@@ -131,7 +136,7 @@ def missing_values_of(settings: Settings) -> MissingValues:
 def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collection[str] = ()) -> Roles:
     """Refuses a column whose type or other roles do not go with a role. The source `declared` some to be labels."""
     categorical = frozenset(settings.categorical) | (frozenset(declared) & frozenset(_covariates(settings)))
-    conditions = _conditions(settings)
+    conditions = conditions_of(settings)
     if settings.period is not None:
         kinds = kinds | {settings.outcome: "real"}
     problems = [*_double_roles(settings), *_unused_names(settings), *_unreadable(settings, kinds, categorical)]
@@ -175,6 +180,7 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
         drop_incomplete=settings.missing == "drop",
         conditions=conditions,
         follow_up=follow_up,
+        arm_count=max(len(settings.arms), 2),
     )
 
 
@@ -182,20 +188,29 @@ def _covariates(settings: Settings) -> tuple[str, ...]:
     return distinct(*settings.covariates, *settings.rule_columns)
 
 
-def _conditions(settings: Settings) -> tuple[Condition, ...]:
+def conditions_of(settings: Settings) -> tuple[Condition, ...]:
+    if isinstance(settings.never_treat, dict):
+        labels = in_number_order(settings.arms)
+        by_arm = by_number(settings.never_treat, settings.arms)
+        return tuple(ruling_out(arm, arm_key(labels[arm]), text) for arm, text in by_arm.items())
     given = {"must_treat": settings.must_treat, "never_treat": settings.never_treat}
     return tuple(parse_condition(text, setting) for setting, text in given.items() if text is not None)
 
 
 def _amounts(settings: Settings) -> dict[str, str]:
     """The columns besides the outcome that must hold numbers, by setting."""
-    named = {
-        "followed": settings.followed,
-        "sample_weight": settings.sample_weight,
-        "propensity.column": settings.propensity.column,
-        "treatment_cost": settings.treatment_cost,
-    }
-    return {setting: name for setting, name in named.items() if isinstance(name, str)}
+    named = {"followed": settings.followed, "sample_weight": settings.sample_weight}
+    amounts = {setting: name for setting, name in named.items() if name is not None}
+    return amounts | columns_in(settings, "propensity.column") | columns_in(settings, "treatment_cost")
+
+
+def columns_in(settings: Settings, setting: str) -> dict[str, str]:
+    """Those that a setting names, which may differ by arm. They are keyed by the setting, with any arm."""
+    value = settings.may_differ_by_arm[setting]
+    named = (
+        {f"{setting}.{arm}": each for arm, each in value.items()} if isinstance(value, Mapping) else {setting: value}
+    )
+    return {key: name for key, name in named.items() if isinstance(name, str)}
 
 
 def _double_roles(settings: Settings) -> Iterator[Problem]:

@@ -96,6 +96,27 @@ SOURCE_CHANGED = (
 )
 
 
+@dataclass(frozen=True)
+class WeightColumns:
+    """Those of a weights table, besides `fold` and any `id`. The ones `for_reuse` serve only `train --weights`."""
+
+    id_column: str | None
+    figures: tuple[str, ...]
+    for_reuse: tuple[str, ...] = ()
+
+    @property
+    def stored(self) -> pa.Schema:
+        """What follows the id. `row_key` matches the table to the rows."""
+        doubles = [(name, pa.float64()) for name in (*self.figures, *self.for_reuse)]
+        return pa.schema([("fold", pa.int32()), *doubles, ("row_key", pa.int64())])
+
+    @property
+    def shown(self) -> list[str]:
+        """Those of `Result.weights`."""
+        columns = ["fold", *self.figures]
+        return columns if self.id_column is None else ["id", *columns]
+
+
 class Engine(Protocol):
     """An engine is `parallel` if it gathers the keys of `regroup` side by side."""
 
@@ -108,34 +129,16 @@ class Engine(Protocol):
     def column_names(self, data: Source | Frame, wanted: Sequence[str]) -> list[str]:
         """All that it has. The `wanted` ones help to find the header of a file."""
 
-    def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath) -> None:
+    def write_weights(self, blocks: Blocks[pa.Table], columns: WeightColumns, folder: StoragePath) -> None:
         """Writes Parquet, partitioned by fold."""
 
     def append_weights(self, folder: StoragePath, table: str, run: str) -> None:
         """Adds the weights in `folder` to a catalog table, with the run's name in a column."""
 
     def weights_frame(
-        self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath | None, source: Fingerprint
+        self, blocks: Blocks[pa.Table], columns: WeightColumns, folder: StoragePath | None, source: Fingerprint
     ) -> Frame:
         """The weights as a DataFrame that outlives the run. `folder` is where they were written, if anywhere."""
-
-
-_WEIGHT_COLUMNS = ("propensity", "q_treated", "q_control", "w_treated", "w_control")
-STORED_WEIGHTS = pa.schema(
-    [
-        ("fold", pa.int32()),
-        *((name, pa.float64()) for name in _WEIGHT_COLUMNS),
-        ("unclipped_propensity", pa.float64()),
-        ("row_key", pa.int64()),
-    ]
-)
-"""The weights table after its `id`. The last two columns let `train --weights` match it to the rows."""
-
-
-def shown_weight_columns(id_column: str | None) -> list[str]:
-    """The columns of `Result.weights`."""
-    columns = ["fold", *_WEIGHT_COLUMNS]
-    return columns if id_column is None else ["id", *columns]
 
 
 def itself(block: T) -> T:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from earl_spark.config.locations import Source
 from earl_spark.core.blocks import add_all
 from earl_spark.data.request import Request
-from earl_spark.engines.base import STORED_WEIGHTS, Blocks, Fingerprint, Opened, shown_weight_columns
+from earl_spark.engines.base import Blocks, Fingerprint, Opened, WeightColumns
 from earl_spark.errors import InputError
 from earl_spark.io.datasets import at_one_version
 from earl_spark.io.frames import HeldFrame
@@ -83,18 +83,18 @@ class LocalEngine:
     def column_names(self, data: Source | HeldFrame, wanted: Sequence[str]) -> list[str]:
         return column_names(at_one_version(data) if isinstance(data, Source) else data, wanted)
 
-    def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath) -> None:
-        columns = STORED_WEIGHTS.names if id_column is None else ["id", *STORED_WEIGHTS.names]
-        table = pa.concat_tables(_listed(blocks)).select(columns)
+    def write_weights(self, blocks: Blocks[pa.Table], columns: WeightColumns, folder: StoragePath) -> None:
+        names = columns.stored.names if columns.id_column is None else ["id", *columns.stored.names]
+        table = pa.concat_tables(_listed(blocks)).select(names)
         folder.write_parquet(table, partition_by="fold")
 
     def append_weights(self, folder: StoragePath, table: str, run: str) -> None:
         raise InputError("Only Spark has a catalog of tables. Set engine: spark.", code="needs_spark")
 
     def weights_frame(
-        self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath | None, source: Fingerprint
+        self, blocks: Blocks[pa.Table], columns: WeightColumns, folder: StoragePath | None, source: Fingerprint
     ) -> pd.DataFrame:
         table = pa.concat_tables(_listed(blocks)).sort_by("position")
-        frame = table.select(shown_weight_columns(id_column)).to_pandas()
+        frame = table.select(columns.shown).to_pandas()
         positions = table["position"].to_numpy()
         return frame.set_axis(positions if self.index is None else self.index[positions])

@@ -95,7 +95,9 @@ def _apply(override: str, values: dict[str, object]) -> None:
             inner = {_SHORT_FORMS[section]: inner} if is_short_form else {}
             values[section] = inner
         values = inner
-    values[name] = text if name in _SQL_SETTINGS and text != "null" else _parse(text, f"--set {key}")
+    # never_treat.ARM is SQL too, and never_treat={ARM: SQL} is not.
+    is_sql = (name in _SQL_SETTINGS or sections[-1:] == ["never_treat"]) and not text.lstrip().startswith("{")
+    values[name] = text if is_sql and text != "null" else _parse(text, f"--set {key}")
 
 
 def _parse(text: str, what: str) -> object:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from earl_spark.core.inference.intervals import Estimate
+from earl_spark.data.labels import LabelValue
 from earl_spark.data.outcome_warnings import MAYBE_CENSORING_CODE
 from earl_spark.report.numbers import interval, percent
 from earl_spark.results.cohorts import NO_DATA_END_CODE, NO_DATA_START_CODE
@@ -59,7 +60,15 @@ def events_in_words(summary: Summary) -> str | None:
 
 def treatments(summary: Summary) -> tuple[str, str]:
     """Treated and control."""
-    return treatment_words(summary.question.treatment, summary.data.treated, summary.data.control)
+    control, treated = arm_words(summary).values()
+    return treated, control
+
+
+def arm_words(summary: Summary) -> dict[LabelValue, str]:
+    """By label, with the reference first."""
+    data = summary.data
+    labels = data.arms or [label for label in (data.control, data.treated) if label is not None]
+    return dict(zip(labels, treatment_words(summary.question.treatment, labels), strict=True))
 
 
 def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from earl_spark.core.inference.intervals import Estimate
+from earl_spark.data.labels import LabelValue
 from earl_spark.results.record import Omittable, Record, Shared
 
 Status = Literal["pass", "warn", "fail"]
-Verdict = Literal["tailor", "treat_all", "treat_none", "unclear", "withheld"]
+Verdict = Literal["tailor", "treat_all", "treat_none", "fixed_sequence", "unclear", "withheld"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,10 @@ class CheckResult(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class NegativeControl(Record):
+    """With several arms there is one for each `arm` but the first, which it is compared with."""
+
     outcome: Shared[str]
+    arm: Shared[Omittable[LabelValue | None]] = None
     ate: Shared[Estimate]
 
 

@@ -9,9 +9,6 @@ from earl_spark.errors import Problem
 from earl_spark.results.checks import CovariateStrength
 from earl_spark.results.record import Inline, Omittable, Record, Shared, SharedCount
 
-ARM_NAMES = ("control", "treated")
-"""What the summary calls each of two arms."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class Events(Record):
@@ -25,14 +22,18 @@ class Events(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Data(Record):
-    """Two cohorts with equal Data have the same rows, read the same way. Older summaries have no `events`."""
+    """Two cohorts with equal Data have the same rows, read the same way. Older summaries have no `events`.
+
+    Several `arms`, in the user's order, stand in place of `treated` and `control`.
+    """
 
     n: Shared[int]
     n_clusters: SharedCount
     n_dropped: SharedCount
     n_unseen_outcomes: SharedCount
-    treated: Shared[LabelValue]
-    control: Shared[LabelValue]
+    treated: Shared[LabelValue | None]
+    control: Shared[LabelValue | None]
+    arms: Shared[Omittable[list[LabelValue] | None]] = None
     outcome_label: Shared[str | None]
     fingerprint: Shared[str]
     events: Shared[Inline[Events | None]] = field(default=None, compare=False)
@@ -85,6 +86,8 @@ class OutcomeFit(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics(Record):
+    """Those of several arms sum up what each of the `arms` has against the rest."""
+
     overlap: Shared[Overlap]
     n_clipped: SharedCount
     share_clipped: Shared[float | None]
@@ -93,6 +96,7 @@ class Diagnostics(Record):
     propensity_fit: Shared[PropensityFit]
     outcome_fit: Shared[OutcomeFit]
     strongest_covariates: Shared[Omittable[list[CovariateStrength] | None]] = None
+    arms: Shared[Omittable[list[ArmDiagnostics] | None]] = None
 
     @property
     def largest_imbalance(self) -> Balance:
@@ -101,3 +105,11 @@ class Diagnostics(Record):
             before=max((abs(gap.before) for gap in gaps), default=0),
             after=max((abs(gap.after) for gap in gaps), default=0),
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmDiagnostics(Record):
+    """Those who got this `arm` are the treated, and all the others the controls."""
+
+    arm: Shared[LabelValue]
+    diagnostics: Shared[Inline[Diagnostics]]

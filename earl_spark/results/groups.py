@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.data.labels import LabelValue
-from earl_spark.results.checks import Sensitivity, Verdict
+from earl_spark.results.checks import Robustness, Sensitivity, Verdict
 from earl_spark.results.record import Inline, Omittable, Record, Shared, SharedCount
 
 
@@ -28,11 +28,38 @@ class CurvePoint(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ArmValue(Record):
+    """The `value` of giving this arm to all who may get it, the rule's `gain` over that, and how robust that gain is.
+
+    `n` got it, and `effect` is against the first arm.
+    """
+
+    arm: Shared[LabelValue]
+    n: SharedCount
+    n_ruled_out: Omittable[SharedCount] = None
+    share_recommended: Shared[float | None]
+    value: Shared[Estimate | None]
+    gain: Shared[Estimate | None]
+    effect: Shared[Estimate | None]
+    sensitivity: Shared[Omittable[Robustness | None]] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedSequence(Record):
+    """The `value` of giving these arms, one at each stage, to all who face it and may get it."""
+
+    sequence: Shared[list[LabelValue]]
+    value: Shared[Estimate | None]
+    gain: Shared[Estimate | None]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Evaluation(Record):
     """`recommended_by_observed` counts rows by the arm that they got, and then by the one that they would get.
 
     `withheld_by` holds the codes of failed checks. A summary stored by an earlier release has no `verdict`.
-    `forms` has the gain over treating nobody of each form that was tried.
+    `forms` has the gain over treating nobody of each form that was tried, or with several arms, over care as observed.
+    It has `arms` if the settings list them, and `sequences` if it is of several stages.
     """
 
     share_treated: Shared[float | None]
@@ -42,17 +69,31 @@ class Evaluation(Record):
     crude_difference: Shared[Estimate | None]
     tailoring_helps: Shared[bool]
     verdict: Shared[Omittable[Verdict | None]] = None
+    arms: Shared[Omittable[list[ArmValue] | None]] = None
+    best_arm: Shared[Omittable[LabelValue | None]] = None
+    sequences: Shared[Omittable[list[FixedSequence] | None]] = None
+    best_sequence: Shared[Omittable[list[LabelValue] | None]] = None
     withheld_by: Shared[Omittable[list[str] | None]] = None
     sensitivity: Shared[Omittable[Sensitivity | None]] = None
     forms: Shared[Omittable[dict[str, Estimate | None] | None]] = None
     cost_of_brevity: Shared[Omittable[Estimate | None]] = None
     gain_curve: Shared[Omittable[list[CurvePoint] | None]] = None
 
+    @property
+    def has_several_arms(self) -> bool:
+        return len(self.arms or []) > 2
+
+    @property
+    def least_sure_effect(self) -> Estimate | None:
+        """The average effect, or of several arms, the one with the largest standard error."""
+        effects = [self.aipw.ate, *(arm.effect for arm in self.arms or [])]
+        return max(filter(None, effects), key=lambda effect: effect.se, default=None)
+
 
 @dataclass(frozen=True, kw_only=True)
 class TreeNode(Record):
-    """A leaf has a `score`, and whether to `treat`. Any other node asks whether the `covariate` is `above` a limit, is
-    one of some `labels` or, with neither, is missing."""
+    """A leaf has a `score`, and whether to `treat` or, of several, its `arm`. Any other node asks whether the
+    `covariate` is `above` a limit, is one of some `labels` or, with neither, is missing."""
 
     question: Shared[Omittable[str | None]] = None
     covariate: Shared[Omittable[str | None]] = None
@@ -62,12 +103,13 @@ class TreeNode(Record):
     yes: Shared[Omittable[TreeNode | None]] = None
     no: Shared[Omittable[TreeNode | None]] = None
     treat: Shared[Omittable[bool | None]] = None
+    arm: Shared[Omittable[LabelValue | None]] = None
     score: Shared[Omittable[float | None]] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedRule(Record):
-    """A linear rule has `coefficients`, and another form is told `in_words`.
+    """A linear rule has `coefficients`, or with several arms `arm_coefficients`. Another form is told `in_words`.
 
     An average of `fold_rules` has their median λ and shift, and their mean objective.
     """
@@ -78,6 +120,7 @@ class FittedRule(Record):
     objective: Shared[float | None] = None
     kernel_parameter: Shared[Omittable[float | None]] = None
     coefficients: Shared[dict[str, float] | None]
+    arm_coefficients: Shared[Omittable[dict[str, dict[str, float]] | None]] = None
     in_words: Shared[Omittable[list[str] | None]] = None
     tree: Shared[Omittable[TreeNode | None]] = None
     rounds: Shared[Omittable[int | None]] = None

@@ -24,19 +24,21 @@ _ENOUGH_TO_EXPECT_A_CODE = 20
 
 @dataclass(frozen=True)
 class Surprises(Sums):
-    """Counts among these `rows`: a value with no term, a subpopulation with no rule, and unknown eligibility."""
+    """Counts among these `rows`: a value with no term, a subpopulation with no rule, unknown eligibility, and no
+    arm left."""
 
     rows: int
     by_feature: dict[Feature, int]
     fallbacks: int
     unknown_eligibility: int
+    no_arm_left: int
 
 
 def added_columns(rule: RuleDefinition) -> list[str]:
     names = ["score", "recommended"]
     if rule.by:
         names.append("fallback")
-    if rule.overrides:
+    if rule.all_conditions or rule.usual_care is not None:
         names.append("reason")
     return names
 
@@ -45,7 +47,7 @@ def scoring_request(rule: RuleDefinition) -> Request:
     levels = {feature.name: feature.levels for feature in rule.all_features if isinstance(feature, Category)}
     for position, name in enumerate(rule.by):
         levels[name] = (*levels.get(name, ()), *(key[position] for key in rule.functions if key))
-    for condition in rule.conditions:
+    for condition in rule.all_conditions:
         levels |= {name: (*levels.get(name, ()), *texts) for name, texts in condition.texts.items()}
     return Request(
         {"the rule": rule.columns},
@@ -110,7 +112,7 @@ def check_kinds(rule: RuleDefinition, kinds: Mapping[str, Kind]) -> None:
                 f"The rule reads column {name!r} as {read_as}, but here it holds {kinds[name]} values. Convert it."
             )
             problems.append(Problem("wrong_type", name, message))
-    for condition in rule.conditions:
+    for condition in rule.all_conditions:
         problems += condition.misfits(kinds)
     refuse(problems)
 
@@ -158,4 +160,9 @@ def surprise_warnings(surprises: Surprises, count: Callable[[int], str] = "{:,}"
         warnings.append(Problem("fallback", None, f"{cause} They got the whole population's."))
     if surprises.unknown_eligibility:
         warnings.append(unknown_eligibility(count(surprises.unknown_eligibility)))
+    if surprises.no_arm_left:
+        message = (
+            f"never_treat rules out every arm in {count(surprises.no_arm_left)} rows, which get no recommendation."
+        )
+        warnings.append(Problem("no_arm_left", None, message))
     return warnings

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
-from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import Condition
-from earl_spark.data.eligibility import OVERRIDES, Override, Threshold, usual_care_tests
+from earl_spark.data.eligibility import NOT_FACED, OVERRIDES, Override, Threshold, not_facing, usual_care_tests
 from earl_spark.data.features import Feature, Number
 from earl_spark.data.labels import LabelValue
 from earl_spark.data.missing import NO_MISSING_VALUES, MissingValues
+from earl_spark.errors import InputError
 from earl_spark.rules.forms.base import DecisionFunction
 from earl_spark.rules.forms.linear import LinearFunction
 
@@ -31,11 +32,14 @@ class RuleDefinition:
     `functions` score the terms of `features`. The first, under (), is the whole population's. The others are those of
     the combinations of the `by` columns that have their own. `kinds` says what those columns held in training.
     It has `feature_settings` if its run built the cohort from long tables.
+
+    Of `several_arms`, it recommends the one with the highest score, and has no `treated` or `control`. A rule for
+    several decisions is that of the first, with those of the `later` ones. Each of these may say `when` it is made.
     """
 
     treatment: str
-    treated: LabelValue
-    control: LabelValue
+    treated: LabelValue | None
+    control: LabelValue | None
     features: tuple[Feature, ...]
     by: tuple[str, ...]
     functions: dict[tuple[Level, ...], DecisionFunction]
@@ -44,13 +48,33 @@ class RuleDefinition:
     usual_care: UsualCare | None = None
     missing_values: MissingValues = NO_MISSING_VALUES
     feature_settings: dict[str, str] = field(default_factory=dict)
+    several_arms: tuple[LabelValue, ...] = ()
+    when: Condition | None = None
+    later: tuple[RuleDefinition, ...] = ()
+
+    @property
+    def stages(self) -> list[Self]:
+        """Each decision's rule alone."""
+        return [replace(self, later=()), *(type(self)(**vars(rule)) for rule in self.later)]
+
+    def at_stage(self, stage: int) -> Self:
+        """That decision's rule alone. Stages count from 1."""
+        stages = self.stages
+        if isinstance(stage, bool) or stage not in range(1, len(stages) + 1):
+            has = "only stage 1" if len(stages) == 1 else f"the stages 1 to {len(stages)}"
+            raise InputError(f"The rule has {has}, and no stage {stage!r}.", code="bad_setting")
+        return stages[int(stage) - 1]
+
+    @property
+    def all_conditions(self) -> tuple[Condition, ...]:
+        return self.conditions if self.when is None else (*self.conditions, self.when)
 
     @property
     def columns(self) -> list[str]:
         """The columns that scoring needs."""
         names = [feature.name for feature in self.all_features]
         names += self.by
-        for condition in self.conditions:
+        for condition in self.all_conditions:
             names += condition.columns
         return list(dict.fromkeys(names))
 
@@ -58,7 +82,7 @@ class RuleDefinition:
     def numbers(self) -> frozenset[str]:
         """The columns that are read as numbers."""
         names = {feature.name for feature in self.all_features if isinstance(feature, Number)}
-        return frozenset(names.union(*(condition.numbers for condition in self.conditions)))
+        return frozenset(names.union(*(condition.numbers for condition in self.all_conditions)))
 
     @property
     def all_features(self) -> list[Feature]:
@@ -72,14 +96,25 @@ class RuleDefinition:
         return {key: function for key, function in self.functions.items() if function != self.functions[()]}
 
     @property
-    def arm_labels(self) -> list[LabelValue]:
-        by_arm = {CONTROL: self.control, TREATED: self.treated}
-        return [by_arm[arm] for arm in sorted(by_arm)]
+    def arms(self) -> list[LabelValue]:
+        """The labels that it can recommend, by arm."""
+        return [label for label in (self.control, self.treated, *self.several_arms) if label is not None]
+
+    @property
+    def has_several_arms(self) -> bool:
+        return bool(self.several_arms)
+
+    @property
+    def may_give_none(self) -> bool:
+        """Whether a row can be left without a recommendation."""
+        return self.when is not None or (self.has_several_arms and len(self.conditions) == len(self.arms))
 
     @property
     def overrides(self) -> list[tuple[Override, Condition | Threshold]]:
         """What decides before the score does, in order, each with its test."""
         tests: dict[str, Condition | Threshold] = {condition.setting: condition for condition in self.conditions}
+        if self.when is not None:
+            tests[NOT_FACED] = not_facing(self.when)
         if self.usual_care is not None:
             tests.update(usual_care_tests(self.usual_care.bound))
         return [(override, tests[override.test]) for override in OVERRIDES if override.test in tests]

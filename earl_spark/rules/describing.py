@@ -10,20 +10,46 @@ from earl_spark.data.features import INTERCEPT
 from earl_spark.rules.definition import RuleDefinition
 from earl_spark.rules.forms.base import DecisionFunction
 from earl_spark.rules.forms.kernel import KernelFunction
-from earl_spark.rules.words import Vocabulary, by_score_in_words, eligibility_in_words, treatment_words
+from earl_spark.rules.words import (
+    Vocabulary,
+    by_best_score_in_words,
+    by_score_in_words,
+    eligibility_in_words,
+    never_in_words,
+    treatment_words,
+    when_in_words,
+)
 
 
 def rule_in_words(rule: RuleDefinition) -> str:
-    treated, control = treatment_words(rule.treatment, rule.treated, rule.control)
-    conditions = {condition.setting: condition.text for condition in rule.conditions}
-    usual_below = None if rule.usual_care is None else float(expit(-rule.usual_care.bound))
-    lines = eligibility_in_words(conditions.get("never_treat"), conditions.get("must_treat"), usual_below, treated)
-    if any(function.form != TREE for function in rule.functions.values()):
-        lines.append(by_score_in_words(treated, control, after_eligibility=bool(lines)))
+    if not rule.later:
+        return _stage_in_words(rule)
+    stages = enumerate(rule.stages, 1)
+    return "\n\n".join(f"Stage {number}, {stage.treatment}:\n{_stage_in_words(stage)}" for number, stage in stages)
+
+
+def _opening(rule: RuleDefinition, arms: tuple[str, ...]) -> list[str]:
+    """What decides before the score does, and how that then decides."""
+    is_tree = all(function.form == TREE for function in rule.functions.values())
+    if rule.has_several_arms:
+        lines = [never_in_words(arms[each.arm], each.text) for each in rule.conditions if each.arm is not None]
+        by_score = by_best_score_in_words(after_eligibility=bool(lines))
+    else:
+        control, treated = arms
+        texts = {condition.setting: condition.text for condition in rule.conditions}
+        usual_below = None if rule.usual_care is None else float(expit(-rule.usual_care.bound))
+        lines = eligibility_in_words(texts.get("never_treat"), texts.get("must_treat"), usual_below, treated)
+        by_score = by_score_in_words(treated, control, after_eligibility=bool(lines))
+    if not is_tree:
+        lines.append(by_score)
     elif lines:
         lines.append("Otherwise:")
+    return lines if rule.when is None else [when_in_words(rule.when.text), *lines]
 
-    vocabulary = Vocabulary(rule.features, treated, control)
+
+def _stage_in_words(rule: RuleDefinition) -> str:
+    vocabulary = Vocabulary(rule.features, treatment_words(rule.treatment, rule.arms))
+    lines = _opening(rule, vocabulary.arms)
     whole = rule.functions[()]
     exceptions = rule.exceptions
     if not exceptions:
@@ -41,8 +67,14 @@ def _subpopulation(rule: RuleDefinition, key: tuple[Level, ...]) -> str:
 
 def _function_lines(function: DecisionFunction, vocabulary: Vocabulary) -> list[str]:
     description = function.describe(vocabulary)
+    if description.in_words is not None:
+        return description.in_words
     if description.coefficients is None:
-        return description.in_words or []
+        lines = []
+        for name, part in zip(vocabulary.arms, function.parts, strict=True):
+            opening, *terms = _function_lines(part, vocabulary)
+            lines += [f"For {name}: {opening}", *terms]
+        return lines
     amounts = dict(description.coefficients)
     start = amounts.pop(INTERCEPT)
     terms = [f"  {amount:+.6g} × {term}" for term, amount in amounts.items() if amount]

@@ -22,6 +22,7 @@ from earl_spark.rules.stored import write_rule
 class Rule(RuleDefinition):
     """Recommends `treated` where the score is 0 or more, and `control` elsewhere, unless eligibility decides.
 
+    Of several `arms`, it recommends the one with the highest score. It may have a rule for each of several `stages`.
     It comes from `Result.rule` or `load_rule`, and holds no patient's row.
     """
 
@@ -38,18 +39,19 @@ class Rule(RuleDefinition):
             if isinstance(function, LinearFunction)
         }
 
-    def recommend(self, df: Frame) -> Frame:
+    def recommend(self, df: Frame, stage: int = 1) -> Frame:
         """`df` with `score` and `recommended`. A table of pandas, Polars, pyarrow or Spark gives one of its own kind.
 
-        A rule with subpopulations also adds `fallback`, and one with eligibility `reason`.
+        A rule with subpopulations also adds `fallback`, and one with eligibility `reason`. Stages count from 1.
         """
+        rule = self.at_stage(stage)
         if (held := held_frame(df)) is not None:
-            scored, problems = score_held(self, held)
+            scored, problems = score_held(rule, held)
         elif is_pandas_on_spark(df) or is_spark_frame(df):
             from earl_spark.rules.spark_scoring import score_frame, score_pandas_on_spark
 
-            scored = score_pandas_on_spark(self, df) if is_pandas_on_spark(df) else score_frame(self, df)
-            problems = rename_warnings(self, df.columns)
+            scored = score_pandas_on_spark(rule, df) if is_pandas_on_spark(df) else score_frame(rule, df)
+            problems = rename_warnings(rule, df.columns)
         else:
             raise not_a_frame(df, "What recommend is given")
         for problem in problems:
@@ -64,6 +66,6 @@ class Rule(RuleDefinition):
         """Writes the rule as JSON, to this file or to rule.json in this folder."""
         write_rule(self, os.fspath(path))
 
-    def to_sql(self, dialect: Dialect = "spark") -> str:
+    def to_sql(self, dialect: Dialect = "spark", stage: int = 1) -> str:
         """The recommendation as one SQL expression, for spark, ansi (DuckDB), snowflake, bigquery, postgres or tsql."""
-        return dialect_sql(self, dialect)
+        return dialect_sql(self.at_stage(stage), dialect)

@@ -10,16 +10,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse as sp
 
-from earl_spark.core.arms import FREE, eligible
+from earl_spark.core.arms import FREE, NO_ARM, best_arms, eligible, forced_by, leads
 from earl_spark.core.blocks import runs, strides
 from earl_spark.core.design import Array, Design
 from earl_spark.core.policy.costs import arm_by_score
 from earl_spark.data.code_lists import CodeLists
 from earl_spark.data.columns import ArrowColumn, Kind, as_labels, as_numbers, codes_of, kind_of
 from earl_spark.data.conditions import Condition
-from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms, with_overrides
+from earl_spark.data.eligibility import REASON_NAMES, Reason, allowed_arms, forced_arms, judge, with_overrides
 from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, term_spans
 from earl_spark.data.labels import all_caseless
 from earl_spark.data.records import label_combinations
@@ -38,7 +39,7 @@ from earl_spark.rules.columns import (
     surprise_warnings,
 )
 from earl_spark.rules.definition import RuleDefinition
-from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.rules.forms.base import DecisionFunction, room_for_scores
 
 Values = Mapping[Feature, Array | sp.csr_matrix]
 
@@ -49,9 +50,14 @@ _DENSE_TERMS = 200
 
 @dataclass(frozen=True)
 class Scores:
-    """Each row's recommended `arm`, and the `added` columns of the output."""
+    """Each row's recommended `arm`, and the `added` columns of the output.
+
+    With several arms, the `scores` are (K, n), and `allowed` is as `allowed_arms` gives it.
+    """
 
     arm: Array
+    scores: Array
+    allowed: Array | None
     added: dict[str, Array]
     surprises: Surprises
 
@@ -76,35 +82,56 @@ def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size
     values = {feature: _read(feature, columns[feature.name], kinds[feature.name]) for feature in rule.all_features}
     score = function_scores(list(rule.functions.values()), function_index, rule.features, values)
     reasons = _reasons(rule, columns, values, size)
+    allowed = None
     forced = forced_arms(reasons)
-    arm = eligible(arm_by_score(score), forced)
+    if rule.has_several_arms:
+        eligibility = judge(rule.conditions, len(rule.arms), columns.__getitem__, size)
+        allowed = allowed_arms(rule.conditions, len(rule.arms), eligibility.flags.__getitem__)
+        reasons = np.where(forced == FREE, eligibility.reasons, reasons)
+        forced = forced if allowed is None else eligible(forced_by(allowed), forced)
+        arm, lead = eligible(best_arms(score, allowed), forced), leads(score, allowed)
+    else:
+        arm, lead = eligible(arm_by_score(score), forced), score
     fallback = function_index == 0 if rule.by else np.zeros(size, bool)
     outputs = {
-        "score": np.where(forced == FREE, score, np.nan),
-        "recommended": np.array(rule.arm_labels, object if isinstance(rule.treated, str) else None)[arm],
+        "score": np.where(forced == FREE, lead, np.nan),
+        "recommended": _labels(rule, arm),
         "fallback": fallback,
         "reason": np.array(REASON_NAMES, object)[reasons],
     }
+    faces = reasons != Reason.NO_DECISION
     surprises = Surprises(
-        rows=size,
-        by_feature={feature: _count_unknown(feature, values[feature]) for feature in values},
-        fallbacks=int(np.count_nonzero(fallback)),
+        rows=int(faces.sum()),
+        by_feature={
+            feature: int(np.count_nonzero(_is_unknown(feature, values[feature]) & faces)) for feature in values
+        },
+        fallbacks=int(np.count_nonzero(fallback & faces)),
+        no_arm_left=int(np.count_nonzero(reasons == Reason.NO_ARM_LEFT)),
         unknown_eligibility=int(np.count_nonzero(reasons == Reason.NEVER_TREAT_UNKNOWN)),
     )
-    return Scores(arm, {name: outputs[name] for name in added_columns(rule)}, surprises)
+    return Scores(arm, score, allowed, {name: outputs[name] for name in added_columns(rule)}, surprises)
+
+
+def _labels(rule: RuleDefinition, arm: Array) -> Array:
+    if not rule.may_give_none:
+        return np.array(rule.arms, object if isinstance(rule.arms[0], str) else None)[arm]
+    if isinstance(rule.arms[0], str):
+        return np.array([*rule.arms, None], object)[np.where(arm == NO_ARM, len(rule.arms), arm)]
+    # Only pandas has a null for whole numbers and booleans.
+    return pd.array(rule.arms).take(np.where(arm == NO_ARM, -1, arm), allow_fill=True)
 
 
 def function_scores(
     functions: Sequence[DecisionFunction], function_index: Array, features: Sequence[Feature], values: Values
 ) -> Array:
-    """Each row's score (n,) by the function at its index."""
-    scores = np.empty(len(function_index))
+    """Each row's score (n,), or scores (K, n), by the function at its index."""
+    (scores,) = room_for_scores(1, functions[0], len(function_index))
     order = np.argsort(function_index, kind="stable")
     for part in strides(len(order), _STRIDE):
         rows = order[part]
         terms = _terms(features, {feature: values[feature][rows] for feature in features}, len(rows))
         for index, run in runs(function_index[rows]):
-            scores[rows[run]] = functions[index].scores(terms[run])
+            scores[..., rows[run]] = functions[index].scores(terms[run])
     return scores
 
 
@@ -143,12 +170,12 @@ def _reasons(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], values: V
     return with_overrides(np.full(size, Reason.SCORE), truths)
 
 
-def _count_unknown(feature: Feature, values: Array | sp.csr_matrix) -> int:
+def _is_unknown(feature: Feature, values: Array | sp.csr_matrix) -> Array:
     if isinstance(feature, Codes):
-        return int(np.count_nonzero(values.sum(axis=1) == 0))
+        return np.ravel(values.sum(axis=1)) == 0
     if isinstance(feature, Category):
-        return int(np.count_nonzero(values == UNKNOWN_LEVEL))
-    return 0 if feature.indicator else int(np.count_nonzero(np.isnan(values)))
+        return values == UNKNOWN_LEVEL
+    return np.isnan(values) & (not feature.indicator)
 
 
 def _terms(features: Sequence[Feature], values: Values, size: int) -> Design:

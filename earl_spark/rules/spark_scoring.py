@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import and_, or_
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from scipy import sparse as sp
 
-from earl_spark.core.arms import FREE
+from earl_spark.core.arms import FREE, NO_ARM
 from earl_spark.core.design import Array
 from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms
@@ -54,12 +55,15 @@ _LOOKUP_TYPE = (
 
 @dataclass(frozen=True)
 class _Plan:
-    """What scoring adds to `rows`, which are the input's under plain names. `reason` holds a Reason's number."""
+    """What scoring adds to `rows`, which are the input's under plain names. `reason` holds a Reason's number.
+
+    There is one of the `scores`, or one for each of several arms, which is null where that is ruled out.
+    """
 
     rows: DataFrame
     inputs: list[Column]
     values: Values
-    score: Column
+    scores: list[Column]
     fallback: Column
     reason: Column
 
@@ -86,9 +90,10 @@ def score_and_count(
     else:
         counts = plan.rows.agg(*counting).collect()[0].asDict()
         write(_scored(rule, plan))
-    rows = counts["rows"]
-    by_feature = {feature: rows - counts.get(f"known{index}", rows) for index, feature in enumerate(plan.values)}
-    return rows, Surprises(rows, by_feature, counts["fallbacks"], counts["unknown_eligibility"])
+    faced = counts["faced"]
+    by_feature = {feature: faced - counts.get(f"known{index}", faced) for index, feature in enumerate(plan.values)}
+    surprises = Surprises(faced, by_feature, counts["fallbacks"], counts["unknown_eligibility"], counts["no_arm_left"])
+    return counts["rows"], surprises
 
 
 def _can_observe(session: SparkSession) -> bool:
@@ -102,49 +107,53 @@ def _plan(rule: RuleDefinition, frame: DataFrame) -> _Plan:
         table.blank(name, markers, expects_numbers=name in rule.numbers)
     check_kinds(rule, table.kinds)
     values = {feature: table.values(feature) for feature in rule.all_features}
-    score, function_index = _score(rule, table, values)
+    by_part = [_score(rule, table, values, part) for part in range(len(rule.functions[()].parts))]
+    scores, function_index = [score for score, _ in by_part], by_part[0][1]
+    for condition in rule.conditions:
+        if condition.arm is not None:
+            scores[condition.arm] = F.when(~_truth(condition, table), scores[condition.arm])
     reason = _reason(rule, table, values)
     fallback = function_index.isNull() if rule.by else F.lit(False)
     numbers = [feature.name for feature in values if isinstance(feature, Number)]
     if reals := [name for name in numbers if table.kinds[name] == "real"]:
         all_finite = _all_finite(reals, table.first_infinite(reals))
-        score = F.when(all_finite, score)
+        scores = [F.when(all_finite, score) for score in scores]
         if rule.usual_care is not None:
             reason = F.when(all_finite, reason)
     new_names = renames(rule, frame.columns)
     names = zip(table.all_aliases, frame.columns, strict=True)
     inputs = [F.col(alias).alias(new_names.get(name, name)) for alias, name in names]
-    return _Plan(table.frame, inputs, values, score, fallback, reason)
+    return _Plan(table.frame, inputs, values, scores, fallback, reason)
 
 
 def _scored(rule: RuleDefinition, plan: _Plan) -> DataFrame:
-    added = [plan.score.alias("score"), plan.fallback.alias("fallback"), plan.reason.alias("reason")]
+    added = [score.alias(f"score{part}") for part, score in enumerate(plan.scores)]
+    added += [plan.fallback.alias("fallback"), plan.reason.alias("reason")]
     return plan.rows.select("*", *added).select(plan.inputs + _outputs(rule))
 
 
 def _counts(values: Values, fallback: Column, reason: Column) -> list[Column]:
+    faces = reason != Reason.NO_DECISION.value
     counted = {
         "rows": F.lit(1),
-        "fallbacks": F.when(fallback, 1),
+        "faced": F.when(faces, 1),
+        "fallbacks": F.when(faces & fallback, 1),
+        "no_arm_left": F.when(reason == Reason.NO_ARM_LEFT.value, 1),
         "unknown_eligibility": F.when(reason == Reason.NEVER_TREAT_UNKNOWN.value, 1),
     }
     for index, (feature, value) in enumerate(values.items()):
         has_a_term_for_missing = isinstance(feature, Number) and feature.indicator
         if not has_a_term_for_missing:
-            counted[f"known{index}"] = value
+            counted[f"known{index}"] = F.when(faces, value)
     return [F.count(column).alias(name) for name, column in counted.items()]
 
 
 def _outputs(rule: RuleDefinition) -> list[Column]:
-    """The added columns, from the columns `score`, `fallback` and `reason`, which holds a Reason's number."""
-    score, reason = F.col("score"), F.col("reason")
-    by_score = F.when(score >= 0, F.lit(rule.treated)).otherwise(F.lit(rule.control))
-    recommended = F.when(reason == Reason.SCORE.value, by_score)
-    for number, arm in enumerate(forced_arms(np.array(Reason))):
-        if arm != FREE:
-            recommended = recommended.when(reason == number, F.lit(rule.arm_labels[arm]))
+    """The added columns, from the columns `score0`, …, `fallback` and `reason`, which holds a Reason's number."""
+    reason = F.col("reason")
+    score, recommended = (_of_several_arms if rule.has_several_arms else _of_two_arms)(rule, reason)
     outputs = {
-        "score": F.when(reason == Reason.SCORE.value, score),
+        "score": score,
         "recommended": recommended,
         "fallback": F.col("fallback"),
         "reason": F.array(*map(F.lit, REASON_NAMES))[reason],
@@ -152,10 +161,30 @@ def _outputs(rule: RuleDefinition) -> list[Column]:
     return [outputs[name].alias(name) for name in added_columns(rule)]
 
 
-def _score(rule: RuleDefinition, table: ScoredFrame, values: Values) -> tuple[Column, Column]:
+def _of_two_arms(rule: RuleDefinition, reason: Column) -> tuple[Column, Column]:
+    """The score and the recommendation."""
+    score = F.col("score0")
+    by_score = F.when(score >= 0, F.lit(rule.treated)).otherwise(F.lit(rule.control))
+    recommended = F.when(reason == Reason.SCORE.value, by_score)
+    for number, arm in enumerate(forced_arms(np.array(Reason))):
+        if arm not in (FREE, NO_ARM):
+            recommended = recommended.when(reason == number, F.lit(rule.arms[arm]))
+    return F.when(reason == Reason.SCORE.value, score), recommended
+
+
+def _of_several_arms(rule: RuleDefinition, reason: Column) -> tuple[Column, Column]:
+    """The lead and the recommendation. Nulls are sorted last."""
+    scores = [F.col(f"score{arm}") for arm in range(len(rule.arms))]
+    ranked = F.sort_array(F.array(*scores), asc=False)
+    if_best = [F.when(score == ranked[0], F.lit(label)) for score, label in zip(scores, rule.arms, strict=True)]
+    faces = reason != Reason.NO_DECISION.value
+    return F.when(faces, ranked[0] - ranked[1]), F.when(faces, F.coalesce(*if_best))
+
+
+def _score(rule: RuleDefinition, table: ScoredFrame, values: Values, part: int) -> tuple[Column, Column]:
     """Each row's score, and the index of its subpopulation's function, which is null where it has none."""
-    functions = list(rule.functions.values())
-    expressions = _small_expressions(functions)
+    functions = [function.parts[part] for function in rule.functions.values()]
+    expressions = _small_expressions(functions, _MAX_NATIVE_NODES // len(rule.functions[()].parts))
     if len(functions) == 1:
         index = F.lit(None).cast("int")
         if expressions is None:
@@ -185,7 +214,7 @@ def _score(rule: RuleDefinition, table: ScoredFrame, values: Values) -> tuple[Co
     return score, entry["index"]
 
 
-def _small_expressions(functions: Sequence[DecisionFunction]) -> list[Expression] | None:
+def _small_expressions(functions: Sequence[DecisionFunction], most_nodes: int) -> list[Expression] | None:
     """The functions' expressions, or None if their distinct shapes are too large for Spark's own columns."""
     expressions = []
     sizes: dict[Hashable, int] = {}
@@ -193,7 +222,7 @@ def _small_expressions(functions: Sequence[DecisionFunction]) -> list[Expression
         expression = function.expression()
         expressions.append(expression)
         sizes[shape_of(expression)] = sum(1 for _ in nodes(expression))
-        if sum(sizes.values()) > _MAX_NATIVE_NODES:
+        if sum(sizes.values()) > most_nodes:
             return None
     return expressions
 
@@ -227,7 +256,7 @@ def _reason(rule: RuleDefinition, table: ScoredFrame, values: Values) -> Column:
     cases = []
     for override, test in rule.overrides:
         if isinstance(test, Condition):
-            truth = F.expr(test.sql(Spelling(table.aliases.__getitem__)))
+            truth = _truth(test, table)
         else:
             assert rule.usual_care is not None
             log_odds = ColumnWriter(rule.usual_care.features, values).write(rule.usual_care.log_odds.expression())
@@ -235,7 +264,16 @@ def _reason(rule: RuleDefinition, table: ScoredFrame, values: Values) -> Column:
         cases.append(F.when(truth, override.reason.value))
         if override.reason_if_unknown is not None:
             cases.append(F.when(truth.isNull(), override.reason_if_unknown.value))
+    if truths := [_truth(condition, table) for condition in rule.conditions if condition.arm is not None]:
+        if len(truths) == len(rule.arms):
+            cases.append(F.when(F.coalesce(reduce(and_, truths), F.lit(True)), Reason.NO_ARM_LEFT.value))
+        cases.append(F.when(reduce(or_, [truth.isNull() for truth in truths]), Reason.NEVER_TREAT_UNKNOWN.value))
+        cases.append(F.when(reduce(or_, truths), Reason.NEVER_TREAT.value))
     return F.coalesce(*cases, F.lit(Reason.SCORE.value))
+
+
+def _truth(condition: Condition, table: ScoredFrame) -> Column:
+    return F.expr(condition.sql(Spelling(table.aliases.__getitem__)))
 
 
 def _all_finite(names: Sequence[str], first_infinite: Column) -> Column:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from earl_spark.core.arms import CONTROL, NO_ARM, TREATED
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import Condition
 from earl_spark.data.features import Category, Codes, Feature, term_spans
@@ -16,6 +17,7 @@ from earl_spark.rules.expression import Constant, Expression, Linear, Operation,
 _NEW_LINE = "\n    "
 # A double would merge codes from this size on, so those are compared as text.
 _LARGEST_EXACT = 2**53
+_LOWEST_SCORE = -1e300
 
 
 def sql_size(rule: RuleDefinition) -> int:
@@ -25,7 +27,7 @@ def sql_size(rule: RuleDefinition) -> int:
 
 def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
     spelling = _without_markers(rule, spelling)
-    labels = [spelling.value(label) for label in rule.arm_labels]
+    labels = [spelling.value(label) for label in rule.arms]
     lines = ["CASE"]
     for override, test in rule.overrides:
         if isinstance(test, Condition):
@@ -38,10 +40,26 @@ def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
             truth = f"{log_odds}{_NEW_LINE}{test.comparison} {spelling.double(test.log_odds)}"
         if override.reason_if_unknown is not None:
             truth = spelling.is_true_or_unknown(truth)
-        lines.append(f"WHEN {truth} THEN {labels[override.arm]}")
-    lines.append(f"WHEN {_score(rule, spelling)}{_NEW_LINE}>= 0 THEN {spelling.value(rule.treated)}")
-    lines.append(f"ELSE {spelling.value(rule.control)}")
-    return "\n  ".join(lines) + "\nEND\n"
+        lines.append(f"WHEN {truth} THEN {'NULL' if override.arm == NO_ARM else labels[override.arm]}")
+    if not rule.has_several_arms:
+        lines += [f"WHEN {_score(rule, spelling)}{_NEW_LINE}>= 0 THEN {labels[TREATED]}", f"ELSE {labels[CONTROL]}"]
+        return "\n  ".join(lines) + "\nEND\n"
+    ruled_out = {each.arm: spelling.is_true_or_unknown(each.sql(spelling)) for each in rule.conditions}
+    if len(ruled_out) == len(labels):
+        lines.append(f"WHEN {' AND '.join(ruled_out.values())} THEN NULL")
+    best = _best_arm(rule, spelling, ruled_out)
+    return f"{best}\n" if len(lines) == 1 else "\n  ".join([*lines, f"ELSE {best}"]) + "\nEND\n"
+
+
+def _best_arm(rule: RuleDefinition, spelling: Spelling, ruled_out: Mapping[int | None, str]) -> str:
+    """Databases differ on the GREATEST of a null, so an arm that is ruled out has the lowest score instead."""
+    scores = [_score(rule, spelling, arm) for arm in range(len(rule.arms))]
+    for arm, score in enumerate(scores):
+        if arm in ruled_out:
+            scores[arm] = f"CASE WHEN {ruled_out[arm]} THEN {spelling.double(_LOWEST_SCORE)} ELSE {score} END"
+    highest = f",{_NEW_LINE}".join(scores)
+    cases = [f"WHEN {score} THEN {spelling.value(label)}" for score, label in zip(scores[:-1], rule.arms, strict=False)]
+    return "\n  ".join([f"CASE GREATEST({highest})", *cases, f"ELSE {spelling.value(rule.arms[-1])}"]) + "\nEND"
 
 
 def _without_markers(rule: RuleDefinition, spelling: Spelling) -> Spelling:
@@ -55,11 +73,11 @@ def _without_markers(rule: RuleDefinition, spelling: Spelling) -> Spelling:
     return replace(spelling, name=lambda column: blanked.get(column) or spelling.name(column))
 
 
-def _score(rule: RuleDefinition, spelling: Spelling) -> str:
+def _score(rule: RuleDefinition, spelling: Spelling, part: int = 0) -> str:
     """Each row's, by its own subpopulation's function."""
     writer = _Writer(spelling, rule.kinds, rule.features)
-    scores = {key: writer.score(function.expression()) for key, function in rule.exceptions.items()}
-    pooled = writer.score(rule.functions[()].expression())
+    scores = {key: writer.score(function.parts[part].expression()) for key, function in rule.exceptions.items()}
+    pooled = writer.score(rule.functions[()].parts[part].expression())
     if not scores:
         return pooled
     lines = ["CASE"]

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import ConfigDict, Field, PositiveFloat
 
+from earl_spark.config.arms import arm_key
 from earl_spark.config.rule import AUTO, LINEAR
 from earl_spark.data.columns import Kind, Level
-from earl_spark.data.conditions import parse_condition
+from earl_spark.data.conditions import Condition, parse_condition
+from earl_spark.data.eligibility import ruling_out
 from earl_spark.data.features import Category, Codes, Feature, Number, term_names
 from earl_spark.data.labels import LabelValue, caseless
 from earl_spark.data.missing import Markers, MissingValues
@@ -22,18 +24,21 @@ from earl_spark.io import paths
 from earl_spark.io.storage import DriverPath, StoragePath
 from earl_spark.rules.definition import RuleDefinition, UsualCare
 from earl_spark.rules.forms.base import DecisionFunction, StoredPart
+from earl_spark.rules.forms.by_arm import ByArm
 from earl_spark.rules.forms.kernel import Curve, KernelFunction
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.forms.registry import FORMS
+from earl_spark.rules.forms.tree import TreeFunction
 
-FORMAT = 1
+FORMAT = 2
+"""That of a rule for several arms or stages. Any other keeps format 1, which every release can read."""
 MAX_BYTES = 200_000_000
 _FEATURE_KINDS = {Number: "number", Category: "category", Codes: "codes"}
 
 
 def rule_content(rule: RuleDefinition) -> dict[str, object]:
     content: dict[str, object] = {
-        "format": FORMAT,
+        "format": FORMAT if rule.has_several_arms or rule.later or rule.when else 1,
         "treatment": rule.treatment,
         "treated": rule.treated,
         "control": rule.control,
@@ -44,6 +49,13 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
         "conditions": {condition.setting: condition.text for condition in rule.conditions},
         "usual_care": None if rule.usual_care is None else _usual_care_content(rule.usual_care),
     }
+    if rule.has_several_arms:
+        content["arms"] = rule.several_arms
+        content["conditions"] = {str(condition.arm): condition.text for condition in rule.conditions}
+    if rule.when is not None:
+        content["when"] = rule.when.text
+    if rule.later:
+        content["later"] = [rule_content(stage) for stage in rule.later]
     if rule.missing_values:
         content["missing_values"] = {name: markers.values for name, markers in rule.missing_values.by_column.items()}
     if rule.feature_settings:
@@ -111,9 +123,10 @@ def parse_rule(text: bytes | str, origin: str) -> RuleDefinition:
         if isinstance(content["format"], int) and content["format"] > FORMAT:
             raise _too_new(origin, f"format {content['format']}")
         stored = _StoredRule.model_validate_json(json.dumps(content))
-        for form in (stored.form, *(group.form for group in stored.groups)):
-            if form not in (*FORMS, AUTO, None):
-                raise _too_new(origin, f"the form {form!r}")
+        for stage in (stored, *stored.later):
+            for form in (stage.form, *(group.form for group in stage.groups)):
+                if form not in (*FORMS, AUTO, None):
+                    raise _too_new(origin, f"the form {form!r}")
         return _definition(stored)
     except InputError:
         raise
@@ -137,20 +150,45 @@ def _definition(stored: _StoredRule) -> RuleDefinition:
         by=stored.by,
         functions=_functions(stored),
         kinds=stored.kinds,
-        conditions=tuple(parse_condition(text, setting) for setting, text in stored.conditions.items()),
+        conditions=tuple(_condition(key, text, stored.arms) for key, text in stored.conditions.items()),
         usual_care=None if stored.usual_care is None else _usual_care(stored.usual_care),
         missing_values=MissingValues({name: Markers(values) for name, values in stored.missing_values.items()}),
         feature_settings=stored.feature_settings,
+        several_arms=stored.arms,
+        when=None if stored.when is None else parse_condition(stored.when, "when"),
+        later=tuple(map(_definition, stored.later)),
     )
     if stored.terms != term_names(rule.features):
         raise ValueError("the terms are not those of the features")
-    if rule.treated == rule.control:
-        raise ValueError("the two labels are the same")
+    if len(set(rule.arms)) != (len(stored.arms) or 2) or len(stored.arms) in (1, 2):
+        raise ValueError("there are neither two labels nor several, or some are the same")
+    if any(stage.later for stage in rule.later) or (rule.has_several_arms and rule.usual_care is not None):
+        raise ValueError("a stage has stages, or several arms have usual care")
     if not {*rule.by, *(feature.name for feature in rule.all_features)} <= set(rule.kinds):
         raise ValueError("a column has no kind")
     if not set(stored.missing_values) <= set(rule.columns) or not all(stored.missing_values.values()):
         raise ValueError("the missing values are not those of its columns")
     return rule
+
+
+def _condition(key: str, text: str, arms: Sequence[LabelValue]) -> Condition:
+    """The `key` is a setting, or the number of one of several arms."""
+    if key in map(str, range(len(arms))):
+        return ruling_out(int(key), arm_key(arms[int(key)]), text)
+    if arms or key not in ("must_treat", "never_treat"):
+        raise ValueError("a condition is of no known kind")
+    return parse_condition(text, key)
+
+
+def _function(form: str, content: Mapping[str, Any], width: int, arms: int) -> DecisionFunction:
+    from_json = FORMS[form].function.from_json
+    if not arms:
+        return from_json(content, width)
+    function = ByArm(tuple(from_json(part, width) for part in content["by_arm"]))
+    shapes = {tuple(part.amounts) for part in function.parts if isinstance(part, TreeFunction)}
+    if len(content) > 1 or len(function.parts) != arms or len(shapes) > 1:
+        raise ValueError("there is not one function for each arm, or their trees differ")
+    return function
 
 
 def _functions(stored: _StoredRule) -> dict[tuple[Level, ...], DecisionFunction]:
@@ -162,12 +200,12 @@ def _functions(stored: _StoredRule) -> dict[tuple[Level, ...], DecisionFunction]
     functions: dict[tuple[Level, ...], DecisionFunction] = {}
     for group in stored.groups:
         content = group.model_extra or {}
-        if curve is not None:
+        if curve is not None and not stored.arms:
             functions[group.group] = KernelFunction.on_curve(curve, content)
         elif group.group and not content and not group.form and stored.form != LINEAR:
             functions[group.group] = functions[()]
         else:
-            functions[group.group] = FORMS[group.form or stored.form].function.from_json(content, width)
+            functions[group.group] = _function(group.form or stored.form, content, width, len(stored.arms))
     return functions
 
 
@@ -235,16 +273,19 @@ class _StoredGroup(StoredPart):
 
 
 class _StoredRule(StoredPart):
-    format: Literal[1]
+    format: Literal[1, 2]
     form: str = LINEAR
     treatment: str
-    treated: LabelValue
-    control: LabelValue
+    treated: LabelValue | None
+    control: LabelValue | None
+    arms: tuple[LabelValue, ...] = ()
+    when: str | None = None
+    later: tuple[_StoredRule, ...] = ()
     features: list[_StoredFeature]
     terms: list[str]
     by: tuple[str, ...]
     kinds: dict[str, Kind]
-    conditions: dict[Literal["must_treat", "never_treat"], str]
+    conditions: dict[str, str]
     usual_care: _StoredUsualCare | None
     missing_values: dict[str, tuple[LabelValue, ...]] = Field(default={})
     feature_settings: dict[str, str] = Field(default={})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -33,11 +33,10 @@ class Asked:
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """The names of a rule's terms, and of its two treatments."""
+    """The names of a rule's terms, and of its treatments by arm."""
 
     features: tuple[Feature, ...]
-    treated: str
-    control: str
+    arms: tuple[str, ...]
 
     @cached_property
     def term_names(self) -> list[str]:
@@ -120,17 +119,16 @@ def number(limit: float) -> str:
     return f"{limit:,.15g}"
 
 
-def treatment_words(column: str, treated: LabelValue, control: LabelValue) -> tuple[str, str]:
-    if isinstance(treated, str) and isinstance(control, str) and min(len(treated), len(control)) >= _TELLING_LENGTH:
-        return treated, control
-    return f"{column} = {treated}", f"{column} = {control}"
+def treatment_words(column: str, labels: Sequence[LabelValue]) -> tuple[str, ...]:
+    are_telling = all(isinstance(label, str) and len(label) >= _TELLING_LENGTH for label in labels)
+    return tuple(str(label) if are_telling else f"{column} = {label}" for label in labels)
 
 
 def eligibility_in_words(never: str | None, must: str | None, usual_below: float | None, treated: str) -> list[str]:
     """From the settings never_treat, must_treat and keep_usual_below."""
     sentences = []
     if never:
-        sentences.append(f"Never give {treated} where {never}, or where that is unknown.")
+        sentences.append(never_in_words(treated, never))
     if must:
         unless = ", unless ruled out above" if never else ""
         sentences.append(f"Always give {treated} where {must}{unless}.")
@@ -138,6 +136,18 @@ def eligibility_in_words(never: str | None, must: str | None, usual_below: float
         share = f"{usual_below * 100:g}%"
         sentences.append(f"Keep the usual treatment where under {share} of similar patients got the other.")
     return sentences
+
+
+def never_in_words(arm: str, where: str) -> str:
+    return f"Never give {arm} where {where}, or where that is unknown."
+
+
+def when_in_words(when: str) -> str:
+    return f"This decision is made only where {when}."
+
+
+def by_best_score_in_words(after_eligibility: bool) -> str:
+    return f"Give the treatment with the highest score{', among those that are left' if after_eligibility else ''}."
 
 
 def by_score_in_words(treated: str, control: str, after_eligibility: bool) -> str:

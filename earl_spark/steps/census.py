@@ -17,7 +17,6 @@ from earl_spark.data.encoding import Encoding
 from earl_spark.data.records import array, block_rows, by_hash, joined, number_copies, with_column
 from earl_spark.engines.base import Blocks, itself
 from earl_spark.errors import InputError
-from earl_spark.results.diagnostics import ARM_NAMES
 
 MIN_CLUSTERS = 10
 _MIN_UNITS = 4
@@ -121,7 +120,7 @@ def _number_within_block(records: pa.Table) -> pa.Table:
     return number_copies(records, salt=int(array(records, "key").sum() >> np.uint64(33)))
 
 
-def check_census(census: Census, settings: Settings) -> None:
+def check_census(census: Census, encoding: Encoding, settings: Settings) -> None:
     if census.clusters < MIN_CLUSTERS:
         what = "rows" if settings.id is None else f"distinct values of the id {settings.id!r}"
         raise InputError(
@@ -133,8 +132,8 @@ def check_census(census: Census, settings: Settings) -> None:
     if training_rows.min() < MIN_TRAINING_ROWS_IN_ARM:
         _, arm = np.unravel_index(np.argmin(training_rows), training_rows.shape)
         raise InputError(
-            f"Too few {ARM_NAMES[arm]} patients in {settings.treatment!r} for folds: {settings.folds}. Each fold's "
-            f"models need {MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort, or a finer id.",
+            f"Too few {encoding.arm_names[arm]} patients in {settings.treatment!r} for folds: {settings.folds}. "
+            f"Each fold's models need {MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort, or a finer id.",
             code="too_few_in_arm",
             column=settings.treatment,
         )

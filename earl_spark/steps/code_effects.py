@@ -127,7 +127,7 @@ def _coded(rough: Rough, searches: list[EffectSearch], cohort: Cohort) -> CodedM
     if all(search.is_settled for search in searches):
         return CodedModels(models, warnings=[])
     message = (
-        f"The effects of the codes in {rough.regression.name} had not settled after {_MOST_PASSES} passes. "
+        f"The effects of the codes in {rough.regression.title} had not settled after {_MOST_PASSES} passes. "
         "Read the balance check, and group codes that nearly always come together."
     )
     return CodedModels(models, [Problem("not_converged", None, message)])

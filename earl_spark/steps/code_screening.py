@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, TREATED
+from earl_spark.core.arms import singled_out
 from earl_spark.core.design import Array
 from earl_spark.core.policy.code_screening import BenefitRows, DenseSums, ResidualSums, pick_codes
-from earl_spark.core.policy.costs import overlap
+from earl_spark.core.policy.costs import benefit
 from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
 from earl_spark.data.features import Codes
 from earl_spark.errors import Problem
@@ -39,9 +39,8 @@ def screen_codes(cohort: Cohort, weights: Weights, settings: Settings) -> Screen
         return Screened(cohort, weights, [])
     encoding = cohort.encoding
     folds = tuning_folds(settings)
-    rows = weights.rows.map(partial(_benefit_rows, folds=folds))
-    on_dense = rows.sum(DenseSums.of).solved()
-    squared_z = rows.sum(partial(ResidualSums.of, coef=on_dense)).squared_z()
+    scores = range(len(singled_out(encoding.arm_count)))
+    squared_z = np.max([_squared_z(weights, folds, score) for score in scores], axis=0)
 
     rule_columns = encoding.design_columns(settings.rule_columns)
     is_picked = np.ones(squared_z.shape, bool)
@@ -66,13 +65,19 @@ def screen_codes(cohort: Cohort, weights: Weights, settings: Settings) -> Screen
     return Screened(replace(cohort, encoding=encoding.with_codes(kept_codes)), narrow, warnings)
 
 
-def _benefit_rows(block: WeightedRows, folds: TuningFolds) -> BenefitRows:
+def _squared_z(weights: Weights, folds: TuningFolds, score: int) -> Array:
+    rows = weights.rows.map(partial(_benefit_rows, folds=folds, score=score))
+    on_dense = rows.sum(DenseSums.of).solved()
+    return rows.sum(partial(ResidualSums.of, coef=on_dense)).squared_z()
+
+
+def _benefit_rows(block: WeightedRows, folds: TuningFolds, score: int) -> BenefitRows:
     """Rows count by their overlap, as the variance of Δ asks."""
     held_out_fold = folds.held_out_fold_of(block.tuning_fold)
     return BenefitRows(
         x=block.x,
-        benefit=block.aipw_scores[:, TREATED] - block.aipw_scores[:, CONTROL],
-        weight=block.sample_weight * block.is_free * overlap(block.propensities),
+        benefit=np.atleast_2d(benefit(block.aipw_scores).T)[score],
+        weight=block.sample_weight * block.is_free * block.overlaps,
         trains=held_out_fold[:, None] != np.array(folds.held_out_folds),
     )
 

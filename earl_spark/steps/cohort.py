@@ -24,7 +24,7 @@ from earl_spark.data.leaks import check_leaks
 from earl_spark.data.missing import MissingValues
 from earl_spark.data.outcome_warnings import outcome_warnings
 from earl_spark.data.profile import Profile, fingerprint_of, merge_spellings, profile_block
-from earl_spark.data.records import block_rows, complete_rows, to_records, units
+from earl_spark.data.records import allowed_in, block_rows, complete_rows, to_records, units
 from earl_spark.data.roles import Roles, assign_roles, request_for
 from earl_spark.engines.base import SOURCE_CHANGED, Blocks, Engine, Fingerprint, Frame, itself
 from earl_spark.errors import InputError, Problem, listing, refuse, sole
@@ -52,6 +52,7 @@ class Cohort:
     """`units` is the number of clusters for standard errors. The census counts those that decide the folds.
 
     It has `follow_up` once censored or missing outcomes have been completed, and a `reach` once labels are summarized.
+    If it `has_later_stages`, its outcomes are stand-ins for what their rules would bring.
     """
 
     records: Blocks[pa.Table]
@@ -66,6 +67,7 @@ class Cohort:
     usual_care: UsualCare | None = None
     follow_up: FollowUpSums | None = None
     reach: Reach | None = None
+    has_later_stages: bool = False
 
     @property
     def sampled_by(self) -> str:
@@ -92,13 +94,16 @@ class Cohort:
         return settings.clip if settings.clip_is_given else clip_for(self.census.mass.sum(axis=0), settings.clip)
 
     def describe(self) -> Data:
+        encoding = self.encoding
+        has_two = encoding.arm_count == 2
         return Data(
             n=self.profile.rows,
             n_clusters=self.units,
             n_dropped=self.profile.dropped,
             n_unseen_outcomes=self.profile.unseen_outcomes.counts.total(),
-            treated=self.encoding.arm_labels[TREATED],
-            control=self.encoding.arm_labels[CONTROL],
+            treated=encoding.arm_labels[TREATED] if has_two else None,
+            control=encoding.arm_labels[CONTROL] if has_two else None,
+            arms=None if has_two else [encoding.arm_labels[arm] for arm in encoding.listed_arms],
             outcome_label=self.encoding.event_level,
             fingerprint=f"{self.profile.fingerprint % 2**64:016x}",
             events=self._describe_events(),
@@ -149,7 +154,7 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
         spread = spread_copies(records, _block_count(profile, roles), census)
         records, census_records = spread.keep(lambda block: (block, block.select(for_census)), parts=2)
         census = take_census(census_records, encoding, profile.rows, settings)
-    check_census(census, settings)
+    check_census(census, encoding, settings)
     unit_count = census.clusters
     if roles.cluster is not None:
         unit_count = count_distinct(census_records, units, encoding, profile.rows, settings)
@@ -180,7 +185,7 @@ def _read_block(
     records = to_records(table, roles)
     surprises = None
     if incumbent is not None:
-        records, surprises = incumbent.mark(records, table)
+        records, surprises = incumbent.mark(records, table, allowed_in(records, roles))
     records = complete_rows(records)
     profile = profile_block(records, roles, dropped=len(table) - len(records))
     return records, records.select(for_census), _Findings(profile, surprises)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import FREE
+from earl_spark.core.arms import FREE, singled_out
 from earl_spark.core.blocks import Columns, Sums, count_by
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Constant, Model
@@ -57,9 +57,9 @@ class LabelledRows(Columns):
 
 @dataclass(frozen=True)
 class _Comparable(Sums):
-    """Among the rows with a choice: the weight of all and of the comparable ones, by subpopulation.
+    """Among the rows with a choice, by subpopulation: the weight of all, and that in which each arm can be compared.
 
-    `free_rows` counts them all, and `others` those that are not comparable. `rows` (folds, K) counts the comparable
+    `free_rows` counts them all, and `others` those in which some arm cannot. `rows` (folds, K) counts the comparable
     rows that the nuisances learn from.
     """
 
@@ -70,8 +70,9 @@ class _Comparable(Sums):
     rows: Array
 
     @property
-    def share(self) -> float:
-        return float(self.comparable_mass.sum() / self.mass.sum()) if self.mass.any() else 1.0
+    def shares(self) -> Array:
+        compared = self.comparable_mass.sum(axis=0)
+        return compared / self.mass.sum() if self.mass.any() else np.ones_like(compared)
 
 
 def find_reach(cohort: Cohort, rows: Blocks[LabelledRows], inputs: Inputs, settings: Settings) -> Cohort:
@@ -79,70 +80,83 @@ def find_reach(cohort: Cohort, rows: Blocks[LabelledRows], inputs: Inputs, setti
     encoding = cohort.encoding
     splitting = Splitting.of(settings.splitting, settings)
     comparable = rows.sum(partial(_count_comparable, encoding=encoding, splitting=splitting))
-    one_sided = [column.name for column in encoding.labels.columns if not np.all(column.mixed)]
-    _require_comparable(comparable, splitting, one_sided)
+    one_sided = [column.name for column in encoding.labels.columns if not np.all(column.given)]
+    flaw = "everyone got the same treatment" if encoding.arm_count == 2 else "nobody got one of the treatments"
+    _require_comparable(comparable, splitting, one_sided, flaw)
 
-    unscaled = np.ones(len(encoding.populations))
-    few_have_a_choice = comparable.free_rows < max(_FEWEST_FREE_ROWS, _LEAST_FREE_SHARE * cohort.profile.rows)
-    if comparable.share > _NEARLY_ALL or few_have_a_choice:
-        intercept_only = Inputs(np.zeros(1, int))
-        reach = Reach(encoding.labels, comparable.share, intercept_only, Constant((1.0,)), unscaled)
-        spoken_for = comparable.comparable_mass
-    else:
-        reach = Reach(encoding.labels, comparable.share, inputs, _fit_model(cohort, inputs, settings), unscaled)
+    reach = Reach(
+        book=encoding.labels,
+        arms=encoding.arm_count,
+        shares=comparable.shares,
+        inputs=Inputs(np.zeros(1, int)),
+        models=[Constant((1.0,)) for _ in comparable.shares],
+        scales=np.ones_like(comparable.comparable_mass),
+    )
+    spoken_for = comparable.comparable_mass
+    many_have_a_choice = comparable.free_rows >= max(_FEWEST_FREE_ROWS, _LEAST_FREE_SHARE * cohort.profile.rows)
+    if comparable.shares.min() <= _NEARLY_ALL and many_have_a_choice:
+        reach = replace(reach, inputs=inputs, models=_fit_models(cohort, inputs, settings))
         spoken_for = cohort.records.sum(partial(_mass_spoken_for, encoding=encoding, reach=reach))
-    scales = np.divide(comparable.mass, spoken_for, out=np.ones_like(unscaled), where=spoken_for > 0)
+    scales = np.divide(comparable.mass[:, None], spoken_for, out=np.ones_like(spoken_for), where=spoken_for > 0)
     cohort = replace(cohort, reach=replace(reach, scales=scales))
     if not comparable.others:
         return cohort
     message = (
-        f"{counted(comparable.others).capitalize()} rows have a label of {listing(one_sided)} in which everyone got "
-        "the same treatment. They cannot show its effect, which is taken from patients like them under other labels."
+        f"{counted(comparable.others).capitalize()} rows have a label of {listing(one_sided)} in which {flaw}. "
+        "They cannot show its effect, which is taken from patients like them under other labels."
     )
     return replace(cohort, warnings=[*cohort.warnings, Problem("one_treatment_labels", sole(one_sided), message)])
 
 
 def _count_comparable(rows: LabelledRows, encoding: Encoding, splitting: Splitting) -> _Comparable:
-    populations = len(encoding.populations)
-    is_comparable = encoding.labels.comparable(rows.labels)
+    arms = encoding.arm_count
+    compared = encoding.labels.compared(rows.labels, arms)
     free_weight = rows.sample_weight * (rows.forced == FREE)
     fold_and_arm = splitting.fold(rows.cluster), rows.arm
     return _Comparable(
-        mass=np.bincount(rows.subpopulation, free_weight, populations),
-        comparable_mass=np.bincount(rows.subpopulation, free_weight * is_comparable, populations),
+        mass=np.bincount(rows.subpopulation, free_weight, len(encoding.populations)),
+        comparable_mass=_by_population(compared[:, singled_out(arms)], free_weight, rows.subpopulation, encoding),
         free_rows=int(np.count_nonzero(free_weight)),
-        others=int(np.count_nonzero(free_weight[~is_comparable])),
-        rows=count_by(fold_and_arm, (splitting.folds, encoding.arm_count), is_comparable & (rows.sample_weight > 0)),
+        others=int(np.count_nonzero(free_weight[~compared.all(axis=1)])),
+        rows=count_by(fold_and_arm, (splitting.folds, arms), compared.any(axis=1) & (rows.sample_weight > 0)),
     )
 
 
-def _require_comparable(comparable: _Comparable, splitting: Splitting, one_sided: list[str]) -> None:
+def _by_population(amounts: Array, weight: Array, subpopulation: Array, encoding: Encoding) -> Array:
+    """(populations, S), from (n, S)."""
+    return np.column_stack([np.bincount(subpopulation, weight * each, len(encoding.populations)) for each in amounts.T])
+
+
+def _require_comparable(comparable: _Comparable, splitting: Splitting, one_sided: list[str], flaw: str) -> None:
     fewest_training_rows = (splitting.trains @ comparable.rows).min()
-    if comparable.share < _LEAST_COMPARABLE_SHARE or fewest_training_rows < MIN_TRAINING_ROWS_IN_ARM:
+    if comparable.shares.min() < _LEAST_COMPARABLE_SHARE or fewest_training_rows < MIN_TRAINING_ROWS_IN_ARM:
         raise InputError(
-            f"There is no overlap: within nearly every label of {listing(one_sided)}, everyone got the same treatment, "
+            f"There is no overlap: within nearly every label of {listing(one_sided)}, {flaw}, "
             "so the arms cannot be compared. Group the labels, or leave the column out and name it as the cluster.",
             code="no_overlap",
             column=sole(one_sided),
         )
 
 
-def _fit_model(cohort: Cohort, inputs: Inputs, settings: Settings) -> Model:
-    """It uses no outcome, so it needs no folds."""
-    book = cohort.encoding.labels
+def _fit_models(cohort: Cohort, inputs: Inputs, settings: Settings) -> list[Model]:
+    """They use no outcome, so they need no folds."""
+    book, arms = cohort.encoding.labels, cohort.encoding.arm_count
 
-    def is_comparable(_: pa.Table, patients: Patients) -> Array:
-        return book.comparable(patients.labels).astype(float)
+    def is_compared(_: pa.Table, patients: Patients, arm: int) -> Array:
+        return book.compared(patients.labels, arms)[:, arm].astype(float)
 
     def has_a_choice(_: pa.Table, patients: Patients) -> Array:
         return patients.forced == FREE
 
     learner = Flexible(smooth=True, outputs=1, sign=1.0, seed=settings.seed)
-    regression = Regression(_MODEL, learner, is_comparable, inputs, emphases=(has_a_choice,))
-    return fit_roughly(cohort, regression, settings)
+    regressions = [
+        Regression(_MODEL, learner, partial(is_compared, arm=arm), inputs, emphases=(has_a_choice,), copy=arm)
+        for arm in singled_out(arms)
+    ]
+    return fit_roughly(cohort, regressions, settings)
 
 
 def _mass_spoken_for(records: pa.Table, encoding: Encoding, reach: Reach) -> Array:
     patients = encoding.encode(records)
     free_weight = patients.sample_weight * (patients.forced == FREE)
-    return np.bincount(patients.subpopulation, free_weight * reach.of(patients), len(encoding.populations))
+    return _by_population(reach.of(patients), free_weight, patients.subpopulation, encoding)

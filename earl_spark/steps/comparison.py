@@ -24,7 +24,8 @@ from earl_spark.steps.inference import permutation_tests
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules
 from earl_spark.steps.scorer import Scorer
-from earl_spark.steps.valuing import Decided, describe_value, sum_over_clusters
+from earl_spark.steps.values import describe_value
+from earl_spark.steps.valuing import Decided, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
 
@@ -104,7 +105,7 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
             file=f"rules/{index}-{rules.settings.method}.json",
             rule=rules.settings.describe(),
             converged=all(fit.converged for fit in rules.fits.values()),
-            n_recommended=int(sums.values[name].switches[:, TREATED].sum()),
+            n_recommended=None if settings.has_several_arms else int(sums.values[name].switches[:, TREATED].sum()),
             fitted=describer.describe(rules.fit(POOLED), permutation_tests(weights, rules, settings.seed).get(POOLED)),
             evaluation=evaluations[name],
         )

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, TREATED, of_arm
+from earl_spark.core.arms import of_arm
 from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import aipw_scores, implied_variance
 from earl_spark.core.inference.intervals import ControlRows
@@ -34,9 +34,9 @@ class ControlModels:
         for name, models in self.models.items():
             predictions = models.predict(patients, self.splitting.by_model(patients.cluster))
             scores = aipw_scores(patients.arm, numbers(records, name), propensities, predictions, reach)
-            benefits.append(scores[:, TREATED] - scores[:, CONTROL])
+            benefits.append(scores[:, 1:] - scores[:, :1])
             noises.append(implied_variance(of_arm(predictions, patients.arm)) * (name in self.binary))
-        return ControlRows(np.column_stack(benefits), np.column_stack(noises))
+        return ControlRows(np.stack(benefits, axis=1), np.column_stack(noises))
 
 
 def fit_controls(cohort: Cohort, settings: Settings) -> ControlModels | None:

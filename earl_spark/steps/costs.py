@@ -11,7 +11,7 @@ from earl_spark.core.arms import TREATED
 from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import aipw_scores
 from earl_spark.core.policy.costs import COSTS, overlap_emphasis
-from earl_spark.core.solvers.rows import CostBlock, CostRows, by_tuning_fold
+from earl_spark.core.solvers.rows import ArmRows, CostBlock, CostRows, by_tuning_fold
 from earl_spark.data.encoding import POOLED
 from earl_spark.steps.weighing import WeightedRows
 
@@ -65,9 +65,11 @@ class Costs:
         u, v = COSTS[self.objective](scores)
         emphasis = None
         if self.emphasis_powers.any():
-            emphasis = overlap_emphasis(block.propensities, self.mean_overlap, self.emphasis_powers[subpopulation])
+            emphasis = overlap_emphasis(block.overlaps, self.mean_overlap, self.emphasis_powers[subpopulation])
         weight = block.sample_weight
-        return CostRows(block.x, u * weight, v * weight, weight, block.tuning_fold, emphasis, block.draw, block.patient)
+        u, v = (u.T * weight).T, (v.T * weight).T
+        rows = CostRows(block.x, u, v, weight, block.tuning_fold, emphasis, block.draw, block.patient)
+        return rows if block.arm_count == 2 else ArmRows(**vars(rows), allowed=block.allowed)
 
     def keyed_rows(self, block: WeightedRows, fit_keys: Collection[int]) -> Iterator[KeyedRows]:
         """The rows with a choice, for at least these keys. In each split, they come once pooled and once apart."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.arms import FREE
+from earl_spark.core.arms import FREE, of_arm
 from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import EvaluationRows
@@ -21,7 +21,8 @@ class PopulationCounts(Sums):
     `rows` (·, K) is by the arm received. `free_mass` is the sample weight of the rows with a choice, and
     `forced_mass` (·, K) of the others, by arm.
 
-    The rest are of the informative rows. `learnable` (·, tuning folds, K) counts them. Where the outcome is a time or
+    The rest are of the informative rows. `learnable` (·, tuning folds, K) counts those whose arm was allowed.
+    Where the outcome is a time or
     is 0 or 1, some are known to be `events` and some `non_events`. `moments` (·, 3) has the weighted sums of 1, the
     outcome less an origin, and its square.
     """
@@ -69,12 +70,13 @@ class Counting:
         # FREE is −1, so the rows with a choice come first here, and then those forced to each arm.
         mass = count_by((rows.subpopulation, rows.forced - FREE), (populations, 1 + arms), rows.sample_weight)
         learnable_keys = (rows.subpopulation, tuning_fold, rows.arm)
+        is_learnable = is_informative if rows.allowed is None else is_informative & of_arm(rows.allowed, rows.arm)
         outcome = patients.outcome - self.origin
         return PopulationCounts(
             rows=count_by((rows.subpopulation, rows.arm), (populations, arms)),
             free_mass=mass[:, 0],
             forced_mass=mass[:, 1:],
-            learnable=count_by(learnable_keys, (populations, self.tuning_folds, arms), is_informative).astype(int),
+            learnable=count_by(learnable_keys, (populations, self.tuning_folds, arms), is_learnable).astype(int),
             events=by_population(self.encoding.had_event(records)),
             non_events=by_population(self.encoding.had_no_event(records)),
             moments=np.column_stack([by_population(rows.sample_weight * outcome**power) for power in range(3)]),

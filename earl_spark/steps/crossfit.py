@@ -13,7 +13,6 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import Draw, uniform
@@ -35,8 +34,9 @@ from earl_spark.steps.regressions import Regression, Splitting
 
 ModelT = TypeVar("ModelT")
 
-# While it fits, a learner holds a row about this many times over, and the smooth model adds up to _BASIS_WIDTH terms.
-_COPIES, _BASIS_WIDTH = 4, 400
+# While it fits, a learner holds a row about this many times over, and the smooth model adds up to _ARM_TERMS terms for
+# each arm.
+_COPIES, _ARM_TERMS = 4, 200
 # The share of a task's memory that the sample may take.
 _MEMORY_SHARE = 0.4
 _FEWEST_SAMPLED = 500
@@ -102,23 +102,25 @@ def cross_fit(
     return results
 
 
-def fit_roughly(cohort: Cohort, regression: Regression[ModelT], settings: Settings) -> ModelT:
-    """One model, from a small sample of all the folds."""
-    rates = _sampling_rates(cohort, settings, [regression.learner], _ROUGH_ROWS)
-    if not regression.is_of_treatment:
+def fit_roughly(cohort: Cohort, regressions: Sequence[Regression[ModelT]], settings: Settings) -> list[ModelT]:
+    """One model for each, from a small sample of all the folds. They must be of one kind."""
+    rates = _sampling_rates(cohort, settings, [regressions[0].learner], _ROUGH_ROWS)
+    if not regressions[0].is_of_treatment:
         # A response with one output would lean toward the arm that was sampled more.
         rates = np.full_like(rates, np.average(rates, weights=cohort.census.rows.sum(axis=0)))
     splitting = Splitting.of("none", settings)
-    task = _FoldTask([regression], splitting, cohort.encoding, cohort.sampled_by, rates, corrects=False)
-    return cohort.records.regroup(task.route, task.train, 1).sum(itself)[regression.name, 0].model
+    task = _FoldTask(regressions, splitting, cohort.encoding, cohort.sampled_by, rates, corrects=False)
+    trained = cohort.records.regroup(task.route, task.train, len(regressions)).sum(itself)
+    return [trained[regression.name, 0].model for regression in regressions]
 
 
 def _sampling_rates(cohort: Cohort, settings: Settings, learners: Sequence[object], most_rows: float = np.inf) -> Array:
-    """The share (K,) of each of two arms that a task can hold. A rare arm is kept whole, up to half the sample."""
+    """The share (K,) of each arm that a task can hold. A rare arm is kept whole, up to an even share of the sample."""
     encoding = cohort.encoding
     arm_sizes = cohort.census.rows.sum(axis=0)
     needs_dense_rows = any(isinstance(learner, Estimator) and not learner.caller.is_sparse for learner in learners)
-    row_bytes = 8 * (_BASIS_WIDTH + _COPIES * (encoding.width if needs_dense_rows else encoding.stored_width))
+    width = encoding.width if needs_dense_rows else encoding.stored_width
+    row_bytes = 8 * (_ARM_TERMS * encoding.arm_count + _COPIES * width)
     capacity = max(_MEMORY_SHARE * settings.task_memory_mb * 2**20 / row_bytes, _FEWEST_SAMPLED)
     capacity = min(capacity, most_rows, cohort.records.most_group_bytes * _COPIES / row_bytes)
     if settings.fitting == "summed" and all(isinstance(learner, Glm) for learner in learners):
@@ -189,12 +191,23 @@ def _train(regression: Regression[ModelT], rows: NuisanceRows, rates: Array) -> 
     is_glm = isinstance(learner, Glm)
     if is_glm:
         rows = replace(rows, sample_weight=rows.sample_weight / rates[rows.arm])
+    is_uneven = regression.is_of_treatment and not is_glm and np.ptp(rates) > 0
+    if is_uneven and regression.sole_arm is not None and len(rates) > 2:
+        rows, rates = _against_the_rest(rows, regression.sole_arm, rates)
     with _catching_warnings() as caught:
         model = learner.fit(rows)
-    notes = tuple(_estimator_notes(regression.name, model, caught)) if isinstance(model, EstimatorModel) else ()
-    if regression.is_of_treatment and not is_glm and rates[TREATED] != rates[CONTROL]:
-        model = cast(ModelT, Oversampled(cast(Model, model), odds=rates[TREATED] / rates[CONTROL]))
+    notes = tuple(_estimator_notes(regression.title, model, caught)) if isinstance(model, EstimatorModel) else ()
+    if is_uneven:
+        model = cast(ModelT, Oversampled(cast(Model, model), rates))
     return _Trained(model, _converged(caught), len(rows), notes=notes)
+
+
+def _against_the_rest(rows: NuisanceRows, arm: int, rates: Array) -> tuple[NuisanceRows, Array]:
+    """The rows, weighted as if the other arms had been sampled at one rate. Also that rate, and this arm's."""
+    is_other = rows.arm != arm
+    common_rate = 1 / np.mean(1 / rates[rows.arm[is_other]])
+    weight = rows.sample_weight * np.where(is_other, common_rate / rates[rows.arm], 1)
+    return replace(rows, sample_weight=weight), np.array([common_rate, rates[arm]])
 
 
 def _estimator_notes(name: str, model: EstimatorModel, caught: list[warnings.WarningMessage]) -> Iterator[Problem]:
@@ -210,7 +223,7 @@ def _estimator_notes(name: str, model: EstimatorModel, caught: list[warnings.War
 def _finish(
     cohort: Cohort, splitting: Splitting, regression: Regression[ModelT], fits: list[_Trained[ModelT]], rates: Array
 ) -> CrossFitted[ModelT]:
-    name = regression.name
+    name = regression.title
     models = [fit.model for fit in fits]
     converged = all(fit.converged for fit in fits)
     rows_sampled = None

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, TREATED
-from earl_spark.core.policy.branching.search import Leaf, Tree
+from earl_spark.core.arms import leads
+from earl_spark.core.policy.branching.search import Fork, Leaf, Tree
 from earl_spark.core.policy.fits import Fit
 from earl_spark.core.policy.importance import Swaps
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.features import term_spans
+from earl_spark.data.labels import LabelValue
 from earl_spark.results.groups import FittedRule, TreeNode
 from earl_spark.rules.forms.base import DecisionFunction
 from earl_spark.rules.words import Vocabulary, treatment_words
@@ -23,21 +24,27 @@ from earl_spark.steps.weights import Weights
 
 @dataclass(frozen=True)
 class Describer:
-    """The `swaps` are among a sample of the whole population, so that subpopulations' importances can be compared."""
+    """The `swaps` are among a sample of the whole population, so that subpopulations' importances can be compared.
+
+    `labels` are by arm, in the user's order.
+    """
 
     vocabulary: Vocabulary
     swaps: Swaps
+    labels: dict[int, LabelValue]
 
     @staticmethod
     def of(cohort: Cohort, weights: Weights, settings: Settings) -> Describer:
         encoding = cohort.encoding
         features = encoding.features_of(settings.rule_columns)
-        treatments = treatment_words(settings.treatment, encoding.arm_labels[TREATED], encoding.arm_labels[CONTROL])
+        treatments = treatment_words(settings.treatment, encoding.arm_labels)
         x = weights.sample.x
         # One patient's rows share a draw, so their own values put them in an order.
         order = np.lexsort((x.scores(np.sin(np.arange(x.width))).astype(np.float32), weights.sample.draw))
         swaps = Swaps(x[order], encoding.scaling(settings.rule_columns), [span for _, span in term_spans(features)])
-        return Describer(Vocabulary(features, *treatments), swaps)
+        return Describer(
+            Vocabulary(features, treatments), swaps, {arm: encoding.arm_labels[arm] for arm in encoding.listed_arms}
+        )
 
     def describe(self, fit: Fit[DecisionFunction], tests: PValues | None = None) -> FittedRule:
         return replace(
@@ -52,8 +59,15 @@ class Describer:
 
     def _with_tuning(self, fit: Fit[DecisionFunction]) -> FittedRule:
         description = fit.rule.in_own_units(self.swaps.scaling).describe(self.vocabulary)
-        tree = None if description.tree is None else self._node(description.tree)
-        described = FittedRule(coefficients=description.coefficients, in_words=description.in_words, tree=tree)
+        parts = description.by_arm or [description]
+        trees = [part.tree for part in parts if part.tree is not None]
+        by_arm = {str(label): parts[arm].coefficients for arm, label in self.labels.items() if description.by_arm}
+        described = FittedRule(
+            coefficients=description.coefficients,
+            arm_coefficients={label: each for label, each in by_arm.items() if each is not None} or None,
+            in_words=description.in_words,
+            tree=self._node(trees) if trees else None,
+        )
         tuned = [part for part in fit.parts or [fit] if part.tuning is not None]
         if not tuned:
             return described
@@ -67,12 +81,19 @@ class Describer:
             objective=float(np.mean([part.objective or 0 for part in tuned])),
         )
 
-    def _node(self, tree: Tree) -> TreeNode:
-        if isinstance(tree, Leaf):
-            return TreeNode(treat=tree.score >= 0, score=tree.score)
-        question = self.vocabulary.answers(((tree.question, True),))
-        asked = self.vocabulary.asked(tree.question)
-        return TreeNode(question=question, **vars(asked), yes=self._node(tree.yes), no=self._node(tree.no))
+    def _node(self, trees: list[Tree]) -> TreeNode:
+        """From the tree of each score."""
+        forks = [tree for tree in trees if isinstance(tree, Fork)]
+        if forks:
+            question = self.vocabulary.answers(((forks[0].question, True),))
+            asked = self.vocabulary.asked(forks[0].question)
+            yes, no = self._node([fork.yes for fork in forks]), self._node([fork.no for fork in forks])
+            return TreeNode(question=question, **vars(asked), yes=yes, no=no)
+        scores = [tree.score for tree in trees if isinstance(tree, Leaf)]
+        if len(scores) == 1:
+            return TreeNode(treat=scores[0] >= 0, score=scores[0])
+        (lead,) = leads(np.array(scores)[:, None], allowed=None).tolist()
+        return TreeNode(arm=self.labels[int(np.argmax(scores))], score=lead)
 
     def _importance(self, function: DecisionFunction) -> dict[str, float]:
         swings = function.swings(self.swaps) if function.flat_score is None else np.zeros(self.swaps.count)

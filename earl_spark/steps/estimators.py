@@ -29,7 +29,13 @@ _EXPERIMENTAL = {
 
 
 def make_estimator(
-    setting: str, chosen: Nuisance, settings: Settings, named: NamedColumns | None, outputs: int, is_binary: bool
+    setting: str,
+    chosen: Nuisance,
+    settings: Settings,
+    named: NamedColumns | None,
+    outputs: int,
+    is_binary: bool,
+    classes: int | None,
 ) -> Estimator:
     """Refuses one that cannot do what the settings ask. Without `named` columns, it gets a sparse matrix."""
     estimator = _imported(setting, chosen.learner, chosen.params) if isinstance(chosen.learner, str) else chosen.learner
@@ -41,7 +47,9 @@ def make_estimator(
     caller = Caller(f"The learner of {setting}, {name},", named, is_sparse=named is None)
     if fault := caller.guarded("be set up", lambda: _fault(estimator, chosen, settings, is_binary)):
         raise InputError(f"{caller.name} {fault}.", code="bad_learner")
-    return Estimator(Portable(estimator), outputs, settings.seed, caller)
+    if classes and not (is_classifier(estimator) or hasattr(estimator, "predict_proba")):
+        raise InputError(f"{caller.name} cannot tell {classes} arms apart. Choose a classifier.", code="bad_learner")
+    return Estimator(Portable(estimator), outputs, settings.seed, caller, classes)
 
 
 def _name_of(estimator: SklearnEstimator) -> str:

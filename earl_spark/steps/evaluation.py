@@ -11,7 +11,7 @@ from earl_spark.core.arms import CONTROL, eligible
 from earl_spark.core.blocks import Sums, rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import Choice
-from earl_spark.core.inference.paired import PairSums, differences, following, pair_sums
+from earl_spark.core.inference.paired import PairSums, differences, following, pair_sums, usual_care
 from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
@@ -21,7 +21,8 @@ from earl_spark.rules.forms.base import scores_of_all
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules
 from earl_spark.steps.scorer import Scorer, choice_by
-from earl_spark.steps.valuing import Decided, describe_value, describe_without_estimates, sum_over_clusters
+from earl_spark.steps.values import describe_value, describe_without_estimates
+from earl_spark.steps.valuing import Decided, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
 
@@ -35,7 +36,7 @@ _CURVE_SHARES = np.arange(1, 11) / 10
 @dataclass(frozen=True)
 class _PopulationSums(Sums):
     """The paired sums are of the full rule over a short one, and of a capped rule over a lottery. Those of the `forms`
-    and of the `curve` are over treating nobody."""
+    and of the `curve` are over treating nobody, or with several arms, over care as observed."""
 
     value: ValueSums
     brevity: PairSums | None
@@ -83,7 +84,8 @@ class _Pass:
         return choices
 
     def summarize(self, block: Decided) -> dict[int, _PopulationSums]:
-        curve = self._over_treating_nobody(block, [f"point {point}" for point in range(len(self.curve_cuts))])
+        points = [f"point {point}" for point in range(len(self.curve_cuts))]
+        curve = self._over_baseline(block, points) if points else None
         sums = {POOLED: replace(self._sums(block, "pooled", POOLED), curve=curve)}
         if self.has_subpopulations:
             sums[COMBINED] = self._sums(block, "tailored", block.rows.subpopulation)
@@ -99,14 +101,15 @@ class _Pass:
         if self.lottery_chances is not None:
             against_lottery = sums_against_lottery(block, name, self.lottery_chances[subpopulation], self.clustered)
         if self.forms:
-            forms = self._over_treating_nobody(block, [f"form {form} {name}" for form in self.forms])
+            forms = self._over_baseline(block, [f"form {form} {name}" for form in self.forms])
         value = value_sums(rows, block.choices[name], self.origin, self.clustered)
         return _PopulationSums(value, brevity, against_lottery, forms)
 
-    def _over_treating_nobody(self, block: Decided, names: list[str]) -> PairSums:
-        untreated = eligible(CONTROL, block.rows.forced)
-        treat_none = following(block.rows, Choice(untreated, untreated))
-        return pair_sums(block.rows, [(block.policy(name), treat_none) for name in names], self.clustered)
+    def _over_baseline(self, block: Decided, names: list[str]) -> PairSums:
+        rows = block.rows
+        untreated = eligible(CONTROL, rows.forced)
+        baseline = following(rows, Choice(untreated, untreated)) if rows.arm_count == 2 else usual_care(rows)
+        return pair_sums(rows, [(block.policy(name), baseline) for name in names], self.clustered)
 
 
 def evaluate_rules(
@@ -131,6 +134,8 @@ def evaluate_rules(
 
 def _curve_cuts(sample: WeightedRows, scorer: Scorer) -> Array:
     """For each point and each of the whole population's functions, the score that this share of the free rows pass."""
+    if sample.arm_count > 2:
+        return np.zeros(0)
     scores = scores_of_all(scorer.functions[POOLED], sample.x[sample.is_free])
     if scores.size:
         cuts = np.quantile(scores, 1 - _CURVE_SHARES, axis=1, method="lower")
@@ -149,11 +154,12 @@ def _describe(
         # With barely any rows in an arm, the estimates would rest on the outcome model alone.
         smallest_arm = weights.counts.learnable[population].sum(axis=0).min()
         if smallest_arm < MIN_REPORTABLE_COUNT or sums.value.clusters < 2:
-            return describe_without_estimates(sums.value)
+            return describe_without_estimates(sums.value, weights, settings)
     evaluation = describe_value(sums.value, weights, settings)
     sign, folds = settings.sign, settings.rule.cv_folds
     if sums.forms is None:
-        evaluation = replace(evaluation, forms={rules.settings.form: evaluation.aipw.gain["treat_none"]})
+        baseline = "observed" if settings.has_several_arms else "treat_none"
+        evaluation = replace(evaluation, forms={rules.settings.form: evaluation.aipw.gain[baseline]})
     else:
         gains = [difference.gain for difference in differences(sums.forms, sign, folds)]
         evaluation = replace(evaluation, forms=dict(zip(rules.candidates, gains, strict=True)))

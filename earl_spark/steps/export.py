@@ -21,10 +21,12 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
     features, functions = rules.learner.tidy(encoding.features_of(settings.rule_columns), functions)
     usual_care_features = () if cohort.usual_care is None else cohort.usual_care.features
     names = [feature.name for feature in (*features, *usual_care_features)] + list(roles.by)
+    labels = encoding.arm_labels
     rule = Rule(
         treatment=settings.treatment,
-        treated=encoding.arm_labels[TREATED],
-        control=encoding.arm_labels[CONTROL],
+        treated=labels[TREATED] if len(labels) == 2 else None,
+        control=labels[CONTROL] if len(labels) == 2 else None,
+        several_arms=() if len(labels) == 2 else tuple(labels),
         features=features,
         by=roles.by,
         functions=dict(zip(populations, functions, strict=True)),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,9 +18,9 @@ from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.crossfit import cross_fit
 from earl_spark.steps.label_effects import LabelEffects, Unshifted, fit_label_effects
 from earl_spark.steps.learners import flexible_inputs, nuisance_columns, screening_warnings
-from earl_spark.steps.regressions import ByRow, Inputs, Regression, Splitting
+from earl_spark.steps.regressions import ByRow, Inputs, Received, Regression, Splitting
 
-RowsByModel = Iterable[tuple[int, Array]]
+RowsByModel = Sequence[tuple[int, Array]]
 """The index of each model that is to predict, and its rows."""
 
 
@@ -52,10 +52,12 @@ def make_regression(
     """A learner that the user chose gets the columns as they are. Ours learn only from the rows that are comparable."""
     if not isinstance(learner, Flexible):
         return Regression(name, learner, response, Inputs(cohort.encoding.design_columns(nuisance_columns(settings))))
-    book = cohort.encoding.labels
+    book, arms = cohort.encoding.labels, cohort.encoding.arm_count
+    sole_arm = response.arm if isinstance(response, Received) else None
 
     def is_comparable(_: pa.Table, patients: Patients) -> Array:
-        return book.comparable(patients.labels)
+        compared = book.compared(patients.labels, arms)
+        return np.asarray(compared.any(axis=1)) if sole_arm is None else compared[:, sole_arm]
 
     emphases = (is_comparable,) if book.summarized else ()
     return Regression(name, learner, response, flexible_inputs(cohort, settings), emphases)
@@ -82,7 +84,7 @@ def fit_fold_models(
         fit = fitted[regression.name]
         results[regression.name] = FoldModels(
             inputs=regression.inputs,
-            outputs=1 if regression.is_of_treatment else cohort.encoding.arm_count,
+            outputs=cohort.encoding.arm_count if regression.sole_arm is None else 1,
             models=fit.models,
             label_effects=effects.get(regression.name),
             rows_sampled=fit.rows_sampled,

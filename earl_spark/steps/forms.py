@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from earl_spark.config.rule import LINEAR, RuleSettings
 from earl_spark.config.settings import Settings
 from earl_spark.core.policy.branching.bins import MOST_LABELS
@@ -71,6 +73,9 @@ def _misses_branches(cohort: Cohort, weights: Weights, rules: FittedRules, setti
     block = block[block.tuning_fold.argsort(kind="stable")]
     features = cohort.encoding.features_of(settings.rule_columns)
     asking = asking_about(features, cohort.encoding.scaling(settings.rule_columns), rules.settings.min_leaf_rows)
-    population = Population(asking, rules.costs.rows(block, POOLED), sampled_share=1.0, all_rows=None, fit_key=POOLED)
     held_out_scores, _ = rules.scorer.scores(block)
-    return branches_gain_clearly(population, held_out_scores, rules.folds.count)
+    for rows, scores in zip(rules.costs.rows(block, POOLED).by_score(), np.atleast_2d(held_out_scores), strict=True):
+        population = Population(asking, rows, sampled_share=1.0, all_rows=None, fit_key=POOLED)
+        if branches_gain_clearly(population, scores, rules.folds.count):
+            return True
+    return False

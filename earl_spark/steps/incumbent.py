@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 
-from earl_spark.core.arms import CONTROL, TREATED
+from earl_spark.core.arms import CONTROL, TREATED, best_arms
 from earl_spark.core.blocks import rows_by_value
+from earl_spark.core.design import Array
 from earl_spark.core.hashing import Draw
 from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.data.counts import counted
 from earl_spark.data.encoding import Encoding
-from earl_spark.data.labels import caseless, spell
+from earl_spark.data.labels import LabelValue, caseless, spell
 from earl_spark.data.records import array, with_column
 from earl_spark.data.request import Request
-from earl_spark.errors import InputError, Problem
+from earl_spark.errors import InputError, Problem, listing
 from earl_spark.rules.columns import Surprises, scoring_request, surprise_warnings
 from earl_spark.rules.definition import RuleDefinition
 from earl_spark.rules.scoring import Scores, score_columns
@@ -41,35 +44,45 @@ class Incumbent:
             request = request.joined(replace(scoring_request(rule), columns={f"the rule of fold {fold}": rule.columns}))
         return request
 
-    def mark(self, records: pa.Table, table: pa.Table) -> tuple[pa.Table, Surprises]:
-        """The `records` of this `table`, with the arms that the rule gives them."""
-        delivered = _score(self.rule, table)
+    def mark(self, records: pa.Table, table: pa.Table, allowed: Array | None) -> tuple[pa.Table, Surprises]:
+        """The `records` of this `table`, with the arms that the rule gives them. Of several, one `allowed` today."""
+        delivered = _score(self.rule, table, allowed)
         held_out = delivered.arm.copy()
         if self.fold_rules:
             folds = TuningFolds(len(self.fold_rules), self.seed, self.draw)
             for fold, rows in rows_by_value(folds.held_out_fold_of(folds.assign(array(records, "cluster")))):
-                held_out[rows] = _score(self.fold_rules[fold], table.take(rows)).arm
+                of_rows = None if allowed is None else allowed[rows]
+                held_out[rows] = _score(self.fold_rules[fold], table.take(rows), of_rows).arm
         records = with_column(records, HELD_OUT_COLUMN, held_out)
         return with_column(records, DELIVERED_COLUMN, delivered.arm), delivered.surprises
 
 
-def _score(rule: RuleDefinition, table: pa.Table) -> Scores:
-    return score_columns(rule, {name: table[name] for name in rule.columns}, len(table))
+def _score(rule: RuleDefinition, table: pa.Table, allowed: Array | None) -> Scores:
+    """A row that the rule's own conditions leave no arm gets the best of those that are allowed today."""
+    scores = score_columns(rule, {name: table[name] for name in rule.columns}, len(table))
+    if not rule.has_several_arms:
+        return scores
+    today = np.ones((len(table), len(rule.arms)), bool) if allowed is None else allowed
+    both = today if scores.allowed is None else today & scores.allowed
+    return replace(scores, arm=best_arms(scores.scores, np.where(both.any(axis=1, keepdims=True), both, today)))
 
 
 def check_labels(rule: RuleDefinition, encoding: Encoding) -> None:
     """Refuses a rule that names the arms otherwise than the cohort does."""
     kind = encoding.roles.kinds[encoding.roles.treatment]
-    of_rule = [caseless(spell(label, kind)) for label in rule.arm_labels]
+    of_rule = [caseless(spell(label, kind)) for label in rule.arms]
     of_cohort = [caseless(spell(label, kind)) for label in encoding.arm_labels]
     if of_rule != of_cohort:
         raise InputError(
-            f"The existing rule gives {rule.treated!r} or else {rule.control!r}, but here the treated have "
-            f"{encoding.arm_labels[TREATED]!r} and the others {encoding.arm_labels[CONTROL]!r}. "
-            "Correct the setting treated, or recode the treatment.",
+            f"The existing rule gives {_in_words(rule.arms)}, but here the arms are {_in_words(encoding.arm_labels)}. "
+            f"Correct the setting {'arms' if rule.has_several_arms else 'treated'}, or recode the treatment.",
             code="unknown_label",
             column=encoding.roles.treatment,
         )
+
+
+def _in_words(arms: Sequence[LabelValue]) -> str:
+    return f"{arms[TREATED]!r} or else {arms[CONTROL]!r}" if len(arms) == 2 else listing(arms, len(arms))
 
 
 def incumbent_warnings(surprises: Surprises) -> list[Problem]:

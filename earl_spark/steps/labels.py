@@ -10,7 +10,7 @@ import pyarrow as pa
 from scipy.special import logit
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import TREATED
+from earl_spark.core.arms import indicators, singled_out
 from earl_spark.core.nuisance.base import Model
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.labels import TreatmentSums
@@ -22,7 +22,7 @@ from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.comparable import LabelledRows, find_reach
 from earl_spark.steps.crossfit import fit_roughly
 from earl_spark.steps.learners import flexible_inputs, nuisance_columns
-from earl_spark.steps.regressions import Inputs, Regression, treatment_response
+from earl_spark.steps.regressions import Inputs, Received, Regression
 
 # Up to this many labels, an indicator for each is adjustment enough, unless some are pooled.
 _FEW_LABELS = 10
@@ -51,7 +51,7 @@ def summarize_labels(cohort: Cohort, settings: Settings) -> Cohort:
     rows, block_sums = cohort.records.keep(read, parts=2)
     sums: dict[str, TreatmentSums] = block_sums.sum(itself)
     summarized = [
-        replace(column, summaries=sums[column.name].summaries(), mixed=sums[column.name].has_both_arms)
+        replace(column, summaries=sums[column.name].summaries(), given=sums[column.name].given)
         for column in book.columns
     ]
     return find_reach(_with_book(cohort, LabelBook(tuple(summarized))), rows, inputs, settings)
@@ -61,23 +61,27 @@ def _with_book(cohort: Cohort, book: LabelBook) -> Cohort:
     return replace(cohort, encoding=replace(cohort.encoding, labels=book))
 
 
-def _fit_pilot(cohort: Cohort, settings: Settings) -> tuple[Inputs, Model]:
+def _fit_pilot(cohort: Cohort, settings: Settings) -> tuple[Inputs, list[Model]]:
     """A rough propensity from the other covariates. Its mean in a label is all that matters of the label's case mix."""
     encoding = cohort.encoding
     of_labels = encoding.design_columns(encoding.labels.names)[1:]
     inputs = Inputs(np.setdiff1d(flexible_inputs(cohort, settings).columns, of_labels))
     learner = Flexible(smooth=True, outputs=1, sign=1.0, seed=settings.seed)
-    regression = Regression(_PILOT, learner, treatment_response, inputs)
-    return inputs, fit_roughly(cohort, regression, settings)
+    regressions = [
+        Regression(_PILOT, learner, Received(arm), inputs, copy=arm) for arm in singled_out(encoding.arm_count)
+    ]
+    return inputs, fit_roughly(cohort, regressions, settings)
 
 
 def _read_block(
-    records: pa.Table, encoding: Encoding, inputs: Inputs, pilot: Model
+    records: pa.Table, encoding: Encoding, inputs: Inputs, pilot: list[Model]
 ) -> tuple[LabelledRows, dict[str, TreatmentSums]]:
     patients = encoding.encode(records)
-    tendency = logit(np.clip(pilot.predict(inputs.design(patients))[:, 0], 1e-4, 1 - 1e-4))
+    x = inputs.design(patients)
+    tendency = logit(np.clip(np.hstack([model.predict(x) for model in pilot]), 1e-4, 1 - 1e-4))
+    received = indicators(patients.arm, encoding.arm_count)
     sums = {
-        column.name: TreatmentSums.of(label, len(column), patients.arm == TREATED, patients.sample_weight, tendency)
+        column.name: TreatmentSums.of(label, len(column), received, patients.sample_weight, tendency)
         for column, label in zip(encoding.labels.columns, patients.labels.T, strict=True)
     }
     return LabelledRows.of(patients), sums

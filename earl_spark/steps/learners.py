@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from earl_spark.data.code_lists import count_name
 from earl_spark.data.eligibility import flag_name
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.features import Category
-from earl_spark.data.roles import distinct
+from earl_spark.data.roles import conditions_of, distinct
 from earl_spark.data.terms import parse_terms
 from earl_spark.errors import InputError, Problem
 from earl_spark.steps.cohort import Cohort
@@ -35,7 +36,7 @@ _MOST_CODES = 100
 
 def nuisance_columns(settings: Settings) -> tuple[str, ...]:
     """Predictions must be right within each subpopulation, and among the eligible, so both are adjusted for."""
-    flags = [flag_name(name) for name in ("must_treat", "never_treat") if getattr(settings, name) is not None]
+    flags = [flag_name(condition.setting) for condition in conditions_of(settings)]
     return distinct(*settings.covariates, *settings.by, *flags)
 
 
@@ -72,25 +73,23 @@ def screening_warnings(regression: Regression[Any]) -> list[Problem]:
     if terms <= most_terms:
         return []
     message = (
-        f"{regression.name} uses the {most_terms:,} of {terms:,} terms that are most related to what it predicts, and "
+        f"{regression.title} uses the {most_terms:,} of {terms:,} terms that are most related to what it predicts, and "
         "leaves out the others. The balance check covers them all. To adjust for all, group the rare codes."
     )
     return [Problem("screened", None, message)]
 
 
 def choose_learners(cohort: Cohort, settings: Settings) -> dict[str, Learner[Model] | Constant]:
-    """What is to be fitted, or is constant, by setting. A propensity that is a column has no entry."""
+    """What is to be fitted, or is constant, by setting. A propensity that is known has no entry."""
     encoding = cohort.encoding
     learners: dict[str, Learner[Model] | Constant] = {}
-    if settings.propensity.constant is not None:
-        learners["propensity"] = Constant((settings.propensity.constant,))
-    elif settings.propensity.column is None:
+    if not settings.propensity.is_known:
         learners["propensity"] = _learner("propensity", settings.propensity, settings, encoding, is_binary=True)
     if settings.outcome_model.learner == "none":
         learners["outcome_model"] = Constant(tuple(0.0 for _ in range(encoding.arm_count)))
     else:
-        # Stand-ins for unseen outcomes are not 0 or 1, even where the outcome is.
-        is_binary = not cohort.profile.outcome_not_binary
+        # Stand-ins, for unseen outcomes or for later stages, are not 0 or 1, even where the outcome is.
+        is_binary = not cohort.profile.outcome_not_binary and not cohort.has_later_stages
         learners["outcome_model"] = _learner("outcome_model", settings.outcome_model, settings, encoding, is_binary)
     return learners
 
@@ -98,13 +97,15 @@ def choose_learners(cohort: Cohort, settings: Settings) -> dict[str, Learner[Mod
 def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding, is_binary: bool) -> Learner[Model]:
     is_of_outcome = isinstance(chosen, OutcomeModel)
     outputs = encoding.arm_count if is_of_outcome else 1
+    is_multinomial = not is_of_outcome and encoding.arm_count > 2
     if chosen.is_flexible:
         sign = settings.sign if is_of_outcome else 1.0
         return Flexible(smooth=chosen.learner == "auto", outputs=outputs, sign=sign, seed=settings.seed)
     columns = nuisance_columns(settings)
     if chosen.learner not in ("linear", "logistic"):
         named = None if encoding.long_lists_in(columns) else NamedColumns.of(encoding, columns)
-        return make_estimator(name, chosen, settings, named, outputs, is_binary)
+        classes = encoding.arm_count if is_multinomial else None
+        return make_estimator(name, chosen, settings, named, outputs, is_binary, classes)
     if not is_binary and chosen.learner == "logistic":
         raise InputError(
             f"{name} is a classifier, but {settings.outcome!r} is not 0 or 1. Choose a regression learner.",
@@ -115,7 +116,8 @@ def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding
     if isinstance(chosen, OutcomeModel):
         treatment_terms = terms if chosen.treatment_terms is None else chosen.treatment_terms
     link: Link = "identity" if chosen.learner == "linear" else "logit"
-    return make_glm(name, link, encoding, columns, terms=terms, treatment_terms=treatment_terms, penalty=chosen.penalty)
+    glm = make_glm(name, link, encoding, columns, terms=terms, treatment_terms=treatment_terms, penalty=chosen.penalty)
+    return replace(glm, score_count=encoding.arm_count) if is_multinomial else glm
 
 
 def make_glm(
@@ -133,7 +135,7 @@ def make_glm(
     modifiers = (
         () if treatment_terms is None else parse_terms(treatment_terms, columns, encoding, f"{name}.treatment_terms")
     )
-    if len(main) + len(modifiers) > _MAX_GLM_TERMS:
+    if len(main) + len(modifiers) * (encoding.arm_count - 1) > _MAX_GLM_TERMS:
         raise InputError(
             f"The model for {name} has over {_MAX_GLM_TERMS:,} terms. Give it fewer terms or covariates.",
             code="too_many_terms",

@@ -11,7 +11,8 @@ from earl_spark.core.arms import TREATED, two_arm_propensities
 from earl_spark.core.design import Array
 from earl_spark.core.inference.paired import PairSums, differences, lottery, pair_sums
 from earl_spark.results.groups import Evaluation
-from earl_spark.steps.valuing import Decided, beats_all, verdict_of
+from earl_spark.steps.values import beats_all, verdict_of
+from earl_spark.steps.valuing import Decided
 from earl_spark.steps.weights import Weights
 
 
@@ -33,6 +34,8 @@ def judged_against_lottery(evaluation: Evaluation, sums: PairSums, settings: Set
     """With the gain `at_random`, and the verdict that follows from it."""
     (difference,) = differences(sums, settings.sign, settings.rule.cv_folds)
     gains = evaluation.aipw.gain | {"at_random": difference.gain}
-    helps = beats_all(gains, "treat_none", "at_random")
+    helps = beats_all([gains["treat_none"], gains["at_random"]])
     aipw = replace(evaluation.aipw, gain=gains)
-    return replace(evaluation, aipw=aipw, tailoring_helps=helps, verdict=verdict_of(helps, aipw.ate, settings))
+    verdict = verdict_of(helps, aipw.ate, settings)
+    best_arm = None if helps else evaluation.best_arm
+    return replace(evaluation, aipw=aipw, tailoring_helps=helps, verdict=verdict, best_arm=best_arm)

@@ -10,19 +10,25 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import clipped, two_arm_propensities
+from earl_spark.core.arms import clipped
 from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import min_variance_weights
 from earl_spark.core.nuisance.base import Constant
 from earl_spark.data.encoding import Patients
-from earl_spark.data.records import numbers
 from earl_spark.results.diagnostics import NuisanceFit, NuisanceFits
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.fold_models import FoldModels, RowsByModel, fit_fold_models, make_regression
 from earl_spark.steps.learners import choose_learners
-from earl_spark.steps.regressions import ByRow, Inputs, Splitting, outcome_response, treatment_response
+from earl_spark.steps.propensities import (
+    PROPENSITY,
+    KnownPropensities,
+    ModelledPropensities,
+    Propensities,
+    propensity_regressions,
+)
+from earl_spark.steps.regressions import ByRow, Inputs, Splitting, outcome_response
 
-_RESPONSES = {"propensity": treatment_response, "outcome_model": outcome_response}
+_OUTCOME_MODEL = "outcome_model"
 # Even with no clip, so that one row cannot have an infinite weight in the outcome's model.
 _LEAST_CLIP = 1e-6
 
@@ -45,28 +51,23 @@ class Nuisances(Protocol):
 
 @dataclass(frozen=True)
 class FittedNuisances:
-    """The `propensity` is modelled, or is the name of the column that holds it."""
+    """`outcomes` has the models of each response that was asked for. The first is the cohort's own outcome."""
 
     splitting: Splitting
-    propensity: FoldModels | str
-    outcome: FoldModels
+    propensities: Propensities
+    outcomes: list[FoldModels]
     predicts_by_every_model: bool
     described: NuisanceFits
 
     def predict(self, records: pa.Table, patients: Patients) -> list[Predictions]:
-        dealings: Sequence[RowsByModel] = [list(self.splitting.by_model(patients.cluster))]
+        dealings: Sequence[RowsByModel] = [self.splitting.by_model(patients.cluster)]
         if self.predicts_by_every_model:
             all_rows = np.arange(len(records))
             dealings = [[(index, all_rows)] for index in range(self.splitting.model_count)]
         return [
-            Predictions(_propensities(self.propensity, records, patients, dealt), self.outcome.predict(patients, dealt))
+            Predictions(self.propensities.predict(records, patients, dealt), self.outcomes[0].predict(patients, dealt))
             for dealt in dealings
         ]
-
-
-def _propensities(source: FoldModels | str, records: pa.Table, patients: Patients, dealt: RowsByModel) -> Array:
-    chance = numbers(records, source) if isinstance(source, str) else source.predict(patients, dealt)[:, 0]
-    return two_arm_propensities(chance)
 
 
 @dataclass(frozen=True)
@@ -74,42 +75,49 @@ class _LeastVariance:
     """The emphasis by which an outcome model makes the scores vary least. It uses no outcome."""
 
     splitting: Splitting
-    propensity: FoldModels | str
+    propensities: Propensities
     clip: float
 
     def __call__(self, records: pa.Table, patients: Patients) -> Array:
-        propensities = _propensities(self.propensity, records, patients, self.splitting.by_model(patients.cluster))
+        propensities = self.propensities.predict(records, patients, self.splitting.by_model(patients.cluster))
         return min_variance_weights(patients.arm, clipped(propensities, max(self.clip, _LEAST_CLIP)))
 
 
-def fit_nuisances(cohort: Cohort, settings: Settings) -> FittedNuisances:
+def fit_nuisances(
+    cohort: Cohort, settings: Settings, responses: Sequence[ByRow] = (outcome_response,)
+) -> FittedNuisances:
     splitting = Splitting.of(settings.splitting, settings)
-    fitted: dict[str, FoldModels] = {}
-    regressions = {}
-    for name, learner in choose_learners(cohort, settings).items():
-        if isinstance(learner, Constant):
-            intercept_only = Inputs(np.zeros(1, int))
-            fitted[name] = FoldModels(intercept_only, len(learner.means), [learner for _ in splitting.trains])
-        else:
-            regressions[name] = make_regression(name, learner, _RESPONSES[name], cohort, settings)
+    learners = choose_learners(cohort, settings)
+    of_treatment = []
+    if (learner := learners.get(PROPENSITY)) is not None:
+        assert not isinstance(learner, Constant)
+        of_treatment = propensity_regressions(learner, cohort, settings)
+    of_outcomes, outcomes = [], []
+    if isinstance(learner := learners[_OUTCOME_MODEL], Constant):
+        intercept_only = Inputs(np.zeros(1, int))
+        constant = FoldModels(intercept_only, len(learner.means), [learner for _ in splitting.trains])
+        outcomes = [constant for _ in responses]
+    else:
+        of_outcomes = [
+            replace(make_regression(_OUTCOME_MODEL, learner, response, cohort, settings), copy=copy)
+            for copy, response in enumerate(responses)
+        ]
 
-    waiting = regressions.pop("outcome_model") if settings.outcome_model.objective == "min_variance" else None
-    fitted |= fit_fold_models(cohort, splitting, list(regressions.values()), settings)
-    propensity = settings.propensity.column or fitted["propensity"]
-    if waiting is not None:
-        emphases: tuple[ByRow, ...] = (*waiting.emphases, _LeastVariance(splitting, propensity, cohort.clip(settings)))
-        fitted |= fit_fold_models(cohort, splitting, [replace(waiting, emphases=emphases)], settings)
+    needs_propensities = settings.outcome_model.objective == "min_variance"
+    fitted = fit_fold_models(cohort, splitting, of_treatment + ([] if needs_propensities else of_outcomes), settings)
+    propensities: Propensities = ModelledPropensities([fitted[regression.name] for regression in of_treatment])
+    if settings.propensity.is_known:
+        propensities = KnownPropensities.of(settings)
+    if needs_propensities:
+        emphasis = _LeastVariance(splitting, propensities, cohort.clip(settings))
+        emphasized = [replace(each, emphases=(*each.emphases, emphasis)) for each in of_outcomes]
+        fitted |= fit_fold_models(cohort, splitting, emphasized, settings)
+    outcomes += [fitted[regression.name] for regression in of_outcomes]
 
     described = NuisanceFits(
-        propensity=NuisanceFit(rows_sampled=fitted["propensity"].rows_sampled if "propensity" in fitted else None),
-        outcome_model=NuisanceFit(rows_sampled=fitted["outcome_model"].rows_sampled),
+        propensity=NuisanceFit(rows_sampled=fitted[PROPENSITY].rows_sampled if of_treatment else None),
+        outcome_model=NuisanceFit(rows_sampled=outcomes[0].rows_sampled),
         summarized_labels=cohort.encoding.labels.summarized or None,
-        warnings=[warning for fit in fitted.values() for warning in fit.warnings],
+        warnings=list(dict.fromkeys(warning for fit in fitted.values() for warning in fit.warnings)),
     )
-    return FittedNuisances(
-        splitting=splitting,
-        propensity=propensity,
-        outcome=fitted["outcome_model"],
-        predicts_by_every_model=settings.splitting == "paper",
-        described=described,
-    )
+    return FittedNuisances(splitting, propensities, outcomes, settings.splitting == "paper", described)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import FREE
+from earl_spark.core.arms import FREE, TREATED
 from earl_spark.core.blocks import add_all, rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import NuisanceRows
@@ -20,10 +20,11 @@ from earl_spark.data.encoding import POOLED, Encoding
 from earl_spark.data.roles import distinct
 from earl_spark.errors import InputError
 from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.rules.forms.by_arm import ByArm
 from earl_spark.rules.forms.linear import LinearFunction
+from earl_spark.steps.augmenting import net_of_cost
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.learners import make_glm, nuisance_columns
-from earl_spark.steps.weighing import net_outcome
 
 # The most numbers that the sums of all subpopulations and folds may hold.
 _MAX_ENTRIES = 50_000_000
@@ -45,7 +46,7 @@ class _Pass:
         rows = NuisanceRows(
             x=patients.x.select(self.columns),
             arm=patients.arm,
-            response=self.sign * net_outcome(patients, self.sign),
+            response=self.sign * net_of_cost(patients.outcome, patients, self.sign),
             sample_weight=patients.sample_weight,
             cluster=patients.cluster,
         )
@@ -74,7 +75,8 @@ def q_learning(
         treatment_terms=modifiers,
         penalty=chosen.penalty if chosen.learner == "linear" else 0.0,
     )
-    if len(subpopulations) * folds.count * (len(learner.terms) + len(learner.treatment_terms)) ** 2 > _MAX_ENTRIES:
+    width = len(learner.terms) + (encoding.arm_count - 1) * len(learner.treatment_terms)
+    if len(subpopulations) * folds.count * width**2 > _MAX_ENTRIES:
         raise InputError(
             "Q-learning has too many terms for this many subpopulations. Use fewer of either, or method: earl.",
             code="too_many_terms",
@@ -91,10 +93,17 @@ def q_learning(
     for subpopulation in subpopulations:
         for held_out_fold in folds.held_out_folds:
             keys = [(subpopulation, fold) for fold in np.flatnonzero(folds.trains(held_out_fold)).tolist()]
-            coef = np.zeros(len(rule_columns))
-            coef[is_modifier] = learner.treatment_effect(one_row, add_all(sums[key] for key in keys if key in sums))
-            fits[subpopulation, held_out_fold] = Fit(LinearFunction(coef))
+            coef = np.zeros((encoding.arm_count, len(rule_columns)))
+            coef[1:, is_modifier] = learner.treatment_effect(one_row, add_all(sums[key] for key in keys if key in sums))
+            fits[subpopulation, held_out_fold] = Fit(_function(coef))
     return fits
+
+
+def _function(effects: Array) -> DecisionFunction:
+    """From each arm's (K, p) against the first."""
+    if len(effects) == 2:
+        return LinearFunction(effects[TREATED])
+    return ByArm(tuple(map(LinearFunction, effects - effects.mean(axis=0))))
 
 
 def _modifiers(settings: Settings) -> tuple[str, ...]:

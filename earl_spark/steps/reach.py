@@ -1,4 +1,4 @@
-"""For how many rows each one speaks about the effect, where some lie under a label with one treatment."""
+"""For how many rows each one speaks about an arm, where some lie under a label that lacks it, or has no other."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earl_spark.core.arms import FREE
+from earl_spark.core.arms import FREE, singled_out
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Model
 from earl_spark.data.encoding import Patients
@@ -19,19 +19,26 @@ _MOST_UNEVEN = 5
 
 @dataclass(frozen=True)
 class Reach:
-    """Of the weight with a choice, this `share` is comparable. The `model` tells that chance from the `inputs`.
+    """Each of the S arms that are singled out can be compared in one of the `shares` (S,) of the weight with a choice.
 
-    By subpopulation, the `scales` make the comparable rows speak for just as much weight as there is.
+    Its entry in `models` tells that chance from the `inputs`. The `scales` (subpopulations, S) make the rows that can
+    be compared speak for just as much weight as there is.
     """
 
     book: LabelBook
-    share: float
+    arms: int
+    shares: Array
     inputs: Inputs
-    model: Model
+    models: list[Model]
     scales: Array
 
+    def share_of(self, arm: int) -> float:
+        return float(self.shares[singled_out(self.arms).index(arm)])
+
     def of(self, patients: Patients) -> Array:
-        """(n,). It is 0 for a row that is not comparable. One with no choice speaks only for itself."""
-        chance = self.model.predict(self.inputs.design(patients))[:, 0]
-        with_a_choice = self.scales[patients.subpopulation] / np.maximum(chance, self.share / _MOST_UNEVEN)
-        return self.book.comparable(patients.labels) * np.where(patients.forced == FREE, with_a_choice, 1)
+        """(n, S). It is 0 where a row cannot be compared. One with no choice speaks only for itself."""
+        x = self.inputs.design(patients)
+        chances = np.hstack([model.predict(x) for model in self.models])
+        with_a_choice = self.scales[patients.subpopulation] / np.maximum(chances, self.shares / _MOST_UNEVEN)
+        compared = self.book.compared(patients.labels, self.arms)[:, singled_out(self.arms)]
+        return compared * np.where(patients.forced[:, None] == FREE, with_a_choice, 1)

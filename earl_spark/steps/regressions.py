@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -10,12 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings, SplittingKind
-from earl_spark.core.arms import TREATED
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import assign_folds
 from earl_spark.core.nuisance.base import Learner, NuisanceRows
-from earl_spark.core.nuisance.labels import SUMMARY_COUNT
 from earl_spark.data.code_lists import count_name
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.label_book import LabelBook
@@ -53,9 +51,9 @@ class Splitting:
     def fold(self, cluster: Array) -> Array:
         return assign_folds(cluster, self.folds, self.seed)
 
-    def by_model(self, cluster: Array) -> Iterator[tuple[int, Array]]:
+    def by_model(self, cluster: Array) -> list[tuple[int, Array]]:
         """Each model's index, and the rows that it predicts for: those of its fold, or all if it is the only one."""
-        return rows_by_value(self.fold(cluster) % self.model_count)
+        return list(rows_by_value(self.fold(cluster) % self.model_count))
 
     def thinned(self, rows: int) -> Array:
         """As `trains`, but in a large table each fold is left to only a few of its models, and at least to one."""
@@ -82,7 +80,7 @@ class Inputs:
 
     def positions_among_all_codes(self, encoding: Encoding) -> Array:
         """The columns of the `design` of `with_all_codes` that make this one's."""
-        summary_count = 0 if self.labels is None else SUMMARY_COUNT * len(self.labels.summarized)
+        summary_count = 0 if self.labels is None else self.labels.summary_width * len(self.labels.summarized)
         dense_width = np.count_nonzero(self.columns < encoding.dense_width)
         of_sparse = np.searchsorted(self.with_all_codes().columns, self.columns[dense_width:])
         return np.append(np.arange(dense_width + summary_count), summary_count + of_sparse)
@@ -98,17 +96,24 @@ class Inputs:
     def positions(self, name: str, encoding: Encoding) -> Array:
         """The columns of `design` that come from this covariate."""
         summarized = [] if self.labels is None else self.labels.summarized
+        width = 0 if self.labels is None else self.labels.summary_width
         terms = [*encoding.spans[name], *encoding.spans.get(count_name(name), ())]
         positions = np.flatnonzero(np.isin(self.columns, encoding.design_column[terms]))
         dense_width = np.count_nonzero(self.columns < encoding.dense_width)
-        positions[positions >= dense_width] += SUMMARY_COUNT * len(summarized)
+        positions[positions >= dense_width] += width * len(summarized)
         if name not in summarized:
             return positions
-        return np.append(positions, dense_width + SUMMARY_COUNT * summarized.index(name) + np.arange(SUMMARY_COUNT))
+        return np.append(positions, dense_width + width * summarized.index(name) + np.arange(width))
 
 
-def treatment_response(records: pa.Table, patients: Patients) -> Array:
-    return (patients.arm == TREATED).astype(float)
+@dataclass(frozen=True)
+class Received:
+    """The response of a model of the treatment: 1 in this `arm`. Without one, the model is multinomial."""
+
+    arm: int | None
+
+    def __call__(self, records: pa.Table, patients: Patients) -> Array:
+        return (patients.arm if self.arm is None else patients.arm == self.arm).astype(float)
 
 
 def outcome_response(records: pa.Table, patients: Patients) -> Array:
@@ -117,20 +122,31 @@ def outcome_response(records: pa.Table, patients: Patients) -> Array:
 
 @dataclass(frozen=True)
 class Regression(Generic[ModelT]):
-    """A `learner`, and the `response` that it is to predict from its `inputs`. Messages call it by its `name`.
+    """A `learner`, and the `response` that it is to predict from its `inputs`. Messages call it by its `title`.
 
     Each of the `emphases` multiplies the rows' weights. A row with a weight of 0 is not learned from.
+    Those that share a title are told apart by their `copy`.
     """
 
-    name: str
+    title: str
     learner: Learner[ModelT]
     response: ByRow
     inputs: Inputs
     emphases: tuple[ByRow, ...] = ()
+    copy: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.title}#{self.copy}" if self.copy else self.title
 
     @property
     def is_of_treatment(self) -> bool:
-        return self.response is treatment_response
+        return isinstance(self.response, Received)
+
+    @property
+    def sole_arm(self) -> int | None:
+        """The arm whose chance it predicts, if it is a model of just one."""
+        return self.response.arm if isinstance(self.response, Received) else None
 
     def rows(self, records: pa.Table, patients: Patients) -> NuisanceRows:
         weight = patients.sample_weight

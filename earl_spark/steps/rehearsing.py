@@ -14,7 +14,7 @@ from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.core.policy.trials import Trial, TrialSums
 from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Blocks
-from earl_spark.rules.forms.base import DecisionFunction, scores_of_all
+from earl_spark.rules.forms.base import DecisionFunction, room_for_scores, scores_of_all
 from earl_spark.steps.costs import Costs
 from earl_spark.steps.weighing import WeightedRows
 
@@ -75,9 +75,9 @@ class _Pass:
 
     def _of_population(self, block: WeightedRows, population: int) -> dict[Key, TrialSums]:
         entries = [self.rehearsals[population, fold] for fold in self.folds.held_out_folds]
-        scores = np.empty((len(entries) * len(entries[0]), len(block)))
+        scores = room_for_scores(len(entries) * len(entries[0]), entries[0][0][0], len(block))
         for tuning_fold, run in runs(block.tuning_fold):
-            scores[:, run] = scores_of_all([rule[tuning_fold] for entry in entries for rule in entry], block.x[run])
+            scores[..., run] = scores_of_all([rule[tuning_fold] for entry in entries for rule in entry], block.x[run])
         rows = self.costs.rows(block, population)
         row_folds = self.folds.held_out_fold_of(block.tuning_fold)
         return {

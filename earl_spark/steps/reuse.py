@@ -13,36 +13,45 @@ import pyarrow as pa
 from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import two_arm_propensities
-from earl_spark.data.encoding import Patients
+from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import array, by_hash, joined, with_column
 from earl_spark.data.request import Request
 from earl_spark.engines.base import Engine, itself
 from earl_spark.errors import InputError, listing
 from earl_spark.io import paths
-from earl_spark.results.diagnostics import ARM_NAMES, NuisanceFits
+from earl_spark.results.diagnostics import NuisanceFits
 from earl_spark.results.summary import Summary
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.nuisances import Predictions
+from earl_spark.steps.weights_table import arm_columns
 
 # The settings that the weights depend on. The rule's own settings are free to change.
 _SHAPING_SETTINGS = """
     id treatment outcome better covariates categorical by sample_weight missing propensity outcome_model splitting folds
     clip seed missing_outcome event horizon measure must_treat never_treat cluster negative_controls
-    event_label missing_values followed
+    event_label missing_values followed arms
 """
-_OUTCOME_COLUMNS = [f"q_{arm}" for arm in ARM_NAMES]
-_PREDICTION_COLUMNS = ["unclipped_propensity", *_OUTCOME_COLUMNS]
 
 
 @dataclass(frozen=True)
 class StoredNuisances:
-    """Reads the predictions that `attach_weights` has added to the records."""
+    """Reads the predictions that `attach_weights` has added to the records. Their columns are by arm."""
 
     described: NuisanceFits
+    propensity_columns: list[str]
+    outcome_columns: list[str]
+
+    @staticmethod
+    def of(described: NuisanceFits, encoding: Encoding) -> StoredNuisances:
+        propensities, outcomes = (arm_columns(encoding, prefix) for prefix in ("unclipped_propensity", "q"))
+        return StoredNuisances(
+            described, *([names[arm] for arm in sorted(names)] for names in (propensities, outcomes))
+        )
 
     def predict(self, records: pa.Table, patients: Patients) -> list[Predictions]:
-        outcomes = np.column_stack([array(records, name) for name in _OUTCOME_COLUMNS])
-        return [Predictions(two_arm_propensities(array(records, "unclipped_propensity")), outcomes)]
+        outcomes = np.column_stack([array(records, name) for name in self.outcome_columns])
+        chances = np.column_stack([array(records, name) for name in self.propensity_columns])
+        return [Predictions(chances if chances.shape[1] > 1 else two_arm_propensities(chances[:, 0]), outcomes)]
 
 
 def check_settings_match(earlier: Summary, run_dir: str, settings: Settings) -> None:
@@ -80,17 +89,21 @@ def attach_weights(engine: Engine, cohort: Cohort, earlier: Summary) -> tuple[Co
             f"then, {cohort.profile.rows:,} now). Use the same data, or train without --weights.",
             code="weights_mismatch",
         )
-    request = Request({"train --weights": ["row_key", *_PREDICTION_COLUMNS]})
+    nuisances = StoredNuisances.of(replace(earlier.nuisances, reused_from=run_dir), cohort.encoding)
+    columns = [*nuisances.propensity_columns, *nuisances.outcome_columns]
+    request = Request({"train --weights": ["row_key", *columns]})
     stored = engine.open(Source(path=paths.join(run_dir, "weights")), request).blocks
     buckets = cohort.block_count
-    matched = cohort.records.union(stored).regroup(partial(_by_key, buckets=buckets), _join, buckets)
+    matched = cohort.records.union(stored).regroup(
+        partial(_by_key, buckets=buckets), partial(_join, columns=columns), buckets
+    )
     records, unmatched = matched.keep(itself, parts=2)
     if unmatched_rows := unmatched.sum(itself):
         raise InputError(
             f"The weights table in {run_dir} lacks {unmatched_rows:,} of the rows. Run earl-spark weights again.",
             code="weights_mismatch",
         )
-    return replace(cohort, records=records), StoredNuisances(replace(earlier.nuisances, reused_from=run_dir))
+    return replace(cohort, records=records), nuisances
 
 
 def _is_stored(table: pa.Table) -> bool:
@@ -102,7 +115,7 @@ def _by_key(table: pa.Table, buckets: int) -> Iterator[tuple[int, pa.Table]]:
     return by_hash(table, "row_key" if _is_stored(table) else "key", buckets)
 
 
-def _join(_: int, pieces: list[pa.Table]) -> tuple[pa.Table | None, int]:
+def _join(_: int, pieces: list[pa.Table], columns: list[str]) -> tuple[pa.Table | None, int]:
     """The records with their predictions, and how many have none. Rows that share a key are alike, so any serves."""
     record_pieces = [piece for piece in pieces if not _is_stored(piece)]
     stored_pieces = [piece for piece in pieces if _is_stored(piece)]
@@ -113,6 +126,6 @@ def _join(_: int, pieces: list[pa.Table]) -> tuple[pa.Table | None, int]:
     wanted_keys = array(records, "key").view(np.int64)
     stored_keys = array(stored, "row_key")
     matches = np.minimum(np.searchsorted(stored_keys, wanted_keys), len(stored_keys) - 1)
-    for name in _PREDICTION_COLUMNS:
+    for name in columns:
         records = with_column(records, name, array(stored, name)[matches])
     return records, int(np.count_nonzero(stored_keys[matches] != wanted_keys))

@@ -9,8 +9,9 @@ import numpy as np
 
 from earl_spark.config.rule import AUTO, RuleSettings
 from earl_spark.config.settings import Settings
+from earl_spark.core.arms import singled_out
 from earl_spark.core.design import Array
-from earl_spark.core.policy.costs import emphasis_power, overlap
+from earl_spark.core.policy.costs import emphasis_power
 from earl_spark.core.policy.fits import Fit, Fits
 from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
@@ -34,7 +35,7 @@ from earl_spark.steps.weights import Weights, tuning_folds
 _COPIES = 8
 # A row has this many numbers besides its design.
 _ROW_EXTRAS = 4
-# And on its way to a task, at most this many.
+# And on its way to a task, at most this many, and two more for each further score.
 _SENT_EXTRAS = 7
 # One fold is held out, and tuning leaves out another.
 _FEWEST_FOLDS = 3
@@ -85,6 +86,7 @@ def make_learners(cohort: Cohort, settings: Settings, rule: RuleSettings) -> dic
         rows=cohort.profile.rows,
         subpopulations=len(cohort.encoding.subpopulations),
         seed=settings.seed,
+        arms=cohort.encoding.arm_count,
     )
     return candidate_learners(task)
 
@@ -109,7 +111,8 @@ def check_fitting(cohort: Cohort, settings: Settings) -> None:
 
 
 def _most_rows_sent(cohort: Cohort, settings: Settings) -> float:
-    return cohort.records.most_group_bytes / (8 * (_stored_terms(cohort, settings) + _SENT_EXTRAS))
+    extras = _SENT_EXTRAS + 2 * (len(singled_out(cohort.encoding.arm_count)) - 1)
+    return cohort.records.most_group_bytes / (8 * (_stored_terms(cohort, settings) + extras))
 
 
 def _stored_terms(cohort: Cohort, settings: Settings) -> float:
@@ -188,7 +191,9 @@ def _fallback_reason(learnable: Array, rule: RuleSettings) -> str | None:
     """Why a subpopulation with these rows (tuning folds, K) cannot have a rule of its own."""
     smallest_arm = learnable.sum(axis=0).min()
     if not smallest_arm:
-        return "one arm only" if learnable.any() else "nobody has a choice"
+        if not learnable.any():
+            return "nobody has a choice"
+        return "one arm only" if learnable.shape[1] == 2 else "nobody in one arm"
     if learnable.sum() < rule.min_group_rows:
         return f"under {rule.min_group_rows:,} rows"
     if smallest_arm < MIN_REPORTABLE_COUNT:
@@ -198,7 +203,7 @@ def _fallback_reason(learnable: Array, rule: RuleSettings) -> str | None:
 
 def _costs(weights: Weights, settings: Settings, rule: RuleSettings) -> Costs:
     populations = len(weights.sizes)
-    overlaps = overlap(weights.sample.propensities[weights.sample.is_free])
+    overlaps = weights.sample.overlaps[weights.sample.is_free]
     return Costs(
         objective=rule.objective,
         sign=settings.sign,

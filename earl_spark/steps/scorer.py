@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from earl_spark.core.arms import best_arms
 from earl_spark.core.blocks import rows_by_value, runs
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import Choice
@@ -13,7 +12,7 @@ from earl_spark.core.policy.costs import arm_by_score
 from earl_spark.core.policy.fits import Fits
 from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
 from earl_spark.data.encoding import POOLED
-from earl_spark.rules.forms.base import DecisionFunction, scores_of_all
+from earl_spark.rules.forms.base import DecisionFunction, room_for_scores, scores_of_all
 from earl_spark.steps.weighing import WeightedRows
 
 
@@ -31,14 +30,14 @@ class Scorer:
         return Scorer(folds, {key: [fits[key, fold].rule for fold in order] for key in populations})
 
     def scores(self, block: WeightedRows, subpopulation: int = POOLED) -> Array:
-        """(2, n): by the rule that was fitted without each row's fold, and by the delivered rule.
+        """(2, n), or (2, K, n): by the rule that was fitted without each row's fold, and by the delivered rule.
 
         It is quick where the rows are in the order of their folds, as a block's are.
         """
         functions = self.functions[subpopulation]
-        scores = np.empty((2, len(block)))
+        scores = room_for_scores(2, functions[0], len(block))
         for fold, run in runs(self.folds.held_out_fold_of(block.tuning_fold)):
-            scores[:, run] = scores_of_all([functions[fold], functions[-1]], block.x[run])
+            scores[..., run] = scores_of_all([functions[fold], functions[-1]], block.x[run])
         return scores
 
     def tailored(self, block: WeightedRows, pooled_scores: Array) -> Array:
@@ -48,7 +47,7 @@ class Scorer:
         scores = pooled_scores.copy()
         for subpopulation, rows in rows_by_value(block.subpopulation):
             if self._has_other_rules(subpopulation):
-                scores[:, rows] = self.scores(block[rows], subpopulation)
+                scores[..., rows] = self.scores(block[rows], subpopulation)
         return scores
 
     def choice(self, block: WeightedRows) -> Choice:
@@ -62,5 +61,5 @@ class Scorer:
 
 def choice_by(scores: Array, block: WeightedRows) -> Choice:
     """From `Scorer.scores`."""
-    held_out, delivered = arm_by_score(scores)
+    held_out, delivered = arm_by_score(scores) if block.arm_count == 2 else best_arms(scores, block.allowed)
     return Choice(held_out, delivered).within(block.forced)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from statistics import fmean
+
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import TREATED
 from earl_spark.core.policy.fits import Fit
 from earl_spark.data.columns import Level
 from earl_spark.data.encoding import POOLED
@@ -37,9 +38,9 @@ def describe_groups(
         )
         has_paper_figures = population == POOLED and bool(fit.parts) and rules.settings.relaxed
         group = Group(
-            group=_labels(cohort, key),
+            group=group_labels(cohort, key),
             n=int(weights.counts.rows[population].sum()),
-            n_treated=int(weights.counts.rows[population, TREATED]),
+            n_treated=weights.treated_rows(population),
             training=training,
             evaluation=evaluations[population],
             tuning=None if fallback or fit.own_share == 0 else _candidates(fit, evaluations[population], settings.sign),
@@ -63,7 +64,7 @@ def describe_terms(cohort: Cohort, settings: Settings) -> dict[str, TermScale]:
     return {name: TermScale(sd=deviation, indicator=name not in amounts) for name, deviation in deviations}
 
 
-def _labels(cohort: Cohort, key: tuple[Level, ...]) -> dict[str, LabelValue | None]:
+def group_labels(cohort: Cohort, key: tuple[Level, ...]) -> dict[str, LabelValue | None]:
     """Empty for the whole population, whose key is."""
     roles = cohort.encoding.roles
     levels = zip(roles.by, key, strict=False)
@@ -71,8 +72,11 @@ def _labels(cohort: Cohort, key: tuple[Level, ...]) -> dict[str, LabelValue | No
 
 
 def _candidates(fit: Fit[DecisionFunction], evaluation: Evaluation, sign: float) -> Candidates | None:
-    treat_none = evaluation.aipw.value["treat_none"]
-    if fit.tuning is None or treat_none is None:
+    # The gains are over treating nobody, or over the mean of several arms.
+    values = evaluation.aipw.value
+    of_baseline = [values["treat_none"]] if "treat_none" in values else [each.value for each in evaluation.arms or []]
+    known = [value.estimate for value in of_baseline if value is not None]
+    if fit.tuning is None or not known:
         return None
     penalties, shifts, *kernel_parameters = fit.tuning.candidates.T.tolist()
     return Candidates(
@@ -80,5 +84,5 @@ def _candidates(fit: Fit[DecisionFunction], evaluation: Evaluation, sign: float)
         shift=shifts,
         kernel_parameter=kernel_parameters[0] if kernel_parameters else None,
         loss=fit.tuning.risks.tolist(),
-        value=(treat_none.estimate + sign * fit.tuning.gains).tolist(),
+        value=(fmean(known) + sign * fit.tuning.gains).tolist(),
     )

@@ -9,6 +9,7 @@ import pyarrow as pa
 from scipy.special import logit
 
 from earl_spark.config.settings import Settings
+from earl_spark.core.arms import TREATED
 from earl_spark.core.design import Array
 from earl_spark.data.eligibility import usual_care_tests, with_overrides
 from earl_spark.data.encoding import Encoding
@@ -18,7 +19,7 @@ from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.crossfit import cross_fit
 from earl_spark.steps.learners import make_glm, nuisance_columns
-from earl_spark.steps.regressions import Inputs, Regression, Splitting, treatment_response
+from earl_spark.steps.regressions import Inputs, Received, Regression, Splitting
 
 _SETTING = "keep_usual_below"
 # Just enough to keep the coefficients finite where a group is always treated.
@@ -32,7 +33,7 @@ def keep_usual_care(cohort: Cohort, settings: Settings) -> Cohort:
     names = nuisance_columns(settings)
     columns = encoding.design_columns(names)
     learner = make_glm(_SETTING, "logit", encoding, names, terms=names, treatment_terms=None, penalty=_PENALTY)
-    regression = Regression(_SETTING, learner, treatment_response, Inputs(columns))
+    regression = Regression(_SETTING, learner, Received(TREATED), Inputs(columns))
     fitted = cross_fit(cohort, Splitting.of("none", settings), [regression], settings)[_SETTING]
     (model,) = fitted.models
     bound = -float(logit(settings.keep_usual_below))

@@ -25,7 +25,7 @@ def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Ite
     if diagnostics.n_clipped:
         clip = cohort.clip(settings)
         message = f"Propensities were clipped to [{clip:g}, {1 - clip:g}] in {counted(diagnostics.n_clipped)} rows."
-        if diagnostics.n_clipped > _MANY_CLIPPED * weights.evidence.sums.rows:
+        if diagnostics.n_clipped > _MANY_CLIPPED * weights.evidence.rows:
             message += " With so many, the intervals are too narrow. Lower clip, or restrict the cohort."
         yield Problem("clipped", None, message)
     if cohort.units < _FEW_CLUSTERS:

@@ -14,12 +14,13 @@ import pyarrow as pa
 
 from earl_spark.config.rule import LINEAR
 from earl_spark.config.settings import Settings
+from earl_spark.core.arms import TREATED
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import Draw
 from earl_spark.core.policy.folds import TuningFolds
-from earl_spark.data.eligibility import REASON_NAMES
-from earl_spark.data.encoding import POOLED
-from earl_spark.engines.base import Blocks, itself
+from earl_spark.data.eligibility import REASONS_IN_TRAINING
+from earl_spark.data.encoding import POOLED, Encoding
+from earl_spark.engines.base import Blocks, WeightColumns, itself
 from earl_spark.errors import InputError
 from earl_spark.results.diagnostics import Diagnostics
 from earl_spark.steps.cohort import Cohort
@@ -29,6 +30,7 @@ from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.learners import flexible_inputs
 from earl_spark.steps.nuisances import Nuisances
 from earl_spark.steps.weighing import BlockReport, Weighing, WeightedRows, with_design_as
+from earl_spark.steps.weights_table import weight_columns
 
 # The driver gets a sample of at most this many rows, and this many numbers.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 10_000, 2_000_000
@@ -54,7 +56,7 @@ class Weights:
     """`table` is what users get, and `rows` what rules are learned from. In `counts`, POOLED holds everyone.
 
     `origin` is about the mean outcome. The rows are `clustered` if any two share a cluster. It `is_binary` if the
-    outcome is 0 or 1 wherever it was seen.
+    outcome is 0 or 1 wherever it was seen. `weighing` made them.
     """
 
     table: Blocks[pa.Table]
@@ -68,11 +70,31 @@ class Weights:
     evidence: Evidence
     diagnostics: Diagnostics
     views: list[View]
+    weighing: Weighing
+
+    @property
+    def encoding(self) -> Encoding:
+        """That of the nuisances."""
+        return self.weighing.encoding
+
+    @property
+    def columns(self) -> WeightColumns:
+        return weight_columns(self.encoding)
 
     @property
     def sizes(self) -> Array:
         """The rows of each population."""
         return self.counts.rows.sum(axis=1)
+
+    def diagnostics_of(self, arm: int) -> Diagnostics:
+        """Against the rest."""
+        if self.diagnostics.arms is None:
+            return self.diagnostics
+        return self.diagnostics.arms[self.encoding.listed_arms.index(arm)].diagnostics
+
+    def treated_rows(self, population: int) -> int | None:
+        """None with several arms."""
+        return int(self.counts.rows[population, TREATED]) if self.encoding.arm_count == 2 else None
 
 
 def tuning_folds(settings: Settings) -> TuningFolds:
@@ -107,20 +129,20 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
     counts = report.counts.with_pooled()
     _check_usable(report.unusable, counts)
     assert report.evidence is not None
-    diagnostics = diagnosing.describe(report.evidence, settings)
-    _check_overlap(diagnostics, settings)
+    _check_overlap(report.evidence, settings)
     return Weights(
         table=table,
         rows=rows.map(partial(with_design_as, dtype=np.float64)),
         sample=WeightedRows.stack(report.sample),
         counts=counts,
-        reasons=dict(zip(REASON_NAMES, report.reasons.tolist(), strict=True)),
+        reasons={reason.name.lower(): int(report.reasons[reason]) for reason in REASONS_IN_TRAINING},
         origin=diagnosing.origin,
         clustered=cohort.units < cohort.profile.rows,
         is_binary=weighing.is_binary,
         evidence=report.evidence,
-        diagnostics=diagnostics,
+        diagnostics=diagnosing.describe(report.evidence, settings),
         views=[View(weighing.tuning_folds.held_out_folds)],
+        weighing=weighing,
     )
 
 
@@ -156,8 +178,8 @@ def _check_usable(unusable: int, counts: PopulationCounts) -> None:
         )
 
 
-def _check_overlap(diagnostics: Diagnostics, settings: Settings) -> None:
-    if diagnostics.propensity_fit.auc >= _NO_OVERLAP and not settings.trusted:
+def _check_overlap(evidence: Evidence, settings: Settings) -> None:
+    if max(of_arm.sums.propensity_auc() for of_arm in evidence.by_arm.values()) >= _NO_OVERLAP and not settings.trusted:
         raise InputError(
             f"There is no overlap: together the covariates tell who got which {settings.treatment!r}, so the arms "
             "cannot be compared. Restrict the cohort to patients who could get either, or leave out covariates that "

@@ -58,7 +58,7 @@ def _signature(rule: RuleDefinition) -> ModelSignature:
 
     types = {
         "score": "double",
-        "recommended": _LABEL_TYPES[type(rule.treated)],
+        "recommended": _LABEL_TYPES[type(rule.arms[0])],
         "fallback": "boolean",
         "reason": "string",
     }

@@ -121,5 +121,8 @@ def _attrition(run: Run, cohort: Cohort) -> list[AttritionStep]:
     if (events := cohort.describe().events) is not None:
         steps[f"ending in the event ({events.event})"] = events.n_events or 0
         steps["censored"] = events.n_censored or 0
-    steps["treated"] = profile.labels[settings.treatment].counts[cohort.encoding.arm_levels[TREATED]]
+    encoding = cohort.encoding
+    for arm in encoding.listed_arms if settings.has_several_arms else [TREATED]:
+        name = f"in the arm {encoding.arm_names[arm]}" if settings.has_several_arms else "treated"
+        steps[name] = profile.labels[settings.treatment].counts[encoding.arm_levels[arm]]
     return [AttritionStep(step=step, rows=rows) for step, rows in steps.items()]

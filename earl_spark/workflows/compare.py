@@ -34,12 +34,12 @@ def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
         weighed = weigh_to_learn(run, read_to_learn(run))
         cohort, weights = weighed.cohort, weighed.weights
         ours, summary = learn(run, weighed)
-        unfit = _unfit_methods(cohort, summary)
+        unfit = _unfit_methods(cohort, summary, settings)
         if not settings.compare:
             summary = summary.warned(Problem("method_left_out", None, message) for message in unfit.values())
 
         fitted = [ours]
-        for rival in dict.fromkeys(settings.compare or _usual_rivals(settings.rule, unfit)):
+        for rival in dict.fromkeys(settings.compare or _usual_rivals(settings, unfit)):
             if rival != settings.rule:
                 log.info("Fitting %s", method_name(rival, among=[settings.rule]))
                 fitted.append(fit_rules(cohort, weights, settings, rival, run.engine.parallel))
@@ -62,18 +62,23 @@ def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
     return Outcome(track(store, published), weights_frame(run, weighed), rules[0])
 
 
-def _unfit_methods(cohort: Cohort, summary: Summary) -> dict[str, str]:
+def _unfit_methods(cohort: Cohort, summary: Summary, settings: Settings) -> dict[str, str]:
     """Why, by method."""
     unfit = {}
     if long_lists(cohort):
         unfit["q_learning"] = "The cohort has too many codes for Q-learning, which was left out."
+    if settings.has_several_arms:
+        return unfit
     if long_lists(cohort) or not is_searchable(summary.data.n, len(summary.terms)):
         unfit["value_search"] = "The cohort is too large for value search, which was left out."
     return unfit
 
 
-def _usual_rivals(rule: RuleSettings, unfit: Collection[str]) -> list[RuleSettings]:
+def _usual_rivals(settings: Settings, unfit: Collection[str]) -> list[RuleSettings]:
     changes = [{"loss": loss} for loss in get_args(LossName)]
-    changes += [{"method": method} for method in ("owl", "q_learning", "value_search") if method not in unfit]
-    linear = rule.model_dump() | {"form": LINEAR}
-    return [RuleSettings.model_validate(rival_settings(linear, change)) for change in changes]
+    changes += [{"method": method} for method in ("owl", "q_learning", "value_search")]
+    if settings.has_several_arms:
+        changes = [{"loss": "logistic"}, {"method": "owl", "loss": "logistic"}, {"method": "q_learning"}]
+    linear = settings.rule.model_dump() | {"form": LINEAR}
+    fitting = [change for change in changes if change.get("method") not in unfit]
+    return [RuleSettings.model_validate(rival_settings(linear, change)) for change in fitting]

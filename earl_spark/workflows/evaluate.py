@@ -10,8 +10,7 @@ from functools import partial
 import numpy as np
 
 from earl_spark.checks.verdicts import give_verdicts
-from earl_spark.config.settings import Settings
-from earl_spark.core.arms import TREATED
+from earl_spark.config.settings import Settings, parse_settings
 from earl_spark.core.inference.intervals import Choice
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.conditions import parse_condition
@@ -25,7 +24,8 @@ from earl_spark.rules.columns import redefinition_warnings
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.rule import Rule
 from earl_spark.steps.incumbent import Incumbent, check_labels
-from earl_spark.steps.valuing import Decided, describe_value, sum_over_clusters
+from earl_spark.steps.values import describe_value
+from earl_spark.steps.valuing import Decided, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
 from earl_spark.tracking.loading import find_rule
@@ -40,9 +40,15 @@ SavedRule = Rule | str | os.PathLike[str]
 def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str | None, df: Frame = None) -> Outcome:
     if saved is not None and guideline is None:
         rule = saved if isinstance(saved, Rule) else find_rule(os.fspath(saved), settings.mlflow)
-        if settings.treated is None:
-            settings = settings.model_copy(update={"treated": rule.treated})
+        if settings.treated is None and not settings.arms and not settings.stages:
+            labels = {"arms": rule.arms} if rule.has_several_arms else {"treated": rule.treated}
+            settings = parse_settings(settings.given | labels)
     elif guideline is not None and saved is None:
+        if settings.has_several_arms or settings.has_several_stages:
+            raise InputError(
+                "A guideline says whom to treat, so it cannot go with several arms or stages. Evaluate a saved rule.",
+                code="conflicting_settings",
+            )
         rule = _as_rule(guideline, settings)
     else:
         raise InputError("Give either a saved rule or a guideline to evaluate.", code="conflicting_settings")
@@ -99,7 +105,7 @@ def _describe_whole(sums: ValueSums, weights: Weights, settings: Settings) -> Gr
     return Group(
         group={},
         n=int(weights.sizes[POOLED]),
-        n_treated=int(weights.counts.rows[POOLED, TREATED]),
+        n_treated=weights.treated_rows(POOLED),
         evaluation=describe_value(sums, weights, settings),
     )
 

@@ -81,7 +81,7 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
     log.info("Computing the augmented weights")
     weights = make_weights(cohort, nuisances, settings)
     if run.folder is not None:
-        run.engine.write_weights(weights.table, settings.id, run.folder.staging / "weights")
+        run.engine.write_weights(weights.table, weights.columns, run.folder.staging / "weights")
     summary = Summary(
         version=__version__,
         run_dir=None if run.folder is None else run.folder.final.path,
@@ -96,7 +96,7 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
         cohort=None if run.built is None else run.built.account,
         data=cohort.describe(),
         source_version=cohort.source_version,
-        eligibility=dict(weights.reasons) if weights.counts.forced_mass.any() else None,
+        eligibility=dict(weights.reasons) if weights.reasons["score"] < cohort.profile.rows else None,
         nuisances=nuisances.described,
         diagnostics=weights.diagnostics,
     )

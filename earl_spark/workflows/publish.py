@@ -113,4 +113,4 @@ def with_mlflow_failure(summary: Summary, error: Exception) -> Summary:
 def weights_frame(run: Run, weighed: Weighed) -> Frame:
     """Once the run's folder is in place."""
     folder = None if run.folder is None else run.folder.final / "weights"
-    return run.engine.weights_frame(weighed.weights.table, run.settings.id, folder, weighed.cohort.fingerprint)
+    return run.engine.weights_frame(weighed.weights.table, weighed.weights.columns, folder, weighed.cohort.fingerprint)

@@ -1,6 +1,7 @@
 """The nuisances, the AIPW scores and the values take any number of arms. Here there are three."""
 
 from dataclasses import astuple
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -100,7 +101,8 @@ def test_values_gains_and_effects_match_their_formulas():
         assert sums.share_recommended(arm) == pytest.approx((best == arm).mean())
         by_ipw = np.average(OUTCOME[arm == ARM], weights=1 / PROPENSITIES[arm == ARM, arm])
         assert estimator.ipw().by_arm[arm].estimate == pytest.approx(by_ipw)
-    assert [astuple(effect) for effect in values.effects] == [mean_of(scores[:, arm] - scores[:, 0]) for arm in (1, 2)]
+    for first, second in permutations(range(3), 2):
+        assert astuple(values.effects[first, second]) == mean_of(scores[:, first] - scores[:, second])
 
     pair = following(rows, Choice(best, best)), following(rows, Choice(ARM, ARM))
     (difference,) = differences(pair_sums(rows, [pair], clustered=False), sign=1.0, folds=5)

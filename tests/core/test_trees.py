@@ -61,7 +61,7 @@ def searched(terms, benefit, depth, fewest, max_share=None):
     rows = CostRows(Design(terms), np.maximum(benefit, 0), np.maximum(-benefit, 0), np.ones(ROWS), folds)
     population = Population(Asking(COVARIATES, unscaled, fewest, 11), rows, 1.0, all_rows=None, fit_key=0)
     spec = TreeSpec(TuningFolds(3), depth, quiet=False, rehearses=False)
-    tree = learn_tree(population, spec, [NONE_HELD_OUT], max_share)[NONE_HELD_OUT].rule
+    (tree,) = learn_tree(population, spec, [NONE_HELD_OUT], max_share)[NONE_HELD_OUT].rule
     branches, ends = zip(*leaves(tree), strict=True)
     members = Answers(rows.x, None).reaches(branches)
     return members, [leaf.score >= 0 for leaf in ends] @ members

@@ -116,9 +116,9 @@ IS_MISSING, IS_B_OR_C, IS_C = Question((2,), 0.5), Question((3, 4), 0.5), Questi
 )
 def test_answers_about_one_covariate_are_said_once(answers, words):
     features = Number("age", 60.0, True), Category("plan", ("A", "B", "C"), False)
-    assert Vocabulary(features, "new", "old").branch(tuple(answers.items())) == words
+    assert Vocabulary(features, ("old", "new")).branch(tuple(answers.items())) == words
 
 
 def test_a_label_that_would_read_as_two_is_quoted():
     features = Number("age", 60.0, True), Category("plan", ("A", "B, D", "C"), False)
-    assert Vocabulary(features, "new", "old").branch(((IS_B_OR_C, True),)) == 'where plan is one of "B, D", C'
+    assert Vocabulary(features, ("old", "new")).branch(((IS_B_OR_C, True),)) == 'where plan is one of "B, D", C'

@@ -15,19 +15,23 @@ def aipw_scores(
 
     `arm` and `outcome` are (n,). The propensities π, the outcome predictions Q and the scores are (n, K).
 
-    Where some rows could get only one arm, their `reach` (n,) is 0, and they add only the model's effect to their
-    own outcome. The other rows correct the model for them too, so their reach is above 1.
+    Where a row could not get an arm, or could get no other, its `reach` (n, K) there is 0, and it adds only the model's
+    effect to its own outcome. The other rows correct the model for it too, so their reach is above 1. Two arms share
+    one column.
     """
     received = indicators(arm, propensities.shape[1])
     if reach is None:
         return predictions + received * (outcome[:, None] - predictions) / propensities
     residual = outcome - of_arm(predictions, arm)
     inverse = inverse_propensity(arm, propensities)
-    return predictions + residual[:, None] * (1 + reach[:, None] * (received * inverse[:, None] - 1))
+    return predictions + residual[:, None] * (1 + reach * (received * inverse[:, None] - 1))
 
 
 def residual_weights(arm: Array, propensities: Array, followed: Array, reach: Array | None) -> Array:
-    """(n,): how far a policy's score moves with the outcome. `followed` is the chance that it gives the row's `arm`."""
+    """(n,): how far a policy's score moves with the outcome. `followed` is the chance that it gives the row's `arm`.
+
+    The `reach` (n,) is that in the policy's arm.
+    """
     weights = followed * inverse_propensity(arm, propensities)
     return weights if reach is None else 1 + reach * (weights - 1)
 

@@ -1,6 +1,6 @@
 """Overlap, effective sample size, covariate balance and nuisance fit, as sums over rows.
 
-The sums are by arm. Overlap, balance and the AUC compare the treated arm with the control arm.
+The sums are of two arms. Of several, each in turn is the treated one, and all the others are the control.
 """
 
 from __future__ import annotations
@@ -22,6 +22,11 @@ _BINS = 1000
 _LOG_ODDS_STEP, _LARGEST_LOG_ODDS = 0.02, 16
 _LOG_ODDS = np.arange(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS + _LOG_ODDS_STEP / 2, _LOG_ODDS_STEP)
 _BEFORE, _AFTER = 0, 1
+
+
+def poor_overlap(arms: int) -> float:
+    """The chance of an arm below which overlap is poor. It is a tenth of an even share."""
+    return round(2 * POOR_OVERLAP / arms, 3)
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,8 @@ class DiagnosticSums(Sums):
     def total_mass(self) -> float:
         return float(self.mass[:, _BEFORE].sum())
 
-    def share_poor(self) -> float:
-        edge = round(POOR_OVERLAP * _BINS)
+    def share_poor(self, bound: float) -> float:
+        edge = round(bound * _BINS)
         return float(1 - self.histogram[:, edge:-edge].sum() / self.rows)
 
     def share_by_preference(self, least: float) -> float:

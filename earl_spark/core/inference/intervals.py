@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,11 +11,12 @@ from earl_spark.core.arms import FREE, eligible, indicators
 from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array
 from earl_spark.core.inference.tails import ArmSizes, Tails
+from earl_spark.core.nuisance.base import as_observed
 
 
 @dataclass(frozen=True)
 class ControlRows(Columns):
-    """For each negative control, (n, controls): the treated arm's score less the control's, and the `noise`."""
+    """For each negative control: each later arm's score less the first's (n, controls, K − 1), and the `noise`."""
 
     benefits: Array
     noise: Array
@@ -25,6 +26,7 @@ class ControlRows(Columns):
 class EvaluationRows(Columns):
     """`propensities` and `aipw_scores` are (n, K), and the others (n,). `forced` is an arm, or FREE.
 
+    Where eligibility can rule out some of several arms, `allowed` (n, K) marks the others.
     `aipw_scores` tells of `reach`, which is None where it is 1 for all. `residual` is the outcome less its prediction.
     For a 0/1 outcome, `noise` is the variance that the prediction implies. The `controls` are the negative ones.
     """
@@ -41,6 +43,7 @@ class EvaluationRows(Columns):
     reach: Array | None
     noise: Array | None
     controls: ControlRows | None
+    allowed: Array | None = field(default=None, kw_only=True)
 
     @property
     def arm_count(self) -> int:
@@ -50,7 +53,16 @@ class EvaluationRows(Columns):
     def is_informative(self) -> Array:
         """Marks the rows that bear on an effect: they have a choice, a weight, and others to be compared with."""
         is_informative = (self.forced == FREE) & (self.sample_weight > 0)
-        return is_informative if self.reach is None else is_informative & (self.reach > 0)
+        return is_informative if self.reach is None else is_informative & (self.reach > 0).any(axis=1)
+
+    def reach_in(self, arm: Array) -> Array | None:
+        """(n,), for each row's `arm`."""
+        return None if self.reach is None else as_observed(self.reach, arm)
+
+    def giving(self, arm: int, otherwise: Array) -> Array:
+        """(n,): this arm for everyone with a choice. Where it is one of several, and ruled out, `otherwise` decides."""
+        given = eligible(arm, self.forced)
+        return given if self.allowed is None else np.where(self.allowed[:, arm], given, otherwise)
 
 
 @dataclass(frozen=True)
@@ -80,6 +92,9 @@ class Estimate:
         se = float(np.sqrt(max(variance, 0.0) * clusters / (clusters - 1)))
         below, above = tails.reaches(clusters)
         return Estimate(float(estimate), se, low=float(estimate - below * se), high=float(estimate + above * se))
+
+    def __neg__(self) -> Estimate:
+        return Estimate(-self.estimate, self.se, low=-self.high, high=-self.low)
 
     @property
     def z(self) -> float:

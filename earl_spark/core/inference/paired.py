@@ -37,16 +37,23 @@ class Policy:
 
 
 def following(rows: EvaluationRows, choice: Choice) -> Policy:
+    given = eligible(choice.held_out, rows.forced)
     return Policy(
         held_out_scores=of_arm(rows.aipw_scores, choice.held_out),
         delivered_scores=of_arm(rows.aipw_scores, choice.delivered),
         arm=choice.delivered,
-        residual_weights=_residual_weights(rows, rows.arm == eligible(choice.held_out, rows.forced)),
+        residual_weights=_residual_weights(rows, rows.arm == given, given),
     )
 
 
-def _residual_weights(rows: EvaluationRows, followed: Array) -> Array | None:
-    return None if rows.noise is None else residual_weights(rows.arm, rows.propensities, followed, rows.reach)
+def usual_care(rows: EvaluationRows) -> Policy:
+    return Policy(rows.outcome, rows.outcome, rows.arm, np.ones(len(rows)))
+
+
+def _residual_weights(rows: EvaluationRows, followed: Array, given: Array) -> Array | None:
+    if rows.noise is None:
+        return None
+    return residual_weights(rows.arm, rows.propensities, followed, rows.reach_in(given))
 
 
 def lottery(rows: EvaluationRows, chances: Array) -> Policy:
@@ -55,7 +62,7 @@ def lottery(rows: EvaluationRows, chances: Array) -> Policy:
     at_random = (chances * rows.aipw_scores).sum(axis=1)
     scores = np.where(is_free, at_random, of_arm(rows.aipw_scores, rows.forced))
     followed = np.where(is_free, of_arm(chances, rows.arm), rows.arm == rows.forced)
-    return Policy(scores, scores, rows.forced, _residual_weights(rows, followed))
+    return Policy(scores, scores, rows.forced, _residual_weights(rows, followed, rows.arm))
 
 
 @dataclass(frozen=True)

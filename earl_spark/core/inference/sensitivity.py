@@ -46,14 +46,14 @@ class SensitivitySums(Sums):
 
 def sensitivity_sums(rows: EvaluationRows, contrasts: Sequence[tuple[Array, Array]]) -> SensitivitySums:
     """Each contrast is between two policies, given as each row's arm (n,) under them."""
-    reach = np.ones(len(rows)) if rows.reach is None else rows.reach
     weight = rows.sample_weight * rows.is_informative
     inverses = np.divide(1, rows.propensities, out=np.zeros_like(rows.propensities), where=rows.propensities > 0)
     squared_inverse = of_arm(inverses, rows.arm) ** 2
     expected_squares, squares = [], []
     for first, second in contrasts:
         # A confounder of the rows that are not comparable has no say, so those that are count as the whole.
-        differing = weight * reach * (first != second)
+        reaches = [reach for arm in (first, second) if (reach := rows.reach_in(arm)) is not None]
+        differing = weight * (np.mean(reaches, axis=0) if reaches else 1.0) * (first != second)
         expected_squares.append(differing @ (of_arm(inverses, first) + of_arm(inverses, second)))
         squares.append(differing @ (squared_inverse * ((rows.arm == first) | (rows.arm == second))))
     return SensitivitySums(

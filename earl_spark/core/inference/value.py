@@ -7,10 +7,11 @@ from the cross-products of those terms' sums within clusters, so one pass serves
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
-from earl_spark.core.arms import FREE, eligible, of_arm
+from earl_spark.core.arms import FREE, of_arm
 from earl_spark.core.blocks import Sums, count_by
 from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import residual_weights
@@ -34,9 +35,14 @@ _Contrast = tuple[_Policy, _Policy | None]
 """The first policy's value, less the second's if there is one."""
 
 
+def _pairs(arms: int) -> list[tuple[int, int]]:
+    """Each arm, with each earlier one."""
+    return [(later, earlier) for earlier, later in combinations(range(arms), 2)]
+
+
 def _comparisons(arms: int) -> list[tuple[_Policy, _Policy]]:
-    """Those that confounding could bias: each arm's effect, and then the rule's gain over each arm."""
-    return [*((arm, 0) for arm in range(1, arms)), *((_RULE, arm) for arm in range(arms))]
+    """Those that confounding could bias: the effect in each pair of arms, and then the rule's gain over each arm."""
+    return [*_pairs(arms), *((_RULE, arm) for arm in range(arms))]
 
 
 def _contrasts(arms: int) -> list[_Contrast]:
@@ -62,13 +68,15 @@ class ValueSums(Sums):
     """The terms' `totals` (terms,), and the `products` (terms, terms) of their sums within clusters.
 
     `switches` (K, K) counts rows by the arm that they got, and then by the one that the delivered rule gives them.
-    `powers` and `noise`, the least variance of a total, are by contrast.
+    `ruled_out` (K,) counts those that may not get each of several arms. `powers` and `noise`, the least variance of a
+    total, are by contrast.
     """
 
     clusters: int
     totals: Array
     products: Array
     switches: Array
+    ruled_out: Array
     powers: PowerSums
     arm_sizes: ArmSizes
     noise: Array
@@ -104,10 +112,10 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         terms[f"mass in {arm}"] = rows.arm == arm
         terms[f"outcome in {arm}"] = (rows.arm == arm) * outcome
         terms[f"recommended {arm}"] = choice.delivered == arm
-        policies[arm] = eligible(arm, rows.forced)
+        policies[arm] = rows.giving(arm, otherwise=choice.held_out)
     weights: dict[_Policy, Array] = {}
     for policy, given in policies.items():
-        weights[policy] = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach)
+        weights[policy] = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach_in(given))
         terms[f"aipw of {policy}"] = of_arm(rows.aipw_scores, given) - origin
         terms[f"ipw of {policy}"] = weights[policy] * outcome
         terms[f"ipw mass of {policy}"] = weights[policy]
@@ -122,6 +130,7 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         totals=table.sum(axis=1),
         products=table @ table.T,
         switches=count_by((rows.arm, choice.delivered), (arms, arms)),
+        ruled_out=np.zeros(arms, int) if rows.allowed is None else (~rows.allowed).sum(axis=0),
         powers=_powers(sums_of, arms),
         arm_sizes=arm_sizes(rows, clustered),
         noise=_noise(rows, weights),
@@ -137,8 +146,9 @@ def _powers(sums_of: dict[str, Array], arms: int) -> PowerSums:
         sums_of[_score_name(first)] - (0 if second is None else sums_of[_score_name(second)])
         for first, second in _contrasts(arms)
     ]
-    of_effects = PowerSums.of(np.stack(contrast_sums[: arms - 1]), sums_of["free"])
-    return of_effects.joined(PowerSums.of(np.stack(contrast_sums[arms - 1 :]), sums_of["mass"]))
+    effect_count = len(_pairs(arms))
+    of_effects = PowerSums.of(np.stack(contrast_sums[:effect_count]), sums_of["free"])
+    return of_effects.joined(PowerSums.of(np.stack(contrast_sums[effect_count:]), sums_of["mass"]))
 
 
 def _noise(rows: EvaluationRows, weights: dict[_Policy, Array]) -> Array:
@@ -154,8 +164,8 @@ def _noise(rows: EvaluationRows, weights: dict[_Policy, Array]) -> Array:
 class Values:
     """Mean outcomes under the rule, under each arm for everyone with a choice, and as observed.
 
-    The gains are the rule's over each, and positive where it is better. `effects` are those of arms 1 to K − 1 against
-    arm 0, among the rows with a choice. An estimate that no row bears on is None.
+    The gains are the rule's over each, and positive where it is better. `effects` are those of each arm against each
+    other, among the rows with a choice. An estimate that no row bears on is None.
     """
 
     rule: Estimate | None
@@ -163,7 +173,7 @@ class Values:
     observed: Estimate | None
     gain_by_arm: list[Estimate | None]
     gain_over_observed: Estimate | None
-    effects: list[Estimate | None]
+    effects: dict[tuple[int, int], Estimate | None]
 
 
 @dataclass(frozen=True)
@@ -210,14 +220,14 @@ class ValueEstimator:
         return [self._ratio(f"aipw of {arm}", "free").value - of_forced + self.origin for arm in arms]
 
     def robustness_values(self) -> tuple[list[float], list[float]]:
-        """Those of the `effects`, and of the `gain_by_arm`."""
+        """Those of the effect in each pair of arms, and of the `gain_by_arm`."""
         sums = self.sums
         values = []
         for index, (first, second) in enumerate(_comparisons(sums.arm_count)):
             total = sums.totals[sums.index(_score_name(first))] - sums.totals[sums.index(_score_name(second))]
             mass = sums.totals[sums.index("mass" if first == _RULE else "free")]
             values.append(sums.sensitivity.robustness_value(index, total, mass) if mass > 0 else 0.0)
-        return values[: sums.arm_count - 1], values[sums.arm_count - 1 :]
+        return values[: -sums.arm_count], values[-sums.arm_count :]
 
     @property
     def _policies(self) -> list[_Policy]:
@@ -226,13 +236,15 @@ class ValueEstimator:
     def _values(self, means: dict[_Policy, _Smooth]) -> Values:
         means = means | {_OBSERVED: self._ratio("outcome", "mass")}
         arms = range(self.sums.arm_count)
+        effects = {pair: self._estimate(means, *pair) for pair in _pairs(len(arms))}
+        reversed_effects = {(second, first): effect and -effect for (first, second), effect in effects.items()}
         return Values(
             rule=self._estimate(means, _RULE),
             by_arm=[self._estimate(means, arm) for arm in arms],
             observed=self._estimate(means, _OBSERVED),
             gain_by_arm=[self._estimate(means, _RULE, arm) for arm in arms],
             gain_over_observed=self._estimate(means, _RULE, _OBSERVED),
-            effects=[self._estimate(means, arm, 0) for arm in arms[1:]],
+            effects=effects | reversed_effects,
         )
 
     def _ratio(self, numerator: str, denominator: str) -> _Smooth:
@@ -278,7 +290,9 @@ class ValueEstimator:
         by_arm = self.sums.arm_sizes.even_clusters()
         if first == _OBSERVED:
             return np.inf
-        return by_arm[first] if isinstance(first, int) and second is None else by_arm.min()
+        if isinstance(first, int):
+            return min(by_arm[arm] for arm in (first, second) if isinstance(arm, int))
+        return by_arm.min()
 
     def _crude_estimate(self, smooth: _Smooth) -> Estimate | None:
         if np.isnan(smooth.value):

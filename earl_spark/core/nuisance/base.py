@@ -1,7 +1,7 @@
 """What every nuisance learner is given, and what it returns.
 
-A model of the outcome has an output for each arm. A model of the chance of treatment has one output, and is not told
-the arm.
+A model of the outcome has an output for each arm. A model of the treatment is not told the arm. It has one output,
+the chance of one arm, or if it is *multinomial* the chance of each.
 """
 
 from __future__ import annotations
@@ -26,7 +26,10 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True)
 class NuisanceRows(Columns):
-    """Training rows. `x` is (n, p), and the others are (n,). For a propensity model the `response` is 1 if treated."""
+    """Training rows. `x` is (n, p), and the others are (n,).
+
+    For a model of the treatment the `response` is 1 in its arm, or if it is multinomial, the arm itself.
+    """
 
     x: Design
     arm: Array
@@ -68,14 +71,20 @@ class Rescaled:
 
 @dataclass(frozen=True)
 class Oversampled:
-    """A propensity model fitted on a sample that multiplied the odds of treatment by `odds`."""
+    """A propensity model fitted on a sample that took each arm at its own rate.
+
+    The `rates` are those of each of its outputs. With one output, those of the other rows and of its own arm.
+    """
 
     model: Model
-    odds: float
+    rates: Array
 
     def predict(self, x: Design) -> Array:
-        chance = np.clip(self.model.predict(x), 0, 1)
-        return chance / (chance + self.odds * (1 - chance))
+        chances = np.clip(self.model.predict(x), 0, 1)
+        if chances.shape[1] == 1:
+            return chances / (chances + self.rates[1] / self.rates[0] * (1 - chances))
+        in_cohort = chances / self.rates
+        return in_cohort / in_cohort.sum(axis=1, keepdims=True)
 
 
 def as_observed(outputs: Array, arm: Array) -> Array:

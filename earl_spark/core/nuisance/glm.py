@@ -10,16 +10,18 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse as sp
 from scipy.linalg import pinvh
+from scipy.special import softmax
 
-from earl_spark.core.arms import contrasts
+from earl_spark.core.arms import contrasts, indicators
 from earl_spark.core.blocks import Total
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import ConvergenceWarning, Link, NuisanceRows, mean_of
 from earl_spark.core.nuisance.shrinkage import COLLINEAR, Shrinkage, gram_scales
 from earl_spark.core.solvers.losses import logistic
 from earl_spark.core.solvers.newton import curvature_of, invert, minimize
-from earl_spark.core.solvers.risk import Curvature, Objectives, Solution, risk_sums
-from earl_spark.core.solvers.rows import CostBlock, CostRows, Passes, converting
+from earl_spark.core.solvers.risk import Objectives, Solution, risk_sums
+from earl_spark.core.solvers.rows import ArmRows, CostBlock, CostRows, Passes, converting
+from earl_spark.core.solvers.softmax import Curvature
 
 KeyT = TypeVar("KeyT")
 Product = tuple[int, ...]
@@ -33,7 +35,8 @@ _FULL_HESSIAN_WIDTH = 1500
 class Glm:
     """The `terms`, and with several `outputs`, the `treatment_terms` times each contrast of the arms.
 
-    `offsets` (p,) turn design columns back into multiples of the user's own, which is what a product means.
+    `offsets` (p,) turn design columns back into multiples of the user's own, which is what a product means. A
+    multinomial model of the treatment has one output here, and a `score_count` of K.
     """
 
     link: Link
@@ -42,6 +45,7 @@ class Glm:
     treatment_terms: tuple[Product, ...]
     offsets: Array
     penalty: float
+    score_count: int = 1
 
     def model_design(self, x: Design, arm: Array) -> Design:
         """A column for each term. The dense ones of every part come before the sparse ones."""
@@ -62,16 +66,16 @@ class Glm:
         shrinkage = self._shrinkage(rows.x)
         if self.link == "identity":
             return GlmModel(self, _least_squares(_normal_sums(x, rows), shrinkage), shrinkage)
-        block = {(0, 0): _as_costs(x, rows)}
-        objective = _objectives(np.ones((1, 1), bool), rows.sample_weight.sum(keepdims=True), shrinkage.ridge)
-        curvature: Curvature = "full" if x.width <= _FULL_HESSIAN_WIDTH else "diagonal"
-        solution = minimize(
-            Passes(block).total, logistic, objective, np.zeros((1, x.width)), curvature=curvature
-        ).solution
+        block = {(0, 0): self._as_costs(x, rows)}
+        ridge = np.tile(shrinkage.ridge, self.score_count)
+        objective = _objectives(np.ones((1, 1), bool), rows.sample_weight.sum(keepdims=True), ridge)
+        curvature: Curvature = "full" if len(ridge) <= _FULL_HESSIAN_WIDTH else "diagonal"
+        start = np.zeros((1, len(ridge)))
+        solution = minimize(Passes(block).total, logistic, objective, start, curvature=curvature).solution
         _warn_if_unconverged(solution)
         inverse = invert(risk_sums(block, logistic, objective, solution.coef, curvature), objective)
         idle = shrinkage.idle_directions(_dense_gram(x, rows))
-        coef = shrinkage.smallest(solution.coef[0], idle)
+        coef = self._smallest(solution.coef[0], idle, shrinkage)
         return GlmModel(self, coef, shrinkage, inverse[0], is_collinear=idle.size > 0)
 
     def refit(
@@ -86,7 +90,7 @@ class Glm:
         solution = minimize(
             converting(total, self._cost_block),
             logistic,
-            _objectives(trains, trains @ fold_mass, shrinkage.ridge),
+            _objectives(trains, trains @ fold_mass, np.tile(shrinkage.ridge, self.score_count)),
             np.stack([model.coef for model in rough]),
             curvature=curvature_of(inverse),
             inverse=inverse,
@@ -96,7 +100,7 @@ class Glm:
         # Terms that a sample tells apart are told apart by all rows, which saves this pass.
         if any(model.is_collinear for model in rough):
             idle = [shrinkage.idle_directions(gram) for gram in _by_model(total(self._dense_grams), trains)]
-            coefs = [shrinkage.smallest(coef, of_model) for coef, of_model in zip(coefs, idle, strict=True)]
+            coefs = [self._smallest(coef, of_model, shrinkage) for coef, of_model in zip(coefs, idle, strict=True)]
         return [GlmModel(self, coef, shrinkage) for coef in coefs]
 
     def normal_sums(self, parts: Mapping[KeyT, NuisanceRows]) -> dict[KeyT, Array]:
@@ -104,13 +108,25 @@ class Glm:
         return {key: _normal_sums(self.model_design(rows.x, rows.arm), rows) for key, rows in parts.items()}
 
     def treatment_effect(self, like: Design, sums: Array) -> Array:
-        """With two arms: the least-squares coefficients of the `treatment_terms`, none of which may be a product."""
+        """(K − 1, ·): each arm's against the first, on the `treatment_terms`, none of which may be a product."""
         main = self._expand(like, self.terms)
-        modifiers = self._expand(like, self.treatment_terms)
+        contrast_count = self.outputs - 1
+        dense_count = contrast_count * self._expand(like, self.treatment_terms).dense_width
         coef = _least_squares(sums, self._shrinkage(like))
-        on_dense = coef[main.dense_width : main.dense_width + modifiers.dense_width]
-        on_sparse = coef[main.width + modifiers.dense_width :]
-        return np.concatenate([on_dense, on_sparse])
+        on_dense = coef[main.dense_width : main.dense_width + dense_count]
+        on_sparse = coef[main.width + dense_count :]
+        return np.hstack([on_dense.reshape(contrast_count, -1), on_sparse.reshape(contrast_count, -1)])
+
+    def _smallest(self, coef: Array, idle: Array, shrinkage: Shrinkage) -> Array:
+        return np.concatenate([shrinkage.smallest(of_score, idle) for of_score in np.split(coef, self.score_count)])
+
+    def _as_costs(self, x: Design, rows: NuisanceRows) -> CostRows:
+        """Logistic regression is the logistic loss with costs y and 1 − y. With several arms, only one gains."""
+        weight, no_folds = rows.sample_weight, np.zeros(len(x), np.int8)
+        if self.score_count == 1:
+            return CostRows(x, weight * rows.response, weight * (1 - rows.response), weight, no_folds)
+        received = indicators(rows.response, self.score_count) * weight[:, None]
+        return ArmRows(x, u=received, v=np.zeros_like(received), sample_weight=weight, tuning_fold=no_folds)
 
     def _expand(self, x: Design, terms: tuple[Product, ...]) -> Design:
         plain = x.select(np.array(sorted(term[0] for term in terms if len(term) == 1)))
@@ -138,7 +154,7 @@ class Glm:
         return {fold: _dense_gram(self.model_design(rows.x, rows.arm), rows) for fold, rows in folds.items()}
 
     def _cost_block(self, folds: dict[int, NuisanceRows]) -> CostBlock:
-        return {(0, fold): _as_costs(self.model_design(rows.x, rows.arm), rows) for fold, rows in folds.items()}
+        return {(0, fold): self._as_costs(self.model_design(rows.x, rows.arm), rows) for fold, rows in folds.items()}
 
 
 @dataclass(frozen=True)
@@ -153,6 +169,9 @@ class GlmModel:
 
     def predict(self, x: Design) -> Array:
         learner = self.learner
+        if learner.score_count > 1:
+            terms = learner.model_design(x, np.zeros(len(x), int))
+            return softmax(terms.scores(self.coef.reshape(learner.score_count, -1)), axis=0).T
         scores = [learner.model_design(x, np.full(len(x), arm)).scores(self.coef) for arm in range(learner.outputs)]
         return mean_of(learner.link, np.stack(scores).T)
 
@@ -178,17 +197,6 @@ def _least_squares(sums: Array, shrinkage: Shrinkage) -> Array:
     scales = gram_scales(gram)
     coef = pinvh(gram / np.outer(scales, scales), rtol=COLLINEAR) @ (sums[-1] / scales) / scales
     return shrinkage.smallest(coef, shrinkage.idle_directions(gram))
-
-
-def _as_costs(x: Design, rows: NuisanceRows) -> CostRows:
-    """Logistic regression is the logistic loss with costs y and 1 − y."""
-    return CostRows(
-        x=x,
-        u=rows.sample_weight * rows.response,
-        v=rows.sample_weight * (1 - rows.response),
-        sample_weight=rows.sample_weight,
-        tuning_fold=np.zeros(len(x), np.int8),
-    )
 
 
 def _objectives(trains: Array, mass: Array, ridge: Array) -> Objectives:

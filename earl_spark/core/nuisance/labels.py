@@ -13,55 +13,66 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from earl_spark.core.arms import singled_out
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 
-SUMMARY_COUNT = 4
 # In log odds. Newton's method overshoots where a label's propensities are all near 0 or 1.
 _LONGEST_STEP = 2.0
 
 
 @dataclass(frozen=True)
 class TreatmentSums(Sums):
-    """All are (L,). `rows` counts those with a weight, and the others are weighted sums.
+    """`rows` (L,) counts those with a weight, and `mass` (L, K) adds up their weights by arm.
 
-    `tendency` adds up the log odds of treatment that the rows' other covariates give.
+    For each arm that is singled out, `tendency` (L, ·) adds up the log odds that the rows' other covariates give it.
     """
 
     rows: Array
-    treated_mass: Array
-    control_mass: Array
+    mass: Array
     tendency: Array
 
     @staticmethod
-    def of(label: Array, labels: int, treated: Array, weight: Array, tendency: Array) -> TreatmentSums:
+    def of(label: Array, labels: int, received: Array, weight: Array, tendency: Array) -> TreatmentSums:
+        """`received` (n, K) marks each row's arm."""
         return TreatmentSums(
             rows=np.bincount(label, weight > 0, labels),
-            treated_mass=np.bincount(label, weight * treated, labels),
-            control_mass=np.bincount(label, weight * ~treated, labels),
-            tendency=np.bincount(label, weight * tendency, labels),
+            mass=np.column_stack([np.bincount(label, weight * of_arm, labels) for of_arm in received.T]),
+            tendency=np.column_stack([np.bincount(label, weight * of_arm, labels) for of_arm in tendency.T]),
         )
 
     @property
-    def has_both_arms(self) -> Array:
-        return (self.treated_mass > 0) & (self.control_mass > 0)
+    def given(self) -> Array:
+        """(L, K): marks the arms that anyone got."""
+        return self.mass > 0
 
     def summaries(self) -> Array:
-        """(L, SUMMARY_COUNT), standardized: the share treated, its log odds, the case mix, and the log of the size.
+        """(L, ·), standardized: each singled-out arm's share, its log odds and its case mix, and the log of the size.
 
-        A label with one treatment is given the typical share, so that no model has to extrapolate to 0 or 1.
+        A share of 1, and the log odds of 0 or 1, are given the typical value, so that no model has to extrapolate.
         """
-        mixed = self.has_both_arms
-        mass = np.maximum(self.treated_mass + self.control_mass, 1e-300)
-        share = np.where(mixed, self.treated_mass / mass, 0.5)
-        log_odds = np.log(share / (1 - share))
-        summaries = np.column_stack([share, log_odds, self.tendency / mass, np.log(np.maximum(self.rows, 1))])
-        weights = self.rows * mixed / max(self.rows @ mixed, 1)
-        centered = summaries - weights @ summaries
-        centered[~mixed, :2] = 0
-        deviations = np.sqrt(weights @ centered**2)
+        arms = list(singled_out(self.mass.shape[1]))
+        mixed = self.given.sum(axis=1, keepdims=True) > 1
+        has_odds = mixed & self.given[:, arms]
+        mass = np.maximum(self.mass.sum(axis=1, keepdims=True), 1e-300)
+        share = self.mass[:, arms] / mass
+        inner_share = np.where(has_odds, share, 0.5)
+        log_size = np.log(np.maximum(self.rows, 1))[:, None]
+        summaries = [
+            self._standardized(share, mixed) * mixed,
+            self._standardized(np.log(inner_share / (1 - inner_share)), has_odds) * has_odds,
+            self._standardized(np.hstack([self.tendency / mass, log_size]), mixed),
+        ]
+        return np.hstack(summaries).astype(np.float32)
+
+    def _standardized(self, values: Array, is_counted: Array) -> Array:
+        """Each column, by the rows of the labels that count in it."""
+        rows = self.rows[:, None] * is_counted
+        weights = rows / np.maximum(rows.sum(axis=0), 1)
+        centered = values - (weights * values).sum(axis=0)
+        deviations = np.sqrt((weights * centered**2).sum(axis=0))
         varies = deviations > 1e-9
-        return (centered * varies / np.where(varies, deviations, 1)).astype(np.float32)
+        return centered * varies / np.where(varies, deviations, 1)
 
 
 @dataclass(frozen=True)

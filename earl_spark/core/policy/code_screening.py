@@ -19,7 +19,7 @@ _ODDS_AGAINST = 10
 
 @dataclass(frozen=True)
 class BenefitRows(Columns):
-    """`benefit` (n,) is Δ. `trains` (n, held-out folds) marks the picks that may see each row."""
+    """`benefit` (n,) is Δ, or one arm's. `trains` (n, held-out folds) marks the picks that may see each row."""
 
     x: Design
     benefit: Array

@@ -1,6 +1,7 @@
 """The costs that the two objectives make of two arms' AIPW scores (n, 2), on which higher is better.
 
-u (n,) is the cost of not treating a row, and v (n,) of treating it. u − v is always Δ, the estimated benefit.
+u (n,) is the cost of not treating a row, and v (n,) of treating it. u − v is always Δ, the estimated benefit. With
+several arms each has its own Δ, against the mean of them all.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from earl_spark.core.design import Array
 
 # Emphasis has half its full strength in a cohort of this many rows, and none past twenty times that.
 _HALF_EMPHASIS_ROWS = 20_000
+_LEAST_CHANCE = 1e-6
 
 
 def arm_by_score(score: Array) -> Array:
@@ -20,7 +22,9 @@ def arm_by_score(score: Array) -> Array:
 
 
 def benefit(aipw_scores: Array) -> Array:
-    """Δ = W₁ − W₋₁."""
+    """Δ = W₁ − W₋₁ (n,), or with several arms, each one's W less their mean (n, K)."""
+    if aipw_scores.shape[1] > 2:
+        return aipw_scores - aipw_scores.mean(axis=1, keepdims=True)
     return aipw_scores[:, TREATED] - aipw_scores[:, CONTROL]
 
 
@@ -40,9 +44,14 @@ def centered_costs(aipw_scores: Array) -> tuple[Array, Array]:
 COSTS = {"paper": paper_costs, "centered": centered_costs}
 
 
-def overlap(propensities: Array) -> Array:
-    """π(1 − π) (n,), from (n, 2). The variance of Δ is in proportion to its inverse."""
-    return propensities[:, TREATED] * propensities[:, CONTROL]
+def overlap(propensities: Array, allowed: Array | None = None) -> Array:
+    """(n,): π(1 − π), or for several arms one over the sum of the allowed arms' 1/π. Δ varies as its inverse does."""
+    if propensities.shape[1] == 2:
+        return propensities[:, TREATED] * propensities[:, CONTROL]
+    inverses = 1 / np.maximum(propensities, _LEAST_CHANCE)
+    if allowed is None:
+        return 1 / inverses.sum(axis=1)
+    return allowed.mean(axis=1) / (inverses * allowed).sum(axis=1)
 
 
 def emphasis_power(rows: Array) -> Array:
@@ -50,10 +59,10 @@ def emphasis_power(rows: Array) -> Array:
     return np.where(rows < 20 * _HALF_EMPHASIS_ROWS, 1 / (1 + rows / _HALF_EMPHASIS_ROWS), 0.0)
 
 
-def overlap_emphasis(propensities: Array, mean_overlap: float, power: Array) -> Array:
+def overlap_emphasis(overlaps: Array, mean_overlap: float, power: Array) -> Array:
     """A weight (n,) for each row, which follows the precision of its Δ.
 
     Weighting by the precision cuts a rule's variance, and leaves the best rule the best. But where the boundary is
     curved it favours the patients with most overlap, so `power` fades it out as the variance stops mattering.
     """
-    return (overlap(propensities) / mean_overlap) ** power
+    return (overlaps / mean_overlap) ** power

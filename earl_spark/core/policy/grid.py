@@ -28,8 +28,9 @@ DEFAULT_SHIFTS = (0.0, 0.5, 8.0)
 class TuningGrid:
     """`lambdas` fall from large to small. `scales` (p,) is one unit of each design column, in the user's units.
 
-    The last `kernel_columns` are a kernel's features, whose plain squared norm is the penalty. An `adaptive` grid
-    adds learned penalties, and compares candidates by a smoothed value, which is far less noisy.
+    The last `kernel_columns` are a kernel's features, whose plain squared norm is the penalty. An `adaptive` grid adds
+    learned penalties, and compares candidates by a smoothed value, which is far less noisy. A rule has one score, or
+    one for each of several arms.
     """
 
     loss: str
@@ -41,6 +42,7 @@ class TuningGrid:
     l1_ratio: float = 0.0
     kernel_columns: int = 0
     adaptive: bool = False
+    score_count: int = 1
 
     @property
     def width(self) -> int:
@@ -59,14 +61,17 @@ class TuningGrid:
 
 @dataclass(frozen=True)
 class Moments(Sums):
-    """Weighted sums over one fit key's rows. `mass` and `regression` are by tuning fold. The x sums are (p,)."""
+    """Weighted sums over one fit key's rows. `mass` is by tuning fold, and `regression` by score and then by fold.
+
+    The x sums are (p,).
+    """
 
     rows: int
     mass: Array
     absolute_benefit: float
     x: Array
     x_squared: Array
-    regression: dict[int, relevance.RegressionSums]
+    regression: dict[int, dict[int, relevance.RegressionSums]]
 
     @property
     def variances(self) -> Array:
@@ -82,13 +87,14 @@ def moments(block: CostBlock, grid: TuningGrid) -> dict[int, Moments]:
     for (fit_key, fold), rows in block.items():
         mass = np.zeros(grid.folds.count)
         mass[fold] = rows.sample_weight.sum()
+        by_score = enumerate(rows.by_score() if grid.learns_penalties else ())
         of_fold = Moments(
             rows=len(rows),
             mass=mass,
-            absolute_benefit=np.abs(rows.benefit).sum(),
+            absolute_benefit=rows.stakes.sum(),
             x=rows.x.totals(rows.sample_weight),
             x_squared=rows.x.squared().totals(rows.sample_weight),
-            regression={fold: relevance.regression_sums(rows)} if grid.learns_penalties else {},
+            regression={score: {fold: relevance.regression_sums(of_score)} for score, of_score in by_score},
         )
         sums[fit_key] = add(sums.get(fit_key), of_fold)
     return sums
@@ -107,6 +113,7 @@ def candidate_objectives(grid: TuningGrid, fit_key: int, sums: Moments, trains: 
         column_weights = sums.variances
     column_weights[0] = 0
     column_weights[grid.width - grid.kernel_columns :] = 1
+    column_weights = np.tile(column_weights, grid.score_count)
     return Objectives(
         fit_key=np.full(count, fit_key),
         trains=np.tile(trains, (count, 1)),
@@ -130,14 +137,21 @@ def all_objectives(grid: TuningGrid, sums_by_key: dict[int, Moments], training_s
     learned = learned.repeat(len(grid.candidates), axis=0)
     # At this strength they shrink a rule as much as they shrink the regression that they come from.
     strength = SMOOTH_LOSSES[grid.loss].curvature_at_zero / 2 * (1 + 2 * objectives.shift)
+    if grid.score_count > 1:
+        # Of two arms' scores, each would be half of their difference, and so get half its penalty.
+        strength *= 2
     return replace(objectives, ridge=objectives.ridge + strength[:, None] * learned)
 
 
 def _learned_penalties(sums: Moments, training_sets: Array) -> Array:
-    """(sets, p). Each training set learns its own, so that no left-out row has a say in them."""
-    # A training set with no rows has nothing to fit, so any penalties will do.
-    regressions = [
-        add_all(of_fold for fold, of_fold in sums.regression.items() if trains[fold] or not trains @ sums.mass)
-        for trains in training_sets
-    ]
-    return relevance.learned_penalties(regressions, rows=sums.rows * (training_sets @ sums.mass) / sums.mass.sum())
+    """(sets, scores·p). Each training set learns its own, so that no left-out row has a say in them."""
+    rows = sums.rows * (training_sets @ sums.mass) / sums.mass.sum()
+    by_score = []
+    for by_fold in sums.regression.values():
+        # A training set with no rows has nothing to fit, so any penalties will do.
+        regressions = [
+            add_all(of_fold for fold, of_fold in by_fold.items() if trains[fold] or not trains @ sums.mass)
+            for trains in training_sets
+        ]
+        by_score.append(relevance.learned_penalties(regressions, rows))
+    return np.hstack(by_score)

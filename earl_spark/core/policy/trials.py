@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from earl_spark.core.blocks import Sums
+from earl_spark.core.arms import best_arms
+from earl_spark.core.blocks import Sums, add_all
 from earl_spark.core.design import Array
-from earl_spark.core.solvers.rows import CostRows
+from earl_spark.core.solvers.rows import ArmRows, CostRows
 
 # A score whose variance is under this share of its mean square is the same for everyone.
 _FLAT = 1e-10
@@ -28,12 +29,27 @@ class TrialSums(Sums):
 
     @staticmethod
     def over(scores: Array, rows: CostRows, counted: Array) -> TrialSums:
-        """`scores` is (rules, n), and `counted` (n,) marks the rows to use."""
+        """`scores` is (rules, n), or with several arms (rules, K, n). `counted` (n,) marks the rows to use."""
         weights = rows.emphasized_weight * counted
-        delta = rows.benefit / np.maximum(rows.sample_weight, 1e-300)
-        variables = np.vstack([np.ones(len(delta)), scores, scores >= 0, delta])
-        noisy = variables * (weights * delta)
-        return TrialSums((variables * weights) @ variables.T, noisy @ noisy.T)
+        delta = rows.benefit.T / np.maximum(rows.sample_weight, 1e-300)
+        if not isinstance(rows, ArmRows):
+            return _trial_sums(scores, scores >= 0, delta, weights)
+        # Each of a row's allowed arms counts as a row, measured from their mean.
+        is_allowed = rows.is_allowed.T
+        shares = is_allowed / is_allowed.sum(axis=0)
+        best = best_arms(scores, rows.allowed)
+        scores = scores - (scores * shares).sum(axis=1, keepdims=True)
+        delta = delta - (delta * shares).sum(axis=0)
+        arms = range(rows.arm_count)
+        sums = add_all(_trial_sums(scores[:, arm], best == arm, delta[arm], weights * is_allowed[arm]) for arm in arms)
+        # Taking out the mean of K noisy scores leaves (K − 1)/K of their variance.
+        return TrialSums(sums.products, sums.noise * len(arms) / (len(arms) - 1))
+
+
+def _trial_sums(scores: Array, decisions: Array, delta: Array, weights: Array) -> TrialSums:
+    variables = np.vstack([np.ones(len(delta)), scores, decisions, delta])
+    noisy = variables * (weights * delta)
+    return TrialSums((variables * weights) @ variables.T, noisy @ noisy.T)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import numpy as np
 
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
+from earl_spark.core.policy import several
 from earl_spark.core.policy.fits import Fit, Fits, Tuning
 from earl_spark.core.policy.folds import training_sets
 from earl_spark.core.policy.grid import Moments, TuningGrid, all_objectives, moments
@@ -21,7 +22,7 @@ from earl_spark.core.solvers.losses import SMOOTH_LOSSES
 from earl_spark.core.solvers.newton import curvature_of, minimize
 from earl_spark.core.solvers.paths import Paths, solve_hinge_paths, solve_smooth_paths
 from earl_spark.core.solvers.risk import Solution
-from earl_spark.core.solvers.rows import CostBlock, CostRows, Passes, chunks
+from earl_spark.core.solvers.rows import ArmRows, CostBlock, CostRows, Passes, chunks
 from earl_spark.core.solvers.summed_hinge import summed_hinge
 
 # Candidates whose values differ by less than this share of Σ|Δ| are tied, and the larger λ wins.
@@ -125,7 +126,8 @@ def _solve_exactly(
         loss = SMOOTH_LOSSES[grid.loss].terms
         inverse = anchor_inverses[paths.anchor_of[chosen]]
         # The sample's Hessians need two more passes than the true ones, which for a narrow design cost less than one.
-        guess = None if rows.summed is not None and grid.width <= _NARROW else inverse
+        is_narrow = grid.width <= _NARROW and grid.score_count == 1
+        guess = None if rows.summed is not None and is_narrow else inverse
         return minimize(
             rows.total, loss, objectives, rough.coef, curvature=curvature_of(inverse), inverse=guess
         ).solution
@@ -148,8 +150,11 @@ def _ramps(coef: Array, sums_of_keys: list[Moments]) -> Array:
     """For each rule (m,), the width of the band of scores around 0 in which a decision is a close call."""
     ramps = []
     for rules, sums in zip(np.split(coef, len(sums_of_keys)), sums_of_keys, strict=True):
-        deviation = np.sqrt(rules[:, 1:] ** 2 @ sums.variances[1:]) + 1e-12
-        ramps.append(_RAMP * sums.rows**-0.2 * deviation)
+        if rules.shape[1] > len(sums.variances):
+            deviation = several.score_deviations(rules, sums.variances)
+        else:
+            deviation = np.sqrt(rules[:, 1:] ** 2 @ sums.variances[1:])
+        ramps.append(_RAMP * sums.rows**-0.2 * (deviation + 1e-12))
     return np.concatenate(ramps)
 
 
@@ -174,6 +179,8 @@ class _Scoring:
         return sums
 
     def _of_fold(self, rows: CostRows, indices: Array) -> Array:
+        if isinstance(rows, ArmRows):
+            return several.held_out_sums(rows, self.coef[indices], None if self.ramps is None else self.ramps[indices])
         ramps = np.ones(len(indices)) if self.ramps is None else self.ramps[indices]
         rules = self.coef[indices] / ramps[:, None]
         benefit, weight = rows.benefit, rows.emphasized_weight

@@ -16,8 +16,9 @@ from earl_spark.core.blocks import Total
 from earl_spark.core.design import Array
 from earl_spark.core.solvers.directions import Direction, History, row_dots
 from earl_spark.core.solvers.losses import Loss
-from earl_spark.core.solvers.risk import Curvature, Objectives, RiskSums, Solution, penalized, risk_sums
+from earl_spark.core.solvers.risk import Objectives, RiskSums, Solution, penalized, risk_sums
 from earl_spark.core.solvers.rows import CostBlock
+from earl_spark.core.solvers.softmax import Curvature
 
 # A fit ends when the next step promises less than this share of the objective. That step is still taken.
 EXACT = 1e-13

@@ -13,8 +13,9 @@ from earl_spark.core.solvers.hinge import solve_hinge
 from earl_spark.core.solvers.interior_point import Penalty
 from earl_spark.core.solvers.losses import Loss
 from earl_spark.core.solvers.newton import MAX_HESSIAN_ENTRIES, curvature_for, invert, minimize
-from earl_spark.core.solvers.risk import Curvature, Objectives, RiskSums, Solution, risk_sums
+from earl_spark.core.solvers.risk import Objectives, RiskSums, Solution, risk_sums
 from earl_spark.core.solvers.rows import CostBlock, Passes, rows_of
+from earl_spark.core.solvers.softmax import Curvature
 
 # This many λ are solved side by side, from the solution at the λ before them.
 _WAVE = 4

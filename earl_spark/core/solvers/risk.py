@@ -4,35 +4,31 @@ Each objective is, over the rows of one fit key that lie in its training folds,
 
     mean[(u/scale + shift)·φ(x·β) + (v/scale + shift)·φ(−x·β)] + Σⱼ (ridgeⱼ·βⱼ² + lassoⱼ·|βⱼ|)
 
-where the mean is weighted by the sample weights.
+where the mean is weighted by the sample weights. With several arms the loss is that of `softmax.py`, in which each
+arm's u is its gain over the worst, over the scale, plus the shift.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from earl_spark.core.blocks import Columns, Sums, rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.solvers.losses import Loss
-from earl_spark.core.solvers.rows import CostBlock, CostRows, chunks
-
-Curvature = Literal["none", "diagonal", "full"]
-"""How much of the Hessians to sum."""
+from earl_spark.core.solvers.rows import ArmRows, CostBlock, CostRows, chunks
+from earl_spark.core.solvers.softmax import Curvature, Derivatives, softmax_derivatives
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Rows of one tuning fold, on which the objectives at these `indices` have the same costs `u` and `v` (n,)."""
+    """Rows of one tuning fold, on which the objectives at these `indices` have the same costs."""
 
     indices: Array
     rows: CostRows
     tuning_fold: int
-    u: Array
-    v: Array
 
 
 @dataclass(frozen=True)
@@ -61,6 +57,11 @@ class Objectives(Columns):
         v = rows.v / self.scale[index] + shift
         return (u, v) if rows.emphasis is None else (u * rows.emphasis, v * rows.emphasis)
 
+    def arm_costs(self, index: int, rows: ArmRows) -> Array:
+        """As `costs`, the weights (n, K) of each arm's log softmax."""
+        u = rows.gains / self.scale[index] + self.shift[index] * rows.sample_weight[:, None] * rows.is_allowed
+        return u if rows.emphasis is None else u * rows.emphasis[:, None]
+
     def batches(self, block: CostBlock) -> Iterator[Batch]:
         for fit_key, of_key in rows_by_value(self.fit_key):
             for shift in np.unique(self.shift[of_key]):
@@ -69,8 +70,7 @@ class Objectives(Columns):
                     rows = block.get((fit_key, fold))
                     indices = alike[self.trains[alike, fold]]
                     if rows is not None and len(indices):
-                        u, v = self.costs(indices[0], rows)
-                        yield Batch(indices, rows, fold, u, v)
+                        yield Batch(indices, rows, fold)
 
 
 @dataclass(frozen=True)
@@ -95,19 +95,33 @@ def risk_sums(block: CostBlock, loss: Loss, objectives: Objectives, coef: Array,
     if curvature != "none":
         hessian = np.zeros((count, width, width) if curvature == "full" else (count, width))
     for batch in objectives.batches(block):
-        rules = coef[batch.indices]
-        for part in chunks(batch.rows.x, len(rules)):
-            x = batch.rows.x[part]
-            terms = loss(x.scores(rules), batch.u[part], batch.v[part], hessian is not None)
-            risk[batch.indices, batch.tuning_fold] += terms.value
-            gradient[batch.indices, batch.tuning_fold] += x.totals(terms.slope)
-            if hessian is None or terms.curvature is None:
-                continue
-            if curvature == "diagonal":
-                hessian[batch.indices] += x.squared().totals(terms.curvature)
-            else:
-                hessian[batch.indices] += x.grams(terms.curvature)
+        for part in _derivatives(batch, loss, objectives, coef[batch.indices], curvature):
+            risk[batch.indices, batch.tuning_fold] += part.value
+            gradient[batch.indices, batch.tuning_fold] += part.gradient
+            if hessian is not None and part.hessian is not None:
+                hessian[batch.indices] += part.hessian
     return RiskSums(risk, gradient, hessian)
+
+
+def _derivatives(
+    batch: Batch, loss: Loss, objectives: Objectives, rules: Array, curvature: Curvature
+) -> Iterator[Derivatives]:
+    """A part of the rows at a time."""
+    rows = batch.rows
+    if isinstance(rows, ArmRows):
+        costs = objectives.arm_costs(batch.indices[0], rows)
+        for part in chunks(rows.x, len(rules) * rows.arm_count):
+            allowed = None if rows.allowed is None else rows.allowed[part]
+            yield softmax_derivatives(rows.x[part], rules, costs[part], allowed, curvature)
+        return
+    u, v = objectives.costs(batch.indices[0], rows)
+    for part in chunks(rows.x, len(rules)):
+        x = rows.x[part]
+        terms = loss(x.scores(rules), u[part], v[part], curvature != "none")
+        hessian = None
+        if terms.curvature is not None:
+            hessian = x.squared().totals(terms.curvature) if curvature == "diagonal" else x.grams(terms.curvature)
+        yield Derivatives(terms.value, x.totals(terms.slope), hessian)
 
 
 def penalized(sums: RiskSums, objectives: Objectives, coef: Array) -> tuple[Array, Array]:

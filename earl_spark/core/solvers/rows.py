@@ -52,7 +52,63 @@ class CostRows(Columns):
 
     @property
     def emphasized_benefit(self) -> Array:
-        return self.benefit if self.emphasis is None else self.benefit * self.emphasis
+        return self.benefit if self.emphasis is None else (self.benefit.T * self.emphasis).T
+
+    @property
+    def stakes(self) -> Array:
+        """(n,): what the best arm gains over the worst, times the sample weight."""
+        return np.abs(self.benefit)
+
+    def by_score(self) -> list[CostRows]:
+        """For each of a rule's scores, the rows whose `benefit` it stands for."""
+        return [self]
+
+
+@dataclass(frozen=True)
+class ArmRows(CostRows):
+    """Rows with several arms. `u`, `v` and the benefit are (n, K), each of one arm against the mean of them all.
+
+    Unless every arm is, `allowed` (n, K) marks those that a row may get.
+    """
+
+    allowed: Array | None = None
+
+    @property
+    def arm_count(self) -> int:
+        return self.u.shape[1]
+
+    @property
+    def is_allowed(self) -> Array:
+        return np.ones(self.u.shape, bool) if self.allowed is None else self.allowed
+
+    @property
+    def gains(self) -> Array:
+        """(n, K): what each allowed arm gains over the worst of those, times the sample weight."""
+        benefit = self.benefit
+        if self.allowed is None:
+            return benefit - benefit.min(axis=1, keepdims=True)
+        return self.allowed * (benefit - benefit.min(axis=1, keepdims=True, where=self.allowed, initial=np.inf))
+
+    @property
+    def stakes(self) -> Array:
+        return self.gains.max(axis=1)
+
+    def by_score(self) -> list[CostRows]:
+        return [self.of_arm(arm) for arm in range(self.arm_count)]
+
+    def of_arm(self, arm: int) -> CostRows:
+        """As a choice between this arm and the mean. A row that may not get it has no weight."""
+        counts = 1.0 if self.allowed is None else self.allowed[:, arm]
+        return CostRows(
+            x=self.x,
+            u=self.u[:, arm] * counts,
+            v=self.v[:, arm] * counts,
+            sample_weight=self.sample_weight * counts,
+            tuning_fold=self.tuning_fold,
+            emphasis=self.emphasis,
+            draw=self.draw,
+            patient=self.patient,
+        )
 
 
 CostBlock = dict[tuple[int, int], CostRows]
@@ -89,12 +145,13 @@ class Passes:
 
     def recoded(self, recode: Callable[[int, Design], Design]) -> Passes:
         """The same rows with other columns, which `recode` makes from a fit key and its design."""
+        return self.converted(
+            lambda block: {(key, fold): replace(rows, x=recode(key, rows.x)) for (key, fold), rows in block.items()}
+        )
 
-        def recode_block(block: CostBlock) -> CostBlock:
-            return {(key, fold): replace(rows, x=recode(key, rows.x)) for (key, fold), rows in block.items()}
-
-        summed = None if self.summed is None else converting(self.summed, recode_block)
-        return Passes(recode_block(self.in_memory), summed)
+    def converted(self, convert: Callable[[CostBlock], CostBlock]) -> Passes:
+        summed = None if self.summed is None else converting(self.summed, convert)
+        return Passes(convert(self.in_memory), summed)
 
 
 def converting(total: Total[T], convert: Callable[[T], CostBlock]) -> Total[CostBlock]:

@@ -128,8 +128,9 @@ def _margins(block: CostBlock, objectives: Objectives, coef: Array, width: float
     sums: dict[int, _Margins] = {}
     for batch in objectives.batches(block):
         x = batch.rows.x
+        u, v = objectives.costs(batch.indices[0], batch.rows)
         for index, scores in zip(batch.indices.tolist(), x.scores(coef[batch.indices]), strict=True):
-            for sign, cost in ((1.0, batch.u), (-1.0, batch.v)):
+            for sign, cost in ((1.0, u), (-1.0, v)):
                 side = _one_sign(x, sign, cost / objectives.mass[index], scores, width, fetch[index])
                 sums[index] = add(sums.get(index), side)
     return sums

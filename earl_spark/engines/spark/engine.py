@@ -18,12 +18,11 @@ from earl_spark.data.records import POSITION
 from earl_spark.data.request import Request
 from earl_spark.engines.base import (
     SOURCE_CHANGED,
-    STORED_WEIGHTS,
     Blocks,
     Fingerprint,
     Frame,
     Opened,
-    shown_weight_columns,
+    WeightColumns,
 )
 from earl_spark.engines.spark import tasks
 from earl_spark.engines.spark.blocks import SparkBlocks
@@ -80,9 +79,9 @@ class SparkEngine:
         blocks: SparkBlocks[pa.Table] = SparkBlocks(upload_blocks(self.session, table), tasks.unpickled, self.scratch)
         return Opened(blocks, read.kinds, categories=read.categories, warnings=read.warnings, missing=read.missing)
 
-    def write_weights(self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath) -> None:
+    def write_weights(self, blocks: Blocks[pa.Table], columns: WeightColumns, folder: StoragePath) -> None:
         assert isinstance(blocks, SparkBlocks)
-        rows = self._weight_rows(blocks.map(_in_fold_order), id_column)
+        rows = self._weight_rows(blocks.map(_in_fold_order), columns)
         # Doubles that never repeat gain nothing from a dictionary or from compression.
         writer = marking_success(rows).options(compression="none", **{"parquet.enable.dictionary": "false"})
         writer.partitionBy("fold").parquet(folder.uri)
@@ -93,20 +92,20 @@ class SparkEngine:
             weights.withColumn("run", F.lit(run)).write.mode("append").saveAsTable(table)
 
     def weights_frame(
-        self, blocks: Blocks[pa.Table], id_column: str | None, folder: StoragePath | None, source: Fingerprint
+        self, blocks: Blocks[pa.Table], columns: WeightColumns, folder: StoragePath | None, source: Fingerprint
     ) -> DataFrame:
         assert isinstance(blocks, SparkBlocks)
         if folder is None:
-            frame = self._weight_rows(blocks.without_scratch(), id_column).crossJoin(_unless_changed(source))
+            frame = self._weight_rows(blocks.without_scratch(), columns).crossJoin(_unless_changed(source))
         else:
             frame = self.session.read.parquet(literal(folder.uri))
-        return frame.select(shown_weight_columns(id_column))
+        return frame.select(columns.shown)
 
-    def _weight_rows(self, blocks: SparkBlocks[pa.Table], id_column: str | None) -> DataFrame:
-        columns = from_arrow_schema(STORED_WEIGHTS).fields
-        if id_column is not None:
-            columns = [T.StructField("id", self.column_types[id_column]), *columns]
-        schema = T.StructType(columns)
+    def _weight_rows(self, blocks: SparkBlocks[pa.Table], columns: WeightColumns) -> DataFrame:
+        fields = from_arrow_schema(columns.stored).fields
+        if columns.id_column is not None:
+            fields = [T.StructField("id", self.column_types[columns.id_column]), *fields]
+        schema = T.StructType(fields)
         to_rows = partial(tasks.to_rows, load=blocks.load, schema=to_arrow_schema(schema))
         return map_batches(blocks.frame, to_rows, schema)
 

@@ -35,11 +35,15 @@ class StoredPart(BaseModel):
 
 @dataclass(frozen=True)
 class Description:
-    """For people to read, outside the lake too: `coefficients` by term, or else sentences and perhaps a `tree`."""
+    """For people to read, outside the lake too: `coefficients` by term, or else sentences and perhaps a `tree`.
+
+    That of a rule for several arms has those `by_arm`.
+    """
 
     coefficients: dict[str, float] | None = None
     in_words: list[str] | None = None
     tree: Tree | None = None
+    by_arm: list[Description] | None = None
 
 
 class DecisionFunction(Protocol):
@@ -82,6 +86,11 @@ class DecisionFunction(Protocol):
         """(m, n), for functions of one learner. A form can do better than one at a time."""
         return np.stack([function.scores(x) for function in functions])
 
+    @property
+    def parts(self) -> tuple[DecisionFunction, ...]:
+        """Itself, unless it is a ByArm."""
+        return (self,)
+
     def swings(self, swaps: Swaps) -> Array:
         """(covariates,), of a learner's function. A form can do better than scoring all the rows for each."""
         return swaps.swings(self.scores)
@@ -107,6 +116,12 @@ def scores_of_all(functions: Sequence[DecisionFunction], x: Design) -> Array:
         indices = [index for index, function in enumerate(functions) if type(function) is kind]
         scores[indices] = kind.scores_together([functions[index] for index in indices], x)
     return scores
+
+
+def room_for_scores(count: int, like: DecisionFunction, rows: int) -> Array:
+    """An empty array for the scores of so many functions: (m, n), or with several arms (m, K, n)."""
+    parts = len(like.parts)
+    return np.empty((count, rows) if parts == 1 else (count, parts, rows))
 
 
 class RuleLearner(Protocol):
@@ -171,11 +186,16 @@ class LearningTask:
     rows: int
     subpopulations: int
     seed: int
+    arms: int = 2
 
 
 @dataclass(frozen=True)
 class Form:
-    """`make_learner` raises InputError for a task that is past the form's limits."""
+    """`make_learner` raises InputError for a task that is past the form's limits.
+
+    A learner that `takes_arms` learns a rule for several at once. Any other's score must estimate Δ to serve them.
+    """
 
     function: type[DecisionFunction]
     make_learner: Callable[[LearningTask], RuleLearner]
+    takes_arms: bool = False

@@ -12,6 +12,7 @@ from earl_spark.core.policy.branching import boosted, tree
 from earl_spark.core.policy.branching.bins import Covariate
 from earl_spark.core.policy.branching.population import Asking, populations, row_counts
 from earl_spark.core.policy.branching.questions import weighted_sum
+from earl_spark.core.policy.branching.search import Tree
 from earl_spark.core.policy.fits import Fits
 from earl_spark.core.policy.pooling import Blend
 from earl_spark.core.solvers.losses import ROUNDED_HINGE, SMOOTH_LOSSES
@@ -20,6 +21,7 @@ from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.features import Category, Codes, Feature, term_spans
 from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner
 from earl_spark.rules.forms.boosted import BoostedFunction
+from earl_spark.rules.forms.by_arm import ByArm
 from earl_spark.rules.forms.tidy import without_unused_features
 from earl_spark.rules.forms.tree import TreeFunction
 
@@ -57,8 +59,12 @@ class TreeLearner(_BranchingLearner):
         for population in populations(rows, surveyed, self.asking, tree.MOST_SAMPLED):
             max_share = None if self.max_shares is None else float(self.max_shares[population.fit_key])
             for fold, fit in tree.learn_tree(population, self.spec, held_out_folds, max_share).items():
-                fits[population.fit_key, fold] = fit.mapped(partial(TreeFunction, scaling=self.asking.scaling))
+                fits[population.fit_key, fold] = fit.mapped(self._function)
         return fits
+
+    def _function(self, trees: list[Tree]) -> DecisionFunction:
+        functions = tuple(TreeFunction(each, scaling=self.asking.scaling) for each in trees)
+        return functions[0] if len(functions) == 1 else ByArm(functions)
 
     def keeping_to(self, max_shares: Array) -> RuleLearner:
         return replace(self, max_shares=max_shares)

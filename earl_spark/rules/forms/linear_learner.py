@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from earl_spark.config.rule import RuleSettings
+from earl_spark.core.arms import singled_out
 from earl_spark.core.design import Array
 from earl_spark.core.inference import permutation
-from earl_spark.core.policy import kernels, search
+from earl_spark.core.policy import kernels, search, several
 from earl_spark.core.policy.fits import Fits
 from earl_spark.core.policy.grid import DEFAULT_LAMBDAS, DEFAULT_SHIFTS, Moments, TuningGrid, moments
 from earl_spark.core.policy.linear import RuleSpec, learn_coefficients
@@ -19,6 +20,7 @@ from earl_spark.core.solvers.rows import CostBlock, Passes
 from earl_spark.data.features import Feature
 from earl_spark.errors import InputError
 from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner
+from earl_spark.rules.forms.by_arm import ByArm
 from earl_spark.rules.forms.kernel import Curve, KernelFunction
 from earl_spark.rules.forms.linear import LinearFunction, linear_blend
 from earl_spark.rules.forms.tidy import without_unused_features
@@ -42,6 +44,8 @@ class LinearLearner(RuleLearner):
         return {key: fit.mapped(self._function) for key, fit in fits.items()}
 
     def _function(self, coef: Array) -> DecisionFunction:
+        if (arms := self.spec.grid.score_count) > 1:
+            return ByArm(tuple(map(LinearFunction, several.centered(coef, arms))))
         kernel = self.spec.kernel
         return LinearFunction(coef) if kernel is None else KernelFunction(coef, Curve.on_design(kernel))
 
@@ -98,6 +102,7 @@ def make_linear_learner(task: LearningTask) -> LinearLearner:
         scales=task.scaling.column_scales,
         l1_ratio=rule.l1_ratio,
         adaptive=rule.adaptive,
+        score_count=len(singled_out(task.arms)),
     )
     if rule.kernel == "linear":
         return LinearLearner(
@@ -147,7 +152,7 @@ def _check_limits(task: LearningTask, terms: int) -> None:
         )
     elif rule.permutations and terms > permutation.MAX_TERMS:
         message = f"rule.permutations is limited to {permutation.MAX_TERMS} terms. List fewer rule_covariates."
-    elif task.subpopulations * terms > _MAX_COEFFICIENTS:
+    elif task.subpopulations * terms * len(singled_out(task.arms)) > _MAX_COEFFICIENTS:
         message = (
             f"{task.subpopulations:,} subpopulations of {terms:,} terms pass {_MAX_COEFFICIENTS:,} coefficients. "
             "Use fewer of either."

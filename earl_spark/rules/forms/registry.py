@@ -7,14 +7,15 @@ from earl_spark.errors import InputError, listing
 from earl_spark.rules.forms.base import Form, LearningTask, RuleLearner
 from earl_spark.rules.forms.boosted import BoostedFunction
 from earl_spark.rules.forms.branching_learners import make_boosted_learner, make_tree_learner
+from earl_spark.rules.forms.by_arm_learners import ArmByArm, Jointly
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.forms.linear_learner import make_linear_learner
 from earl_spark.rules.forms.short_learner import ShortLearner
 from earl_spark.rules.forms.tree import TreeFunction
 
 FORMS = {
-    LINEAR: Form(LinearFunction, make_linear_learner),
-    TREE: Form(TreeFunction, make_tree_learner),
+    LINEAR: Form(LinearFunction, make_linear_learner, takes_arms=True),
+    TREE: Form(TreeFunction, make_tree_learner, takes_arms=True),
     BOOSTED: Form(BoostedFunction, make_boosted_learner),
 }
 _SHORT_TERMS = 5
@@ -27,6 +28,16 @@ def check_form(name: str) -> None:
 
 def candidate_learners(task: LearningTask) -> dict[str, RuleLearner]:
     """The task's form alone or, for `auto`, several, the simplest first."""
+    learners = _learners(task)
+    if task.arms == 2:
+        return learners
+    return {
+        name: (Jointly if name in FORMS and FORMS[name].takes_arms else ArmByArm)(learner, task.arms)
+        for name, learner in learners.items()
+    }
+
+
+def _learners(task: LearningTask) -> dict[str, RuleLearner]:
     name = task.settings.form
     check_form(name)
     if name != AUTO:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 from earl_spark.config.rule import TREE
+from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.policy.branching.questions import BranchSum, Question
 from earl_spark.core.policy.branching.search import Fork, Leaf, Tree, leaves
 from earl_spark.rules.expression import Constant, Expression
@@ -39,7 +40,7 @@ class TreeFunction(BranchingFunction):
     def describe(self, vocabulary: Vocabulary) -> Description:
         sentences = []
         for branch, score in sorted(self.amounts.items(), key=lambda leaf: -leaf[1]):
-            treatment = vocabulary.treated if score >= 0 else vocabulary.control
+            treatment = vocabulary.arms[TREATED if score >= 0 else CONTROL]
             sentences.append(f"Give {treatment} {vocabulary.branch(branch) or 'to everyone'}.")
         return Description(in_words=sentences, tree=self.tree)
 

@@ -112,7 +112,7 @@ def _weights(rows: NuisanceRows) -> Array | None:
 
 
 def _response(rows: NuisanceRows, estimator: SklearnEstimator) -> Array:
-    """A classifier is only given a response that is 0 or 1."""
+    """A classifier is only given a response that is 0 or 1, or an arm."""
     return (
         rows.response.astype(int) if is_classifier(estimator) or hasattr(estimator, "predict_proba") else rows.response
     )

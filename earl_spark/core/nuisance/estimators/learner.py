@@ -82,15 +82,18 @@ class _Fitted:
 
 @dataclass(frozen=True)
 class Estimator:
+    """A classifier of several arms has one output here, and K `classes`."""
+
     estimator: Portable
     outputs: int
     seed: int
     caller: Caller = field(default_factory=Caller)
+    classes: int | None = None
 
     def fit(self, rows: NuisanceRows) -> EstimatorModel:
         parts = [rows] if self.outputs == 1 else [rows[rows.arm == arm] for arm in range(self.outputs)]
         fits = [self.caller.guarded("fit", partial(self._fit_one, part)) for part in parts]
-        return EstimatorModel(fits, self.caller)
+        return EstimatorModel(fits, self.caller, self.classes)
 
     def _fit_one(self, rows: NuisanceRows) -> _Fitted | float:
         """A response that never varies, which a classifier would refuse, is its own prediction."""
@@ -118,9 +121,11 @@ class Estimator:
 class EstimatorModel:
     by_output: list[_Fitted | float]
     caller: Caller
+    classes: int | None = None
 
     def predict(self, x: Design) -> Array:
-        return np.stack([self.caller.guarded("predict", partial(self._mean, fit, x)) for fit in self.by_output]).T
+        means = [self.caller.guarded("predict", partial(self._mean, fit, x)) for fit in self.by_output]
+        return means[0] if self.classes else np.stack(means).T
 
     def unused_columns(self) -> list[str]:
         """The inputs that a pipeline picks for none of its steps."""
@@ -132,22 +137,25 @@ class EstimatorModel:
         return [names[position] for position in sorted(dropped_positions(fit.estimator.get(), len(names)))]
 
     def _mean(self, fit: _Fitted | float, x: Design) -> Array:
+        shape = (len(x), self.classes) if self.classes else (len(x),)
         if isinstance(fit, float) or not len(x):
-            return np.full(len(x), fit if isinstance(fit, float) else np.nan)
+            return np.full(shape, fit if isinstance(fit, float) else np.nan)
         # A warning may quote a value, and would go to a log.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            means = _predicted(fit.estimator.get(), self.caller.inputs(x, fit.by_name))
-        if means.shape != (len(x),):
+            means = _predicted(fit.estimator.get(), self.caller.inputs(x, fit.by_name), of_all=bool(self.classes))
+        if means.shape != shape:
             raise ValueError("it did not give one prediction for each row")
         if not np.isfinite(means).all():
             raise ValueError("some of its predictions are NaN or infinite")
         return means
 
 
-def _predicted(fitted: SklearnEstimator, inputs: object) -> Array:
+def _predicted(fitted: SklearnEstimator, inputs: object, of_all: bool) -> Array:
+    """A classifier's chance of class 1, or those `of_all` classes."""
     if hasattr(fitted, "predict_proba"):
-        return np.asarray(fitted.predict_proba(inputs), float)[:, 1]
+        chances = np.asarray(fitted.predict_proba(inputs), float)
+        return chances if of_all else chances[:, 1]
     if is_classifier(getattr(fitted, "best_estimator_", fitted)):
         raise TypeError("it gives labels, not probabilities. Wrap it in CalibratedClassifierCV")
     return np.ravel(fitted.predict(inputs)).astype(float)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,21 +41,24 @@ def leaves(tree: Tree, branch: Branch = ()) -> Iterator[tuple[Branch, Leaf]]:
 
 @dataclass(frozen=True)
 class Parts:
-    """Of R sets of rows: each one's total (R,), and the part of it that answers yes to each question (R, Q)."""
+    """Of R sets of rows: each one's total (…, R), and the part of it that answers yes to each question (…, R, Q)."""
 
     totals: Array
     if_yes: Array
 
     @property
     def if_no(self) -> Array:
-        return self.totals[:, None] - self.if_yes
+        return self.totals[..., None] - self.if_yes
 
 
 @dataclass(frozen=True)
 class PairSums:
-    """An amount's `total`, and its sums (Q, Q) over the rows that answer yes to two questions."""
+    """An amount's `total`, and its sums (Q, Q) over the rows that answer yes to two questions.
 
-    total: float
+    The benefit of several arms has a first axis for them.
+    """
+
+    total: Array
     pairs: Array
 
     def __sub__(self, other: PairSums) -> PairSums:
@@ -63,10 +66,11 @@ class PairSums:
 
     def parts(self, side: bool | None) -> Parts:
         """Of the rows that give this answer to each question, or with None, of all the rows."""
-        one_way = self.pairs.diagonal()
+        total = np.asarray(self.total)[..., None]
+        one_way = self.pairs.diagonal(axis1=-2, axis2=-1)
         if side is None:
-            return Parts(np.array([self.total]), one_way[None])
-        return Parts(one_way, self.pairs) if side else Parts(self.total - one_way, one_way - self.pairs)
+            return Parts(total, one_way[..., None, :])
+        return Parts(one_way, self.pairs) if side else Parts(total - one_way, one_way[..., None, :] - self.pairs)
 
 
 @dataclass(frozen=True)
@@ -132,6 +136,8 @@ class Search:
 
     def _stumps(self, benefit: PairSums, side: bool | None, price: float, room: Array) -> _Stumps:
         gains = benefit.parts(side)
+        if gains.totals.ndim > 1:
+            return self._stumps_of_several(gains, side, price)
         masses = None if self.mass is None else self.mass.parts(side)
         sets = np.arange(len(gains.totals))
         whole_mass = np.zeros(len(sets)) if masses is None else masses.totals
@@ -153,6 +159,18 @@ class Search:
                 places=np.where(is_better, places[sets, question], best.places),
             )
         return best
+
+    def _stumps_of_several(self, gains: Parts, side: bool | None, price: float) -> _Stumps:
+        """Each side gets its best arm. The leaves do not say which, and there is no cap."""
+        unsplit = gains.totals.max(axis=0)
+        sets = np.arange(len(unsplit))
+        stumps = _Stumps(np.full(len(sets), -1), np.ones(len(sets), bool), unsplit, np.zeros(len(sets)))
+        if not self.questions:
+            return stumps
+        gain = np.where(self._is_allowed[side], gains.if_yes.max(axis=0) + gains.if_no.max(axis=0), -np.inf)
+        question = gain.astype(np.float32).argmax(axis=1)
+        net_gain = gain[sets, question] - price
+        return replace(stumps, question=np.where(net_gain > unsplit, question, -1), gain=np.maximum(net_gain, unsplit))
 
     @cached_property
     def _is_allowed(self) -> dict[bool | None, Array]:
