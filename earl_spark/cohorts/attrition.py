@@ -70,13 +70,14 @@ def select_cohort(study: Study) -> Selection:
 def _steps(study: Study) -> list[Step]:
     settings = study.settings
     steps = [Step("exposed", "true")]
-    steps.append(Step("did not start both arms on one day", "switch_day IS NULL OR switch_day > index_day"))
+    two, other, every = ("both", "the other", "both") if len(settings.arms) == 2 else ("two", "another", "all")
+    steps.append(Step(f"did not start {two} arms on one day", "switch_day IS NULL OR switch_day > index_day"))
     if settings.both_arms == "exclude":
-        steps.append(Step("never used the other arm", "switch_day IS NULL", "both_arms"))
+        steps.append(Step(f"never used {other} arm", "switch_day IS NULL", "both_arms"))
     steps.append(Step("in the table of members", "stated_id IS NOT NULL"))
     steps += _enrollment_steps(study)
     if settings.common_period:
-        steps.append(Step("started when both arms were in use", _in_common_period(study)))
+        steps.append(Step(f"started when {every} arms were in use", _in_common_period(study)))
     steps += _eligibility_steps(study)
     if settings.min_follow_up_days:
         days = settings.min_follow_up_days

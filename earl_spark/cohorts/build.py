@@ -128,7 +128,8 @@ def _finished(study: Study, selection: Selection) -> Built:
 
 def _table(study: Study, selection: Selection, columns: Sequence[CohortColumn], by_id: Sequence[str]) -> Frame:
     database = study.database
-    arms = database.upload(pa.table({"arm": pa.array([0, 1], pa.int32()), "arm_name": list(study.settings.arms)}))
+    names = list(study.settings.arms)
+    arms = database.upload(pa.table({"arm": pa.array(range(len(names)), pa.int32()), "arm_name": names}))
     selected = ", ".join(f"{column.sql} AS column{at}" for at, column in enumerate(columns))
     joins = " ".join(f"LEFT JOIN {view} USING (id)" for view in by_id)
     query = f"SELECT {selected} FROM {selection.view} JOIN {arms} USING (arm) {joins}"

@@ -11,7 +11,6 @@ from earl_spark.cohorts.tables.layout import carried
 from earl_spark.config.code_lists import CodeList, Control
 
 OLDEST = 120
-_IS_EXPOSURE = "list_number < 2"
 
 
 def finding(listed: Listed[CodeList]) -> str:
@@ -27,8 +26,8 @@ def control_end(control: Listed[Control]) -> str:
 def find_candidates(study: Study) -> str:
     """A query with a row for each person, whose columns are null where they are not known:
 
-    id, arm, index_day   `arm` is 0 or 1. Of two that start on one day, it is the first
-    switch_day           the first exposure to the other arm; or, as of a date, the first to either
+    id, arm, index_day   `arm` counts from 0. Of those that start on one day, it is the first
+    switch_day           the first exposure to another arm; or, as of a date, the first to any
     stated_id, sex, death_day, member0, ...   the members' own
     stated_age, age      `age` leaves out what is impossible
     enrolled_from, enrolled_to   the period that holds the index date
@@ -52,20 +51,23 @@ def find_candidates(study: Study) -> str:
 
 def _starts(study: Study) -> str:
     if study.as_of is not None:
-        exposed = f"SELECT id, min(day) AS switch_day FROM {study.marked} WHERE {_IS_EXPOSURE} GROUP BY id"
+        exposed = f"SELECT id, min(day) AS switch_day FROM {study.marked} WHERE {study.lists.is_exposure} GROUP BY id"
         return f"""
             SELECT id, 0 AS arm, {study.as_of} AS index_day, switch_day
             FROM {study.members.view} LEFT JOIN ({exposed}) AS exposed USING (id)
         """
+    arms = range(len(study.lists.arms))
+    firsts = ", ".join(f"min(CASE WHEN list_number = {arm} THEN day END) AS first{arm}" for arm in arms)
+    started = " ".join(f"WHEN first{arm} = index_day THEN {arm}" for arm in arms)
+    others = ", ".join(f"CASE WHEN arm <> {arm} THEN first{arm} END" for arm in arms)
     return f"""
-        SELECT id, CASE WHEN first0 = index_day THEN 0 ELSE 1 END AS arm, index_day,
-            CASE WHEN first0 = index_day THEN first1 ELSE first0 END AS switch_day
+        SELECT id, arm, index_day, least({others}) AS switch_day
         FROM (
-            SELECT id, min(day) AS index_day,
-                min(CASE WHEN list_number = 0 THEN day END) AS first0,
-                min(CASE WHEN list_number = 1 THEN day END) AS first1
-            FROM {study.marked} WHERE {_IS_EXPOSURE} GROUP BY id
-        ) AS firsts
+            SELECT *, CASE {started} END AS arm FROM (
+                SELECT id, min(day) AS index_day, {firsts}
+                FROM {study.marked} WHERE {study.lists.is_exposure} GROUP BY id
+            ) AS firsts
+        ) AS started
     """
 
 
@@ -118,7 +120,7 @@ def _findings(study: Study, people: str) -> str | None:
         return None
     return f"""
         SELECT id, {select_list(columns)} FROM {study.marked} JOIN {people} USING (id)
-        WHERE NOT {_IS_EXPOSURE} GROUP BY id
+        WHERE NOT {study.lists.is_exposure} GROUP BY id
     """
 
 

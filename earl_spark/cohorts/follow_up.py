@@ -24,7 +24,8 @@ def treatment_ends(study: Study, people: str) -> str:
     # Spark would make list_number = arm a key of the join, and move both tables by it.
     refills = database.view(f"""
         SELECT id, day AS first_day, max(last_day) AS last_day
-        FROM {study.marked} JOIN {people} USING (id) WHERE list_number < 2 AND list_number - arm = 0 GROUP BY id, day
+        FROM {study.marked} JOIN {people} USING (id)
+        WHERE {study.lists.is_exposure} AND list_number - arm = 0 GROUP BY id, day
     """)
     episodes = joined_periods(refills, study.settings.follow_up.gap_days)
     return database.view(f"SELECT id, min(last_day) AS supplied_to FROM ({episodes}) AS episodes GROUP BY id")

@@ -27,7 +27,7 @@ class Listed(Generic[ListT_co]):
 
 @dataclass(frozen=True)
 class Lists:
-    """The arms have the numbers 0 and 1. `outcome` is None unless it has codes."""
+    """The arms have the first numbers, from 0. `outcome` is None unless it has codes."""
 
     arms: list[Listed[CodeList]]
     require: list[Listed[Criterion]]
@@ -37,6 +37,11 @@ class Lists:
     controls: list[Listed[Control]]
     outcome: Listed[CohortOutcome] | None
     no_features: Listed[CodeList] | None
+
+    @property
+    def is_exposure(self) -> str:
+        """A test of a marked line."""
+        return f"list_number < {len(self.arms)}"
 
     @property
     def marked(self) -> list[Listed[CodeList]]:

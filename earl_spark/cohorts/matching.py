@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 from earl_spark.cohorts.code_index import CodeIndex
 from earl_spark.cohorts.lists import Listed, Lists
@@ -72,21 +73,20 @@ def _match(codes: CodeList, index: CodeIndex, descendants: Descendants) -> tuple
 
 
 def _shared_by_arms(arms: Sequence[Listed[CodeList]]) -> list[Problem]:
-    first, second = (
+    by_arm = [
         {(plain_domain(domain), plain_code(code)) for domain, codes in arm.codes.by_domain.items() for code in codes}
         for arm in arms
-    )
-    if shared := sorted(code for _, code in first & second):
-        return [Problem("shared_codes", None, f"Both arms list {listing(shared)}. Keep each code in one arm.")]
+    ]
+    if shared := sorted({code for first, second in combinations(by_arm, 2) for _, code in first & second}):
+        return [Problem("shared_codes", None, f"Two arms list {listing(shared)}. Keep each code in one arm.")]
     return []
 
 
 def _overlap_warnings(lists: Lists, by_list: Mapping[int, set[int]], is_omop: bool) -> list[Problem]:
     """In OMOP a product with both ingredients descends from both arms, and nothing is wrong. Elsewhere it is a slip."""
-    first, second = (by_list[arm.number] for arm in lists.arms)
-    if not first & second:
+    if not any(by_list[first.number] & by_list[second.number] for first, second in combinations(lists.arms, 2)):
         return []
-    cause = "Some codes belong to both arms, so whoever starts with one starts both on one day, and leaves."
+    cause = "Some codes belong to two arms, so whoever starts with one starts both on one day, and leaves."
     if not is_omop:
         raise InputError(f"{cause} Narrow the prefix that takes in the other arm's codes.", code="shared_codes")
     return [Problem("shared_codes", None, cause)]

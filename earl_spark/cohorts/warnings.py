@@ -83,7 +83,7 @@ def _of_choices(study: Study, selection: Selection) -> Findings:
     if selection.left_at["both_arms"]:
         yield (
             "both_arms",
-            "Some people left because they later used the other arm. That selects on the future, and a switch often "
+            "Some people left because they later used another arm. That selects on the future, and a switch often "
             "follows a bad outcome. both_arms: first keeps them.",
         )
     if selection.left_at["follow_up"]:

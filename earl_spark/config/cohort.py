@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
+from earl_spark.config.arms import MOST_ARMS
 from earl_spark.config.base import Names, Section, Text
 from earl_spark.config.code_lists import (
     CodeList,
@@ -79,11 +80,13 @@ class CohortSettings(Section):
     tables: CohortTables = Field(
         description="omop, or members, enrollment and events. Each is a source, or {source: ..., columns: {id: ...}}."
     )
-    arms: dict[Text, CodeList] = Field(description="Each arm's codes, by its name. The first arm is the treated one.")
+    arms: dict[Text, CodeList] = Field(
+        description="Each arm's codes, by its name. Of two, the first is treated. Of more, it is the reference."
+    )
     washout_days: Days = Field(default=183, description="Days of enrollment needed before the first exposure.")
     enrollment_gap_days: Days = Field(default=0, description="Spans are joined across this many uncovered days.")
     both_arms: Literal["exclude", "first"] = Field(
-        default="exclude", description="Whether those who ever use both arms leave, or stay in their first."
+        default="exclude", description="Whether those who ever use a second arm leave, or stay in their first."
     )
     common_period: bool = Field(default=False, description="Keep only index dates when every arm was in use.")
     min_age: int | None = Field(default=None, ge=0, le=150, description="The lowest age at the index date.")
@@ -108,8 +111,9 @@ class CohortSettings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if len({name.strip().casefold() for name in self.arms}) != 2 or len(self.arms) != 2:
-            raise ValueError("arms must name two arms: the treated one, and then its comparator")
+        names = {name.strip().casefold() for name in self.arms}
+        if len(names) < len(self.arms) or not 2 <= len(names) <= MOST_ARMS:
+            raise ValueError(f"arms must name two arms, the treated one and then its comparator, or up to {MOST_ARMS}")
         if self.min_age is not None and self.max_age is not None and self.min_age > self.max_age:
             raise ValueError("min_age is above max_age")
         if self.data_start is not None and self.data_end is not None and self.data_start > self.data_end:
@@ -133,7 +137,8 @@ class CohortSettings(Section):
     @property
     def roles(self) -> dict[str, object]:
         """The settings of `fit` that say what the cohort's columns are, but for the covariates."""
-        roles: dict[str, object] = {"id": ID, "treatment": TREATMENT, "treated": next(iter(self.arms))}
+        roles: dict[str, object] = {"id": ID, "treatment": TREATMENT}
+        roles |= {"treated": next(iter(self.arms))} if len(self.arms) == 2 else {"arms": list(self.arms)}
         if self.total is not None:
             roles |= {"outcome": self.total.name, "missing_outcome": "reweight", "followed": TIME}
         elif self.outcome is not None:
