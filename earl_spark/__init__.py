@@ -1,4 +1,4 @@
-"""Learns which of two treatments each patient should get, with EARL on Spark. Start with `help(earl_spark.fit)`."""
+"""Learns which treatment each patient should get, with EARL on Spark. Start with `help(earl_spark.fit)`."""
 
 from __future__ import annotations
 

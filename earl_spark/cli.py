@@ -30,7 +30,7 @@ from earl_spark.results.record import Record, to_dict
 from earl_spark.results.summary import MLFLOW_FAILED_CODE, Summary
 
 app = typer.Typer(
-    help="Learn which of two treatments each patient should get.",
+    help="Learn which treatment each patient should get.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -140,6 +140,7 @@ def score(
     as_of: AsOf = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
+    stage: Annotated[int, typer.Option(min=1, help="Which of the rule's decisions to make.")] = 1,
 ) -> None:
     """Recommend a treatment for each row. --set takes engine, source.* and mlflow.tracking_uri."""
     from earl_spark.tracking.loading import find_rule
@@ -148,10 +149,12 @@ def score(
     if as_of is None:
         settings = scoring_settings(source, overrides or [])
         logging.getLogger("earl_spark").info("Scoring")
-        scored = score_source(find_rule(rule, settings.mlflow), settings.source, output, settings.engine)
+        scored = score_source(
+            find_rule(rule, settings.mlflow).at_stage(stage), settings.source, output, settings.engine
+        )
     else:
         job = load_cohort_job(source, overrides or [], as_of)
-        scored = score_members(find_rule(rule, job.mlflow), job, output)
+        scored = score_members(find_rule(rule, job.mlflow).at_stage(stage), job, output)
     if as_json:
         _print_json(scored)
     else:

@@ -7,6 +7,7 @@ not to have been fitted on them, without a list of who was in this one.
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from earl_spark.config.settings import Settings
@@ -14,11 +15,9 @@ from earl_spark.core.hashing import Draw
 from earl_spark.errors import InputError
 from earl_spark.rules.definition import RuleDefinition
 from earl_spark.rules.stored import parse_rule, rule_content
-from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.drift import MeanAndVariance, covariate_moments
-from earl_spark.steps.export import build_rule
+from earl_spark.steps.export import FittedStage, build_rule
 from earl_spark.steps.incumbent import Incumbent
-from earl_spark.steps.rules import FittedRules
 
 FORMAT = 1
 
@@ -32,15 +31,15 @@ class Baseline:
     covariates: dict[str, MeanAndVariance]
 
 
-def baseline_json(cohort: Cohort, rules: FittedRules, settings: Settings) -> str:
-    folds = rules.folds
+def baseline_json(stages: Sequence[FittedStage], settings: Settings) -> str:
+    folds = stages[0].rules.folds
     content = {
         "format": FORMAT,
         "id": settings.id,
         "seed": folds.seed,
         "draw": folds.draw.name,
-        "covariates": covariate_moments(cohort),
-        "fold_rules": [rule_content(build_rule(cohort, rules, settings, fold)) for fold in range(folds.held_out_count)],
+        "covariates": covariate_moments([stage.cohort for stage in stages]),
+        "fold_rules": [rule_content(build_rule(stages, settings, fold)) for fold in range(folds.held_out_count)],
     }
     return json.dumps(content, allow_nan=False)
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+from earl_spark.config.stages import MOST_STAGES
 from earl_spark.errors import InputError
 from earl_spark.io import paths
 from earl_spark.io.storage import StoragePath
@@ -17,8 +18,6 @@ from earl_spark.results.summary import FORMAT, Summary, summary_from_dict
 Files = dict[str, str]
 """Texts by file name."""
 
-# The files that MLflow gets too.
-_SHARED_FILES = ("rule.json", "baseline.json", "rule.sql", "rule.ansi.sql", "report.html")
 _MAX_BYTES = 2_000_000_000
 _SUMMARY, _CHECKPOINT = "summary.json", "weights.json"
 _UNFINISHED = ".partial-"
@@ -112,6 +111,14 @@ def _read(folder: StoragePath, name: str) -> Summary:
     )
 
 
+def sql_names(stage: int) -> tuple[str, str]:
+    """Of that stage's files for Spark, and with ANSI quotes."""
+    stem = "rule" if stage == 1 else f"rule.stage{stage}"
+    return f"{stem}.sql", f"{stem}.ansi.sql"
+
+
 def read_shared_files(folder: StoragePath) -> Files:
-    present = [name for name in _SHARED_FILES if (folder / name).exists()]
+    """Those that MLflow gets too."""
+    of_sql = [name for stage in range(1, MOST_STAGES + 1) for name in sql_names(stage)]
+    present = [name for name in ("rule.json", "baseline.json", *of_sql, "report.html") if (folder / name).exists()]
     return {name: (folder / name).read_bytes("run's file", _MAX_BYTES).decode() for name in present}

@@ -39,7 +39,7 @@ def check_weights(summary: Summary, cohort: Cohort, weights: Weights, settings: 
         checks.append(check_follow_up(cohort.follow_up, cohort.encoding.arm_names, settings))
     if has_events(weights, settings):
         checks.append(check_events(weights, POOLED, settings))
-    return _with_checks(replace(summary, negative_controls=controls), checks, settings)
+    return with_checks(replace(summary, negative_controls=controls), checks, settings)
 
 
 def give_verdicts(summary: Summary, weights: Weights, arm_sizes: dict[int, ArmSizes], settings: Settings) -> Summary:
@@ -51,7 +51,7 @@ def give_verdicts(summary: Summary, weights: Weights, arm_sizes: dict[int, ArmSi
         by_arm = {arm: check_within_labels(weights, arm, effect) for arm in weights.evidence.by_arm}
         checks.append(worst_of(by_arm, weights.encoding))
     checks.append(check_power(weights, POOLED, effect, arm_sizes[POOLED], settings))
-    summary = _with_checks(summary, checks, settings)
+    summary = with_checks(summary, checks, settings)
     failed = summary.failed_checks
 
     groups = []
@@ -91,7 +91,7 @@ def _lacking(group: Group, population: int, weights: Weights, arm_sizes: ArmSize
     return [check.code for check in checks if check.status == "fail" and check.code not in settings.waive]
 
 
-def _with_checks(summary: Summary, checks: list[CheckResult], settings: Settings) -> Summary:
+def with_checks(summary: Summary, checks: list[CheckResult], settings: Settings) -> Summary:
     """Their warnings come before all others."""
     checks = [_waived(check) if check.code in settings.waive else check for check in checks]
     warnings = [

@@ -32,6 +32,7 @@ CHECK_CODES = (
     "follow_up",
     "events",
     "power",
+    "followers",
 )
 
 

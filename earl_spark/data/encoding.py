@@ -202,7 +202,7 @@ class Encoding:
             sample_weight=self.sample_weights(records),
             cluster=array(records, "cluster"),
             key=array(records, "key"),
-            subpopulation=self._subpopulations(records),
+            subpopulation=self.subpopulation_numbers(records),
             forced=forced_arms(array(records, "reason")) if allowed is None else forced_by(allowed),
             allowed=allowed,
             costs=self._costs(records),
@@ -229,7 +229,7 @@ class Encoding:
                 builder.add_category(feature, np.where(indices == UNKNOWN_LEVEL, feature.default_index, indices)[codes])
         return builder.design()
 
-    def _subpopulations(self, records: pa.Table) -> Array:
+    def subpopulation_numbers(self, records: pa.Table) -> Array:
         if not self.roles.by:
             return np.full(len(records), POOLED, np.int32)
         indices, combinations = label_combinations([labels(records, name) for name in self.roles.by])

@@ -12,6 +12,7 @@ from math import prod
 from earl_spark.config.base import Labels
 from earl_spark.config.nuisances import Nuisance
 from earl_spark.config.settings import Settings
+from earl_spark.config.stages import Stage
 from earl_spark.data.features import MAX_TERMS
 from earl_spark.data.names import name_key, respelled
 from earl_spark.data.roles import columns_in
@@ -36,6 +37,9 @@ def needs_column_names(settings: Settings) -> bool:
     models = (settings.propensity, settings.outcome_model)
     lists = [getattr(settings, setting) for setting in _COLUMN_LISTS]
     lists += [getattr(model, setting, None) for model in models for setting in _TERM_LISTS]
+    lists += [names for stage in settings.stages for names in (stage.covariates, stage.rule_covariates)]
+    models_of_stages = [model for stage in settings.stages for model in (stage.propensity, stage.outcome_model)]
+    lists += [getattr(model, setting, None) for model in models_of_stages for setting in _TERM_LISTS]
     has_pattern = any(is_pattern(name) for names in lists for name in names or ())
     return has_pattern or isinstance(settings.missing_values, dict)
 
@@ -43,6 +47,7 @@ def needs_column_names(settings: Settings) -> bool:
 def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
     """The settings with each pattern replaced by the `present` columns that it matches, in the table's order."""
     named = [name for setting in _COLUMN_LISTS for name in getattr(settings, setting) or ()]
+    named += [name for stage in settings.stages for name in (*stage.covariates, *(stage.rule_covariates or ()))]
     special = _special_columns(settings)
     expander = _Expander(respelled(present, [*named, *special]))
 
@@ -50,10 +55,13 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
     controls = expander.expand("negative_controls", settings.negative_controls, among=expander.other_than(special))
     baseline = expander.other_than([*special, *controls])
     changes["negative_controls"] = controls
-    covariates = expander.expand("covariates", settings.covariates, among=baseline)
     by = expander.expand("by", settings.by, among=baseline)
+    stages = expander.expand_stages(settings.stages, by, among=baseline)
+    covariates = stages[0].covariates if stages else expander.expand("covariates", settings.covariates, among=baseline)
+    if stages:
+        changes["stages"] = stages
     changes |= {"covariates": covariates, "by": by}
-    used = [*covariates, *by]
+    used = [*covariates, *by, *(name for stage in stages for name in stage.covariates)]
     if settings.rule_covariates is not None:
         changes["rule_covariates"] = for_rule = expander.expand("rule_covariates", settings.rule_covariates, baseline)
         used += for_rule
@@ -64,7 +72,7 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
     if isinstance(settings.missing_values, dict):
         not_ids = expander.other_than(name for name in (settings.id, settings.cluster) if name is not None)
         changes["missing_values"] = expander.expand_keys(settings.missing_values, among=not_ids)
-    refuse(expander.problems)
+    refuse(list(dict.fromkeys(expander.problems)))
     return settings.model_copy(update=changes)
 
 
@@ -72,6 +80,8 @@ def _special_columns(settings: Settings) -> list[str]:
     """No pattern matches these. As covariates they would give the result away, or mean nothing."""
     names = [settings.id, settings.treatment, *settings.outcome_columns, settings.event]
     names += [settings.followed, settings.sample_weight, *columns_in(settings, "propensity.column").values()]
+    for index, stage in enumerate(settings.stages):
+        names += [stage.treatment, *columns_in(settings.of_stage(index), "propensity.column").values()]
     return [name for name in names if name is not None]
 
 
@@ -97,6 +107,21 @@ class _Expander:
                 expanded = (each for term in terms for each in self._terms(f"{setting}.{key}", term, among))
                 changes[key] = tuple(dict.fromkeys(expanded))
         return model.model_copy(update=changes)
+
+    def expand_stages(self, stages: Sequence[Stage], by: Sequence[str], among: Sequence[str]) -> tuple[Stage, ...]:
+        """A pattern takes no column that an earlier stage has. In terms, it picks among what its stage sees."""
+        expanded: list[Stage] = []
+        for stage in stages:
+            earlier = [name for each in expanded for name in (*each.covariates, each.treatment)]
+            covariates = self.expand("covariates", stage.covariates, [name for name in among if name not in earlier])
+            seen = [*earlier, *covariates, *by]
+            changes: dict[str, object] = {"covariates": covariates}
+            if stage.rule_covariates is not None:
+                changes["rule_covariates"] = self.expand("rule_covariates", stage.rule_covariates, among=seen)
+            for setting in {"propensity", "outcome_model"} & stage.model_fields_set:
+                changes[setting] = self.expand_terms(setting, getattr(stage, setting), among=seen)
+            expanded.append(stage.model_copy(update=changes))
+        return tuple(expanded)
 
     def expand_keys(self, by_column: dict[str, Labels], among: Sequence[str]) -> dict[str, Labels]:
         """A column that several keys match gets the values of them all."""

@@ -38,6 +38,11 @@ class Data(Record):
     fingerprint: Shared[str]
     events: Shared[Inline[Events | None]] = field(default=None, compare=False)
 
+    @property
+    def labels(self) -> list[LabelValue]:
+        """Of the arms, with the reference first."""
+        return self.arms or [label for label in (self.control, self.treated) if label is not None]
+
 
 @dataclass(frozen=True, kw_only=True)
 class NuisanceFit(Record):

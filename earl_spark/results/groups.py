@@ -84,6 +84,15 @@ class Evaluation(Record):
         return len(self.arms or []) > 2
 
     @property
+    def share_changed(self) -> float | None:
+        """Of the rows, those that would get another arm than they did."""
+        if (counts := self.recommended_by_observed) is None:
+            return None
+        return 1 - sum(counts[arm][arm] for arm in counts) / sum(
+            sum(would_get.values()) for would_get in counts.values()
+        )
+
+    @property
     def least_sure_effect(self) -> Estimate | None:
         """The average effect, or of several arms, the one with the largest standard error."""
         effects = [self.aipw.ate, *(arm.effect for arm in self.arms or [])]

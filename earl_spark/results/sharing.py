@@ -10,9 +10,9 @@ from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
 from earl_spark.results.cohorts import CohortStep
 from earl_spark.results.commands import Comparison, Retraining
 from earl_spark.results.diagnostics import Data, Diagnostics, Overlap
-from earl_spark.results.groups import Evaluation, Group
+from earl_spark.results.groups import ArmValue, Evaluation, Group
 from earl_spark.results.record import Mark, Record, fields_of
-from earl_spark.results.summary import Summary
+from earl_spark.results.summary import StageSummary, Summary, stage_summary
 
 RecordT = TypeVar("RecordT", bound=Record)
 
@@ -33,6 +33,8 @@ def shareable(summary: Summary) -> Summary:
         shown = replace(shown, retrain=_retraining(summary.retrain, rows))
     if summary.comparison is not None:
         shown = replace(shown, comparison=_comparison(summary.comparison, rows))
+    if summary.stages is not None:
+        shown = replace(shown, stages=[_stage(stage, summary) for stage in summary.stages])
     return only_shared(shown)
 
 
@@ -92,6 +94,35 @@ def _attrition(steps: list[CohortStep]) -> list[CohortStep]:
     return shown[::-1]
 
 
+def _stage(stage: StageSummary, summary: Summary) -> StageSummary:
+    """Its counts can be taken from the first stage's, or another's. So only the whole population's are ever shown."""
+    followers = None if stage.followers is None or is_small(stage.followers) else stage.followers
+    shown = stage_summary(shareable(summary.of_stage(stage)), stage.stage, stage.when, followers)
+    shown = replace(shown, groups=shown.groups[:1])
+    earlier = _known(each.n for each in (summary.stages or [])[: stage.stage - 1])
+    if not _any_small(abs(rows - (stage.n or 0)) for rows in earlier):
+        return shown
+    whole = shown.groups[0]
+    arms = whole.evaluation.arms and [replace(arm, n=None) for arm in whole.evaluation.arms]
+    evaluation = replace(whole.evaluation, recommended_by_observed=None, arms=arms)
+    return replace(
+        shown,
+        n=None,
+        data=None,
+        eligibility=None,
+        diagnostics=_without_counts(shown.diagnostics),
+        groups=[replace(whole, n=None, n_treated=None, evaluation=evaluation)],
+    )
+
+
+def _without_counts(diagnostics: Diagnostics) -> Diagnostics:
+    histogram: dict[str, list[int | None]] = {
+        arm: [None for _ in counts] for arm, counts in diagnostics.overlap.histogram.items()
+    }
+    arms = diagnostics.arms and [replace(arm, diagnostics=_without_counts(arm.diagnostics)) for arm in diagnostics.arms]
+    return replace(diagnostics, overlap=replace(diagnostics.overlap, histogram=histogram), n_clipped=None, arms=arms)
+
+
 def _data(data: Data) -> Data:
     if data.events is None:
         return data
@@ -109,18 +140,40 @@ def _diagnostics(diagnostics: Diagnostics) -> Diagnostics:
         histogram={arm: _suppressed(counts) for arm, counts in histogram.items()},
     )
     share_clipped = None if is_small(diagnostics.n_clipped or 0) else diagnostics.share_clipped
-    return replace(diagnostics, overlap=overlap, share_clipped=share_clipped)
+    arms = diagnostics.arms and [replace(arm, diagnostics=_diagnostics(arm.diagnostics)) for arm in diagnostics.arms]
+    return replace(diagnostics, overlap=overlap, share_clipped=share_clipped, arms=arms)
 
 
-def _recommends_few(evaluation: Evaluation, rows: int) -> bool:
-    """Whether either treatment is recommended to a small number."""
-    recommended = sum(would_get["treated"] for would_get in (evaluation.recommended_by_observed or {}).values())
-    return _any_small([recommended, rows - recommended])
+def _recommends_few(evaluation: Evaluation) -> bool:
+    """Whether any treatment is recommended to a small number."""
+    return _any_small(_recommended(evaluation))
+
+
+def _recommended(evaluation: Evaluation) -> list[int]:
+    """The rows that would get each arm."""
+    by_received = [would_get.values() for would_get in (evaluation.recommended_by_observed or {}).values()]
+    return [sum(counts) for counts in zip(*by_received, strict=True)]
+
+
+def _arms(evaluation: Evaluation, rows: int) -> list[ArmValue] | None:
+    if evaluation.arms is None:
+        return None
+    received = _suppressed(_known(arm.n for arm in evaluation.arms))
+    recommended = _suppressed(_recommended(evaluation))
+    return [
+        replace(
+            arm,
+            n=got,
+            n_ruled_out=None if is_small(rows - (arm.n_ruled_out or 0)) else arm.n_ruled_out,
+            share_recommended=None if would_get is None else arm.share_recommended,
+        )
+        for arm, got, would_get in zip(evaluation.arms, received, recommended, strict=True)
+    ]
 
 
 def _evaluation(evaluation: Evaluation, rows: int) -> Evaluation:
-    shown = evaluation
-    if _recommends_few(evaluation, rows):
+    shown = replace(evaluation, arms=_arms(evaluation, rows))
+    if _recommends_few(evaluation):
         shown = replace(shown, share_treated=None)
     if any(_any_small(would_get.values()) for would_get in (evaluation.recommended_by_observed or {}).values()):
         shown = replace(shown, recommended_by_observed=None)
@@ -133,7 +186,7 @@ def _evaluation(evaluation: Evaluation, rows: int) -> Evaluation:
 
 def _group(group: Group, rows: int) -> Group:
     treated = group.n_treated or 0
-    n_treated = None if _any_small([treated, rows - treated]) else treated
+    n_treated = None if _any_small([treated, rows - treated]) else group.n_treated
     return replace(group, n_treated=n_treated, evaluation=_evaluation(group.evaluation, rows))
 
 
@@ -149,8 +202,10 @@ def _subpopulations(groups: list[Group]) -> list[Group]:
     shown = []
     for index, group in enumerate(groups):
         if sizes[index] >= MIN_REPORTABLE_COUNT:
-            evaluation = replace(_evaluation(group.evaluation, sizes[index]), recommended_by_observed=None)
-            n_treated = None if shown_controls[index] is None else shown_treated[index]
+            evaluation = _evaluation(group.evaluation, sizes[index])
+            arms = evaluation.arms and [replace(arm, n=None, n_ruled_out=None) for arm in evaluation.arms]
+            evaluation = replace(evaluation, recommended_by_observed=None, arms=arms)
+            n_treated = None if None in (shown_controls[index], group.n_treated) else shown_treated[index]
             shown.append(replace(group, n=shown_sizes[index], n_treated=n_treated, evaluation=evaluation))
     return shown
 
@@ -166,7 +221,7 @@ def _comparison(comparison: Comparison, rows: int) -> Comparison:
     methods = [
         replace(
             method,
-            n_recommended=None if _recommends_few(method.evaluation, rows) else method.n_recommended,
+            n_recommended=None if _recommends_few(method.evaluation) else method.n_recommended,
             evaluation=_evaluation(method.evaluation, rows),
         )
         for method in comparison.methods

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from earl_spark.data.labels import LabelValue
 from earl_spark.errors import Problem
 from earl_spark.results.checks import CheckResult, NegativeControl
 from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.commands import Comparison, Decision, EvaluatedRule, Retraining
 from earl_spark.results.diagnostics import Data, Diagnostics, NuisanceFits
-from earl_spark.results.groups import Evaluation, Group, TermScale, TrainedOnly
-from earl_spark.results.record import Inline, JsonDict, Omittable, Record, Shared, from_dict
+from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale, TrainedOnly
+from earl_spark.results.record import Inline, JsonDict, Omittable, Record, Shared, SharedCount, from_dict
 
-FORMAT = 1
+FORMAT = 2
+"""That of a run with several arms or stages. Any other keeps format 1, which every release can read."""
 # The codes of the warnings that are treated apart from the others.
 POOR_OVERLAP_CODE = "poor_overlap"
 MLFLOW_FAILED_CODE = "mlflow_failed"
@@ -32,17 +34,43 @@ class Question:
     event_free: bool
     has_treatment_cost: bool
     must_treat: str | None
-    never_treat: str | None
+    never_treat: str | dict[str, str] | None
     keep_usual_below: float | None
     kernel: str
     max_share: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
+class StageSummary(Record):
+    """One decision, among the `n` who face it. Its values have earlier care as observed, and later care by the rules.
+
+    `arms` has the reference first, and `rule` is the whole population's. With several stages, `followers` is the
+    effective number whose care followed the rules up to and including this one. The rest is as in a Summary.
+    """
+
+    stage: Shared[int]
+    treatment: Shared[str]
+    arms: Shared[list[LabelValue]]
+    when: Shared[str | None]
+    n: SharedCount
+    followers: Shared[float | None]
+    rule: Shared[Inline[FittedRule | None]]
+    settings: Shared[JsonDict]
+    data: Shared[Data | None]
+    eligibility: Shared[dict[str, int | None] | None]
+    nuisances: Shared[NuisanceFits]
+    diagnostics: Shared[Diagnostics]
+    checks: Shared[list[CheckResult] | None]
+    negative_controls: Shared[list[NegativeControl] | None]
+    groups: Shared[list[Group]]
+    learned: Shared[Inline[TrainedOnly | None]]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Summary(Record):
     """`settings` are as `Settings.describe` gives them. `groups` is empty where only the weights were made."""
 
-    format: Shared[int] = FORMAT
+    format: Shared[int] = 1
     version: Shared[str]
     run_dir: Shared[str | None]
     mlflow_run_id: Shared[str | None] = None
@@ -60,6 +88,7 @@ class Summary(Record):
     negative_controls: Shared[Omittable[list[NegativeControl] | None]] = None
     groups: Shared[list[Group]] = field(default_factory=list)
     learned: Shared[Inline[TrainedOnly | None]] = None
+    stages: Shared[Omittable[list[StageSummary] | None]] = None
     evaluated: Shared[Omittable[EvaluatedRule | None]] = None
     comparison: Shared[Omittable[Comparison | None]] = None
     retrain: Shared[Omittable[Retraining | None]] = None
@@ -111,6 +140,33 @@ class Summary(Record):
             max_share=settings["rule"]["max_share"],
         )
 
+    @property
+    def has_several_stages(self) -> bool:
+        return len(self.stages or []) > 1
+
+    def of_stage(self, stage: StageSummary) -> Summary:
+        """As that of a run with only this decision. If the stage's `data` are withheld, their counts are the run's."""
+        control, treated = stage.arms if len(stage.arms) == 2 else (None, None)
+        stand_in = replace(
+            self.data, treated=treated, control=control, arms=stage.arms if len(stage.arms) > 2 else None
+        )
+        return replace(
+            self,
+            settings=stage.settings,
+            data=stage.data or stand_in,
+            eligibility=stage.eligibility,
+            nuisances=stage.nuisances,
+            diagnostics=stage.diagnostics,
+            checks=stage.checks,
+            negative_controls=stage.negative_controls,
+            groups=stage.groups,
+            learned=stage.learned,
+            stages=None,
+            cohort=None,
+            comparison=None,
+            retrain=None,
+        )
+
     def warned(self, warnings: Iterable[Problem]) -> Summary:
         return replace(self, warnings=[*self.warnings, *warnings])
 
@@ -122,7 +178,7 @@ class Unchanged(Record):
     It is only returned and printed, and never goes to MLflow or a report. So no field is marked Shared.
     """
 
-    format: int = FORMAT
+    format: int = 1
     run_dir: str
     mlflow_run_id: str
     model_version: str
@@ -130,6 +186,29 @@ class Unchanged(Record):
     warnings: list[Problem] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
     retrain: Decision
+
+
+def stage_summary(summary: Summary, number: int, when: str | None, followers: float | None) -> StageSummary:
+    """From the summary of a run that has only this decision."""
+    training = summary.whole.training
+    return StageSummary(
+        stage=number,
+        treatment=summary.question.treatment,
+        arms=summary.data.labels,
+        when=when,
+        n=summary.data.n,
+        followers=followers,
+        rule=None if training is None else training.rule,
+        settings=summary.settings,
+        data=summary.data,
+        eligibility=summary.eligibility,
+        nuisances=summary.nuisances,
+        diagnostics=summary.diagnostics,
+        checks=summary.checks,
+        negative_controls=summary.negative_controls,
+        groups=summary.groups,
+        learned=summary.learned,
+    )
 
 
 def summary_from_dict(content: JsonDict) -> Summary:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,9 +10,15 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.blocks import add_all
 from earl_spark.core.design import Array
-from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, Completer, FollowUpSums, MissingOutcomes, Survival
+from earl_spark.core.nuisance.censoring import (
+    LEAST_CHANCE_FOLLOWED,
+    Completed,
+    Completer,
+    FollowUpSums,
+    MissingOutcomes,
+    Survival,
+)
 from earl_spark.core.nuisance.totals import Totals
 from earl_spark.data.counts import counted
 from earl_spark.data.encoding import Encoding, Patients
@@ -31,40 +38,47 @@ def complete_outcomes(cohort: Cohort, settings: Settings) -> Cohort:
     unseen = cohort.profile.unseen_outcomes.counts.total()
     if not unseen:
         return cohort
+    completion, warnings = fit_completion(cohort, completion_regression(cohort, settings), settings)
+    records, block_sums = cohort.records.keep(completion.with_outcomes, parts=2)
+    follow_up: FollowUpSums = block_sums.sum(itself)
+    warnings = [*cohort.warnings, *warnings, *follow_up_warnings(unseen, follow_up, settings)]
+    return replace(cohort, records=records, warnings=warnings, follow_up=follow_up)
+
+
+def fit_completion(
+    cohort: Cohort, regression: Regression[Completer], settings: Settings
+) -> tuple[Completion, list[Problem]]:
     encoding = cohort.encoding
-    regression = _regression(cohort, settings)
     splitting = Splitting.held_out(settings)
     fitted = cross_fit(cohort, splitting, [regression], settings)[regression.name]
-    records, block_sums = cohort.records.keep(
-        _Completion(encoding, splitting, regression, fitted.models).complete, parts=2
-    )
-
-    how = "missing" if encoding.roles.follow_up is None else "censored before the horizon"
-    message = (
-        f"The outcome is {how} in {counted(unseen)} rows. "
-        "They were reweighted, which assumes that the covariates and the treatment explain who is lost."
-    )
-    warnings = [*cohort.warnings, *fitted.warnings, Problem("outcomes_reweighted", settings.outcome, message)]
-    warnings += screening_warnings(regression)
+    warnings = fitted.warnings + screening_warnings(regression)
     many = [column.name for column in encoding.labels.columns if len(column) > _MOST_LABELS]
     lists = encoding.long_lists_in(settings.covariates)
     if many := many + [codes.name for codes in lists if len(codes.codes) > _MOST_LABELS]:
         message = (
-            f"{regression.name} tells apart only the {_MOST_LABELS} commonest labels or codes of {listing(many)}. "
+            f"{regression.title} tells apart only the {_MOST_LABELS} commonest labels or codes of {listing(many)}. "
             "If who is lost depends on the others, add a covariate that groups them."
         )
         warnings.append(Problem("screened", sole(many), message))
-    follow_up: FollowUpSums = block_sums.sum(itself)
+    return Completion(encoding, splitting, regression, fitted.models), warnings
+
+
+def follow_up_warnings(unseen: int, follow_up: FollowUpSums, settings: Settings) -> Iterator[Problem]:
+    how = "missing" if settings.time is None else "censored before the horizon"
+    message = (
+        f"The outcome is {how} in {counted(unseen)} rows. "
+        "They were reweighted, which assumes that the covariates and the treatment explain who is lost."
+    )
+    yield Problem("outcomes_reweighted", settings.outcome, message)
     if unsupported_rows := round(follow_up.unsupported.sum()):
         message = (
             f"The chance of being followed is under {LEAST_CHANCE_FOLLOWED} for {counted(unsupported_rows)} rows, so "
             "their outcomes lean on the model. Choose a shorter horizon, or leave out patients who are rarely followed."
         )
-        warnings.append(Problem("rarely_followed", settings.outcome, message))
-    return replace(cohort, records=records, warnings=warnings, follow_up=follow_up)
+        yield Problem("rarely_followed", settings.outcome, message)
 
 
-def _regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
+def completion_regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
     encoding = cohort.encoding
     inputs = flexible_inputs(cohort, settings, most_labels=_MOST_LABELS, most_codes=_MOST_LABELS)
     follow_up = encoding.roles.follow_up
@@ -89,20 +103,23 @@ def _time_and_event(records: pa.Table, _: Patients, time: str, event: str) -> Ar
 
 
 @dataclass(frozen=True)
-class _Completion:
+class Completion:
     encoding: Encoding
     splitting: Splitting
     regression: Regression[Completer]
     models: list[Completer]
 
-    def complete(self, records: pa.Table) -> tuple[pa.Table, FollowUpSums | None]:
+    def with_outcomes(self, records: pa.Table) -> tuple[pa.Table, FollowUpSums | None]:
         """The records with the column `completed`, and their sums if there are any rows."""
+        if not len(records):
+            return with_column(records, "completed", np.zeros(0)), None
+        completed, sums = self.complete(records)
+        return with_column(records, "completed", completed.outcome), sums
+
+    def complete(self, records: pa.Table) -> tuple[Completed, FollowUpSums]:
+        """There must be some rows."""
         rows = self.regression.rows(records, self.encoding.encode(records))
-        outcome = np.empty(len(records))
-        sums = []
-        for index, of_model in self.splitting.by_model(rows.cluster):
-            its_rows = rows[of_model]
-            completed = self.models[index].complete(its_rows, LEAST_CHANCE_FOLLOWED)
-            outcome[of_model] = completed.outcome
-            sums.append(FollowUpSums.of(completed, its_rows, self.encoding.arm_count))
-        return with_column(records, "completed", outcome), add_all(sums)
+        by_model = self.splitting.by_model(rows.cluster)
+        parts = [self.models[index].complete(rows[of_model], LEAST_CHANCE_FOLLOWED) for index, of_model in by_model]
+        completed = Completed.stack(parts)[np.argsort(np.concatenate([of_model for _, of_model in by_model]))]
+        return completed, FollowUpSums.of(completed, rows, self.encoding.arm_count)

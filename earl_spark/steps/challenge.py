@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from earl_spark.config.settings import Settings
 from earl_spark.core.inference.intervals import Choice
-from earl_spark.core.inference.paired import PairSums, differences, pair_sums
+from earl_spark.core.inference.paired import Difference, PairSums, differences, pair_sums
 from earl_spark.results.commands import AgainstChampion
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.drift import MeanAndVariance, covariate_moments, drift
@@ -28,7 +28,13 @@ def against_champion(
     decide = partial(_decide, challenger=challenger.scorer)
     sums = sum_over_clusters(weights, decide, partial(_summarize, clustered=weights.clustered))
     (difference,) = differences(sums, settings.sign, settings.rule.cv_folds)
-    gaps = drift(champions_covariates, covariate_moments(cohort))
+    return describe_challenge(difference, champions_covariates, [cohort])
+
+
+def describe_challenge(
+    difference: Difference, champions_covariates: Mapping[str, MeanAndVariance], stages: Sequence[Cohort]
+) -> AgainstChampion:
+    gaps = drift(champions_covariates, covariate_moments(stages))
     return AgainstChampion(
         gain=difference.gain,
         share_changed=difference.share,

@@ -83,7 +83,7 @@ class Cohort:
     @property
     def block_count(self) -> int:
         """About how many blocks its rows fill."""
-        return _block_count(self.profile, self.encoding.roles)
+        return block_count(self.profile, self.encoding.roles)
 
     def commonest_codes(self, feature: Codes) -> Array:
         """The indices of its codes, from the commonest."""
@@ -136,31 +136,43 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     records, census_records, block_findings = opened.blocks.keep(read_block, parts=3)
     findings: _Findings = block_findings.sum(itself) or _Findings()
 
-    profile, respelled = merge_spellings(require_rows(findings.profile, settings), roles)
+    profile, encoding, warnings = examine(findings.profile, roles, settings)
     fingerprint = Fingerprint(records.map(fingerprint_of), profile.fingerprint)
-    refuse(profile_problems(profile, roles, settings))
-    encoding = choose_encoding(profile, roles, settings)
-    warnings = [*outcome_warnings(profile, encoding), *opened.warnings]
-    warnings += check_leaks(profile.sample.records, encoding, settings)
-    warnings += encoding_warnings(profile, encoding, settings)
-    if respelled:
-        message = f"Labels that differ only in letter case were read as one in {listing(respelled)}."
-        warnings.append(Problem("labels_merged", sole(respelled), message))
+    warnings += opened.warnings
     if findings.surprises is not None:
         warnings += incumbent_warnings(findings.surprises)
 
     census = take_census(census_records, encoding, profile.rows, settings)
     if roles.id is None and census.clusters < profile.rows:
-        spread = spread_copies(records, _block_count(profile, roles), census)
+        spread = spread_copies(records, block_count(profile, roles), census)
         records, census_records = spread.keep(lambda block: (block, block.select(for_census)), parts=2)
         census = take_census(census_records, encoding, profile.rows, settings)
-    check_census(census, encoding, settings)
-    unit_count = census.clusters
-    if roles.cluster is not None:
-        unit_count = count_distinct(census_records, units, encoding, profile.rows, settings)
-        check_units(unit_count, settings)
+    unit_count = count_units(census_records, census, encoding, profile.rows, settings)
     missing = opened.missing or request.missing
     return Cohort(records, profile, encoding, census, unit_count, warnings, opened.version, fingerprint, missing)
+
+
+def examine(as_read: Profile | None, roles: Roles, settings: Settings) -> tuple[Profile, Encoding, list[Problem]]:
+    """Refuses a profile that fails a check. It comes back with one spelling of each label."""
+    profile, respelled = merge_spellings(require_rows(as_read, settings), roles)
+    refuse(profile_problems(profile, roles, settings))
+    encoding = choose_encoding(profile, roles, settings)
+    warnings = [*outcome_warnings(profile, encoding), *check_leaks(profile.sample.records, encoding, settings)]
+    warnings += encoding_warnings(profile, encoding, settings)
+    if respelled:
+        message = f"Labels that differ only in letter case were read as one in {listing(respelled)}."
+        warnings.append(Problem("labels_merged", sole(respelled), message))
+    return profile, encoding, warnings
+
+
+def count_units(records: Blocks[pa.Table], census: Census, encoding: Encoding, rows: int, settings: Settings) -> int:
+    """The clusters for standard errors. Refuses too few of those, or too few rows for the folds."""
+    check_census(census, encoding, settings)
+    if encoding.roles.cluster is None:
+        return census.clusters
+    unit_count = count_distinct(records, units, encoding, rows, settings)
+    check_units(unit_count, settings)
+    return unit_count
 
 
 @contextmanager
@@ -191,6 +203,6 @@ def _read_block(
     return records, records.select(for_census), _Findings(profile, surprises)
 
 
-def _block_count(profile: Profile, roles: Roles) -> int:
+def block_count(profile: Profile, roles: Roles) -> int:
     codes_in_a_row = sum(tally.counts.total() for tally in profile.codes.values()) / profile.rows
     return profile.rows // block_rows(len(roles.kinds), codes_in_a_row) + 1

@@ -82,6 +82,10 @@ def method_name(rule: RuleSettings, among: Sequence[RuleSettings]) -> str:
     return " ".join(words)
 
 
+def method_file(index: int, rule: RuleSettings) -> str:
+    return f"rules/{index}-{rule.method}.json"
+
+
 def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], settings: Settings) -> Comparison:
     """The rules' settings must all differ."""
     all_settings = [rules.settings for rules in fitted]
@@ -102,7 +106,7 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
     methods = [
         Method(
             name=name,
-            file=f"rules/{index}-{rules.settings.method}.json",
+            file=method_file(index, rules.settings),
             rule=rules.settings.describe(),
             converged=all(fit.converged for fit in rules.fits.values()),
             n_recommended=None if settings.has_several_arms else int(sums.values[name].switches[:, TREATED].sum()),

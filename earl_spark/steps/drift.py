@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
 from earl_spark.data.labels import caseless
@@ -11,13 +11,24 @@ from earl_spark.steps.cohort import Cohort
 MeanAndVariance = tuple[float, float]
 
 
-def covariate_moments(cohort: Cohort) -> dict[str, MeanAndVariance]:
+def covariate_moments(stages: Sequence[Cohort]) -> dict[str, MeanAndVariance]:
+    """Of each covariate, among those who face the first stage that has it."""
+    moments: dict[str, MeanAndVariance] = {}
+    seen: set[str] = set()
+    for cohort in stages:
+        names = [name for name in cohort.encoding.roles.covariates if name not in seen]
+        moments |= _moments(cohort, names)
+        seen.update(names)
+    return moments
+
+
+def _moments(cohort: Cohort, names: Sequence[str]) -> dict[str, MeanAndVariance]:
     """Of each number, label and missing-value indicator that rests on enough rows to leave the lake."""
     profile = cohort.profile
     roles = cohort.encoding.roles
     moments = {}
     indicator_counts = {}
-    for name in roles.covariates:
+    for name in names:
         if name in roles.categories or name in roles.code_lists:
             tally = profile.codes[name] if name in roles.code_lists else profile.labels[name]
             for level, rows in tally.counts.items():

@@ -16,7 +16,7 @@ from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import POOLED
-from earl_spark.results.groups import CurvePoint, Evaluation
+from earl_spark.results.groups import CurvePoint, Evaluation, Group
 from earl_spark.rules.forms.base import scores_of_all
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules
@@ -130,6 +130,20 @@ def evaluate_rules(
     sums = sum_over_clusters(weights, job.decide, job.summarize)
     evaluations = {population: _describe(sums[population], population, weights, rules, settings) for population in sums}
     return evaluations, {population: sums[population].value.arm_sizes for population in sums}
+
+
+def evaluate_incumbent(weights: Weights, settings: Settings) -> tuple[Group, ArmSizes]:
+    """In the whole population."""
+
+    origin, clustered = weights.origin, weights.clustered
+    sums = sum_over_clusters(
+        weights,
+        decide=lambda block: {"incumbent": block.incumbent_choice()},
+        summarize=lambda block: value_sums(block.rows, block.choices["incumbent"], origin, clustered),
+    )
+    evaluation = describe_value(sums, weights, settings)
+    whole = Group(group={}, n=int(weights.sizes[POOLED]), n_treated=weights.treated_rows(POOLED), evaluation=evaluation)
+    return whole, sums.arm_sizes
 
 
 def _curve_cuts(sample: WeightedRows, scorer: Scorer) -> Array:

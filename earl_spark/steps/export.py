@@ -2,17 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.policy.folds import NONE_HELD_OUT
+from earl_spark.data.features import Codes
+from earl_spark.data.stages import when_of
+from earl_spark.rules.definition import RuleDefinition
 from earl_spark.rules.rule import Rule
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.rules import FittedRules
 
 
-def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_fold: int = NONE_HELD_OUT) -> Rule:
+@dataclass(frozen=True)
+class FittedStage:
+    """One decision's `rules`, with the cohort and the settings that they were fitted by. Most runs have only one."""
+
+    cohort: Cohort
+    rules: FittedRules
+    settings: Settings
+
+
+def build_rule(stages: Sequence[FittedStage], settings: Settings, held_out_fold: int = NONE_HELD_OUT) -> Rule:
+    """`settings` are the run's."""
+    first, *later = (_of_stage(stage, held_out_fold) for stage in stages)
+    timed = [replace(rule, when=when_of(stage)) for rule, stage in zip(later, settings.stages[1:], strict=True)]
+    cohort = stages[0].cohort
+    # As plain definitions, which is how they are read back.
+    return replace(
+        _with_markers(first, cohort), later=tuple(RuleDefinition(**vars(_with_markers(rule, cohort))) for rule in timed)
+    )
+
+
+def _with_markers(rule: Rule, cohort: Cohort) -> Rule:
+    lists = {feature.name for feature in rule.all_features if isinstance(feature, Codes)}
+    return replace(
+        rule, missing_values=cohort.missing_values.within([name for name in rule.columns if name not in lists])
+    )
+
+
+def _of_stage(stage: FittedStage, held_out_fold: int) -> Rule:
+    cohort, rules, settings = stage.cohort, stage.rules, stage.settings
     encoding = cohort.encoding
     roles = encoding.roles
     scaling = encoding.scaling(settings.rule_columns)
@@ -22,7 +54,7 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
     usual_care_features = () if cohort.usual_care is None else cohort.usual_care.features
     names = [feature.name for feature in (*features, *usual_care_features)] + list(roles.by)
     labels = encoding.arm_labels
-    rule = Rule(
+    return Rule(
         treatment=settings.treatment,
         treated=labels[TREATED] if len(labels) == 2 else None,
         control=labels[CONTROL] if len(labels) == 2 else None,
@@ -35,5 +67,3 @@ def build_rule(cohort: Cohort, rules: FittedRules, settings: Settings, held_out_
         usual_care=cohort.usual_care,
         feature_settings={} if settings.cohort is None else settings.cohort.feature_settings,
     )
-    with_markers = [name for name in rule.columns if name not in roles.code_lists]
-    return replace(rule, missing_values=cohort.missing_values.within(with_markers))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED, best_arms
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
@@ -18,6 +19,7 @@ from earl_spark.data.encoding import Encoding
 from earl_spark.data.labels import LabelValue, caseless, spell
 from earl_spark.data.records import array, with_column
 from earl_spark.data.request import Request
+from earl_spark.data.stages import when_of
 from earl_spark.errors import InputError, Problem, listing
 from earl_spark.rules.columns import Surprises, scoring_request, surprise_warnings
 from earl_spark.rules.definition import RuleDefinition
@@ -44,7 +46,21 @@ class Incumbent:
             request = request.joined(replace(scoring_request(rule), columns={f"the rule of fold {fold}": rule.columns}))
         return request
 
-    def mark(self, records: pa.Table, table: pa.Table, allowed: Array | None) -> tuple[pa.Table, Surprises]:
+    def by_stage(self, settings: Settings) -> list[Incumbent]:
+        """Each is for those who face that decision today. Refuses a rule for other decisions."""
+        check_stages(self.rule, settings)
+
+        def of_today(rule: RuleDefinition, index: int) -> RuleDefinition:
+            return replace(rule.stages[index], when=when_of(settings.stages[index]))
+
+        return [
+            replace(
+                self, rule=of_today(self.rule, at), fold_rules=tuple(of_today(each, at) for each in self.fold_rules)
+            )
+            for at in range(len(settings.stages))
+        ]
+
+    def mark(self, records: pa.Table, table: pa.Table, allowed: Array | None = None) -> tuple[pa.Table, Surprises]:
         """The `records` of this `table`, with the arms that the rule gives them. Of several, one `allowed` today."""
         delivered = _score(self.rule, table, allowed)
         held_out = delivered.arm.copy()
@@ -65,6 +81,15 @@ def _score(rule: RuleDefinition, table: pa.Table, allowed: Array | None) -> Scor
     today = np.ones((len(table), len(rule.arms)), bool) if allowed is None else allowed
     both = today if scores.allowed is None else today & scores.allowed
     return replace(scores, arm=best_arms(scores.scores, np.where(both.any(axis=1, keepdims=True), both, today)))
+
+
+def check_stages(rule: RuleDefinition, settings: Settings) -> None:
+    if len(rule.stages) != (stages := len(settings.stages) or 1):
+        raise InputError(
+            f"The existing rule has {len(rule.stages)} stages, and the settings have {stages}. Give the same stages, "
+            "or start a new registered_model.",
+            code="conflicting_settings",
+        )
 
 
 def check_labels(rule: RuleDefinition, encoding: Encoding) -> None:

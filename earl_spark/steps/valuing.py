@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import Choice, EvaluationRows
 from earl_spark.core.inference.paired import Policy, following
 from earl_spark.data.encoding import POOLED
+from earl_spark.engines.base import Blocks
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
 
@@ -25,12 +26,34 @@ Decide = Callable[[WeightedRows], dict[str, Choice]]
 _BUCKET_ROWS = 500_000
 
 
+class Clustered(Protocol):
+    @property
+    def cluster(self) -> Array: ...
+
+    def __getitem__(self, rows: Array) -> Self: ...
+
+    @classmethod
+    def stack(cls, parts: Sequence[Self]) -> Self: ...
+
+
+ClusteredT = TypeVar("ClusteredT", bound=Clustered)
+
+
 @dataclass(frozen=True)
 class Decided:
     """Rows without their covariates, and what each rule gives them."""
 
     rows: EvaluationRows
     choices: dict[str, Choice]
+
+    @property
+    def cluster(self) -> Array:
+        return self.rows.cluster
+
+    @classmethod
+    def stack(cls, parts: Sequence[Decided]) -> Decided:
+        choices = {name: Choice.stack([part.choices[name] for part in parts]) for name in parts[0].choices}
+        return Decided(EvaluationRows.stack([part.rows for part in parts]), choices)
 
     def __getitem__(self, rows: Array) -> Decided:
         return Decided(self.rows[rows], {name: choice[rows] for name, choice in self.choices.items()})
@@ -41,11 +64,15 @@ class Decided:
 
 def sum_over_clusters(weights: Weights, decide: Decide, summarize: Callable[[Decided], T]) -> T:
     """One pass, in which `summarize` gets whole clusters."""
-    decided = weights.rows.map(partial(_decided, decide=decide))
-    if weights.clustered:
-        buckets = int(weights.sizes[POOLED]) // _BUCKET_ROWS + 1
-        decided = decided.regroup(partial(_by_bucket, buckets=buckets), _joined, buckets)
-    return decided.sum(summarize)
+    return in_whole_clusters(weights.rows.map(partial(_decided, decide=decide)), weights).sum(summarize)
+
+
+def in_whole_clusters(blocks: Blocks[ClusteredT], weights: Weights) -> Blocks[ClusteredT]:
+    """For the rows of these `weights`."""
+    if not weights.clustered:
+        return blocks
+    buckets = int(weights.sizes[POOLED]) // _BUCKET_ROWS + 1
+    return blocks.regroup(partial(_by_bucket, buckets=buckets), _joined, buckets)
 
 
 def _decided(block: WeightedRows, decide: Decide) -> Decided:
@@ -53,11 +80,10 @@ def _decided(block: WeightedRows, decide: Decide) -> Decided:
     return Decided(EvaluationRows(**columns), decide(block))
 
 
-def _by_bucket(block: Decided, buckets: int) -> Iterator[tuple[int, Decided]]:
-    for bucket, rows in rows_by_value(block.rows.cluster % np.uint64(buckets)):
+def _by_bucket(block: ClusteredT, buckets: int) -> Iterator[tuple[int, ClusteredT]]:
+    for bucket, rows in rows_by_value(block.cluster % np.uint64(buckets)):
         yield bucket, block[rows]
 
 
-def _joined(_: int, pieces: list[Decided]) -> Decided:
-    choices = {name: Choice.stack([piece.choices[name] for piece in pieces]) for name in pieces[0].choices}
-    return Decided(EvaluationRows.stack([piece.rows for piece in pieces]), choices)
+def _joined(_: int, pieces: list[ClusteredT]) -> ClusteredT:
+    return pieces[0].stack(pieces)

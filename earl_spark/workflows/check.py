@@ -15,6 +15,8 @@ from earl_spark.errors import InputError, Problem
 from earl_spark.results.commands import AttritionStep, Check, ColumnReading
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.learners import choose_learners
+from earl_spark.steps.stages.reading import of_stage
+from earl_spark.workflows.backward import read_staged
 from earl_spark.workflows.pipeline import read
 from earl_spark.workflows.run import Run, open_run
 
@@ -24,6 +26,8 @@ _LABELS_SHOWN = 4
 
 def check(settings: Settings) -> Check:
     with open_run(None, settings.model_copy(update={"output": None})) as run:
+        if settings.has_several_stages:
+            return _check_stages(run)
         cohort, problems = _read_around_problems(run)
         account = None if run.built is None else run.built.account
         if cohort is None:
@@ -36,6 +40,25 @@ def check(settings: Settings) -> Check:
             engine=run.engine.name,
             cohort=account,
         )
+
+
+def _check_stages(run: Run) -> Check:
+    """A column is shown at the first stage that has it."""
+    try:
+        stages = read_staged(run).stages
+    except InputError as error:
+        return Check(problems=list(error.details), columns=[], steps=[], warnings=[], engine=run.engine.name)
+    columns: dict[str, ColumnReading] = {}
+    steps = _attrition(replace(run, settings=stages[0].settings), stages[0].cohort)
+    warnings = []
+    for index, stage in enumerate(stages):
+        for column in _columns(stage.cohort, stage.settings):
+            used_as = [f"{setting} of stage {index + 1}" for setting in column.used_as] if index else column.used_as
+            columns.setdefault(column.name, replace(column, used_as=used_as))
+        if index:
+            steps.append(AttritionStep(step=f"facing stage {index + 1}", rows=stage.cohort.profile.rows))
+        warnings += [of_stage(warning, index) for warning in stage.cohort.warnings]
+    return Check(problems=[], columns=list(columns.values()), steps=steps, warnings=warnings, engine=run.engine.name)
 
 
 def _read_around_problems(run: Run) -> tuple[Cohort | None, list[Problem]]:

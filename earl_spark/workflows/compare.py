@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import get_args
 
 from earl_spark.checks.verdicts import withheld
@@ -13,37 +13,39 @@ from earl_spark.config.settings import Settings
 from earl_spark.core.policy.search import is_searchable
 from earl_spark.engines.base import Frame
 from earl_spark.errors import Problem
+from earl_spark.results.commands import Comparison
 from earl_spark.results.summary import Summary
 from earl_spark.rules.stored import rule_json
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.comparison import compare_rules, method_name
-from earl_spark.steps.export import build_rule
-from earl_spark.steps.rules import fit_rules, long_lists
+from earl_spark.steps.export import FittedStage
+from earl_spark.steps.rules import fit_rules, long_lists, make_learners
+from earl_spark.steps.stages.comparison import compare_sequences
 from earl_spark.tracking.store import connect
-from earl_spark.workflows.pipeline import learn, read_to_learn, weigh_to_learn
-from earl_spark.workflows.publish import Outcome, Trained, publish, track, weights_frame
-from earl_spark.workflows.run import open_run
+from earl_spark.workflows.backward import Plan, read_staged
+from earl_spark.workflows.pipeline import Studied, learn, read_to_learn, weigh_to_learn
+from earl_spark.workflows.publish import Outcome, Trained, publish, track
+from earl_spark.workflows.run import Run, open_run
+from earl_spark.workflows.sequences import follow_sequences
 
 log = logging.getLogger("earl_spark")
+
+
+@dataclass(frozen=True)
+class _Compared:
+    """`fitted` is by method, and then by stage."""
+
+    summary: Summary
+    comparison: Comparison
+    fitted: list[list[FittedStage]]
+    studied: Studied
 
 
 def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
     store = connect(settings)
     with open_run(df, settings) as run:
-        settings = run.settings
-        weighed = weigh_to_learn(run, read_to_learn(run))
-        cohort, weights = weighed.cohort, weighed.weights
-        ours, summary = learn(run, weighed)
-        unfit = _unfit_methods(cohort, summary, settings)
-        if not settings.compare:
-            summary = summary.warned(Problem("method_left_out", None, message) for message in unfit.values())
-
-        fitted = [ours]
-        for rival in dict.fromkeys(settings.compare or _usual_rivals(settings, unfit)):
-            if rival != settings.rule:
-                log.info("Fitting %s", method_name(rival, among=[settings.rule]))
-                fitted.append(fit_rules(cohort, weights, settings, rival, run.engine.parallel))
-        comparison = compare_rules(cohort, weights, fitted, settings)
+        compared = _compare_sequences(run) if settings.has_several_stages else _compare(run)
+        summary, comparison = compared.summary, compared.comparison
         methods = [
             replace(each, evaluation=withheld(each.evaluation, summary.failed_checks)) for each in comparison.methods
         ]
@@ -52,14 +54,48 @@ def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
             for method in comparison.methods
             if not method.converged
         )
-
-        rules = [build_rule(cohort, fits, settings) for fits in fitted]
+        trained = [Trained.of(stages, run.settings) for stages in compared.fitted]
         if run.folder is not None:
             (run.folder.staging / "rules").make_folder("output")
-            for method, rule in zip(comparison.methods, rules, strict=True):
-                (run.folder.staging / method.file).write_text(rule_json(rule))
-        published = publish(run, store, summary, Trained(rules[0], cohort, ours))
-    return Outcome(track(store, published), weights_frame(run, weighed), rules[0])
+            for method, each in zip(comparison.methods, trained, strict=True):
+                (run.folder.staging / method.file).write_text(rule_json(each.rule))
+        published = publish(run, store, summary, trained[0])
+    return Outcome(track(store, published), compared.studied.weights_frame(run), trained[0].rule)
+
+
+def _compare(run: Run) -> _Compared:
+    settings = run.settings
+    weighed = weigh_to_learn(run, read_to_learn(run))
+    cohort, weights = weighed.cohort, weighed.weights
+    ours, summary = learn(run, weighed)
+    unfit = _unfit_methods(cohort, summary, settings)
+    if not settings.compare:
+        summary = summary.warned(Problem("method_left_out", None, message) for message in unfit.values())
+    fitted = [ours]
+    for rival in _rivals(settings, unfit):
+        log.info("Fitting %s", method_name(rival, among=[settings.rule]))
+        fitted.append(fit_rules(cohort, weights, settings, rival, run.engine.parallel))
+    comparison = compare_rules(cohort, weights, fitted, settings)
+    return _Compared(summary, comparison, [[FittedStage(cohort, rules, settings)] for rules in fitted], weighed)
+
+
+def _compare_sequences(run: Run) -> _Compared:
+    settings = run.settings
+    staged = read_staged(run)
+    rivals = _rivals(settings, unfit=())
+    for stage in staged.stages:
+        for rival in rivals:
+            make_learners(stage.cohort, stage.settings, rival)
+    sequenced = follow_sequences(run, staged, Plan(rivals=rivals))
+    fitted = [sequenced.fitted(rule) for rule in range(1 + len(rivals))]
+    comparison = compare_sequences(sequenced.valuer, [settings.rule, *rivals], fitted, sequenced.evaluations)
+    return _Compared(sequenced.summary, comparison, fitted, sequenced)
+
+
+def _rivals(settings: Settings, unfit: Collection[str]) -> list[RuleSettings]:
+    return [
+        rival for rival in dict.fromkeys(settings.compare or _usual_rivals(settings, unfit)) if rival != settings.rule
+    ]
 
 
 def _unfit_methods(cohort: Cohort, summary: Summary, settings: Settings) -> dict[str, str]:
@@ -77,7 +113,9 @@ def _unfit_methods(cohort: Cohort, summary: Summary, settings: Settings) -> dict
 def _usual_rivals(settings: Settings, unfit: Collection[str]) -> list[RuleSettings]:
     changes = [{"loss": loss} for loss in get_args(LossName)]
     changes += [{"method": method} for method in ("owl", "q_learning", "value_search")]
-    if settings.has_several_arms:
+    if settings.has_several_stages:
+        changes = [{"method": "q_learning"}]
+    elif settings.has_several_arms:
         changes = [{"loss": "logistic"}, {"method": "owl", "loss": "logistic"}, {"method": "q_learning"}]
     linear = settings.rule.model_dump() | {"form": LINEAR}
     fitting = [change for change in changes if change.get("method") not in unfit]

@@ -5,34 +5,26 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from earl_spark.checks.verdicts import give_verdicts
 from earl_spark.config.settings import Settings, parse_settings
-from earl_spark.core.inference.intervals import Choice
-from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.conditions import parse_condition
-from earl_spark.data.encoding import POOLED
 from earl_spark.data.roles import missing_values_of
 from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem
 from earl_spark.results.commands import EvaluatedRule
-from earl_spark.results.groups import Group
 from earl_spark.rules.columns import redefinition_warnings
 from earl_spark.rules.forms.linear import LinearFunction
 from earl_spark.rules.rule import Rule
 from earl_spark.steps.incumbent import Incumbent, check_labels
-from earl_spark.steps.values import describe_value
-from earl_spark.steps.valuing import Decided, sum_over_clusters
-from earl_spark.steps.weighing import WeightedRows
-from earl_spark.steps.weights import Weights
 from earl_spark.tracking.loading import find_rule
 from earl_spark.tracking.store import connect
-from earl_spark.workflows.pipeline import read, weigh
-from earl_spark.workflows.publish import Outcome, publish, track, weights_frame
+from earl_spark.workflows.backward import Plan, read_staged
+from earl_spark.workflows.pipeline import Studied, read, value_incumbent, weigh
+from earl_spark.workflows.publish import Outcome, publish, track
 from earl_spark.workflows.run import open_run
+from earl_spark.workflows.sequences import follow_sequences
 
 SavedRule = Rule | str | os.PathLike[str]
 
@@ -59,18 +51,21 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
         settings = run.settings
         if guideline is not None:
             rule = replace(rule, missing_values=missing_values_of(settings).within(rule.columns))
-        cohort = read(run, Incumbent(rule))
-        if guideline is not None:
-            data = cohort.describe()
-            rule = replace(rule, treated=data.treated, control=data.control)
-        check_labels(rule, cohort.encoding)
-        weighed = weigh(run, cohort)
-        sums = _sum_values(weighed.weights)
-        whole = _describe_whole(sums, weighed.weights, settings)
-        summary = replace(weighed.summary, groups=[whole], evaluated=EvaluatedRule(guideline=guideline))
-        summary = give_verdicts(summary, weighed.weights, {POOLED: sums.arm_sizes}, settings)
+        if settings.has_several_stages:
+            staged = read_staged(run, Incumbent(rule))
+            studied: Studied = follow_sequences(run, staged, Plan(learns=False, has_incumbent=True))
+            summary = studied.summary
+        else:
+            cohort = read(run, Incumbent(rule))
+            if guideline is not None:
+                data = cohort.describe()
+                rule = replace(rule, treated=data.treated, control=data.control)
+            check_labels(rule, cohort.encoding)
+            studied = weighed = weigh(run, cohort)
+            summary = value_incumbent(run, weighed)
+        summary = replace(summary, evaluated=EvaluatedRule(guideline=guideline))
         published = publish(run, store, summary.warned(_warnings(rule, settings, is_saved=saved is not None)))
-    return Outcome(track(store, published), weights_frame(run, weighed), rule)
+    return Outcome(track(store, published), studied.weights_frame(run), rule)
 
 
 def _as_rule(guideline: str, settings: Settings) -> Rule:
@@ -97,30 +92,15 @@ def _check_columns(rule: Rule, settings: Settings) -> None:
             )
 
 
-def _sum_values(weights: Weights) -> ValueSums:
-    return sum_over_clusters(weights, _decide, partial(_summarize, origin=weights.origin, clustered=weights.clustered))
-
-
-def _describe_whole(sums: ValueSums, weights: Weights, settings: Settings) -> Group:
-    return Group(
-        group={},
-        n=int(weights.sizes[POOLED]),
-        n_treated=weights.treated_rows(POOLED),
-        evaluation=describe_value(sums, weights, settings),
-    )
-
-
-def _decide(block: WeightedRows) -> dict[str, Choice]:
-    return {"incumbent": block.incumbent_choice()}
-
-
-def _summarize(block: Decided, origin: float, clustered: bool) -> ValueSums:
-    return value_sums(block.rows, block.choices["incumbent"], origin, clustered)
-
-
 def _warnings(rule: Rule, settings: Settings, is_saved: bool) -> Iterator[Problem]:
     yield from redefinition_warnings(rule, settings.cohort)
-    unadjusted = [name for name in rule.columns if name not in (*settings.covariates, *settings.by)]
+    by_stage = [settings.of_stage(index) for index in range(len(settings.stages))] or [settings]
+    unadjusted = [
+        name
+        for stage, of_stage in zip(rule.stages, by_stage, strict=True)
+        for name in replace(stage, when=None).columns
+        if name not in (*of_stage.covariates, *of_stage.by)
+    ]
     if unadjusted:
         message = f"The rule uses {unadjusted[0]!r}, which is not in covariates. If it steered treatment, add it there."
         yield Problem("not_a_covariate", unadjusted[0], message)

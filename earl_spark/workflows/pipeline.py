@@ -5,20 +5,24 @@ from __future__ import annotations
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from earl_spark.artifacts.run_folder import unfinished_runs, write_checkpoint
 from earl_spark.checks.verdicts import check_weights, give_verdicts
+from earl_spark.config.settings import Settings
+from earl_spark.data.encoding import POOLED
 from earl_spark.data.roles import request_for
+from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem
 from earl_spark.io.diagnosis import naming_odd_rows
 from earl_spark.results.groups import TrainedOnly
-from earl_spark.results.summary import Summary
+from earl_spark.results.summary import FORMAT, Summary, stage_summary
 from earl_spark.steps.censoring import complete_outcomes
 from earl_spark.steps.code_screening import screen_codes
 from earl_spark.steps.cohort import Cohort, noticing_changes, read_cohort
-from earl_spark.steps.evaluation import COMBINED, evaluate_rules
+from earl_spark.steps.evaluation import COMBINED, evaluate_incumbent, evaluate_rules
 from earl_spark.steps.forms import form_warnings
-from earl_spark.steps.incumbent import Incumbent
+from earl_spark.steps.incumbent import Incumbent, check_stages
 from earl_spark.steps.labels import list_labels, summarize_labels
 from earl_spark.steps.nuisances import Nuisances, fit_nuisances
 from earl_spark.steps.reuse import attach_weights, check_settings_match
@@ -33,6 +37,16 @@ from earl_spark.workflows.run import Run
 log = logging.getLogger("earl_spark")
 
 
+class Studied(Protocol):
+    """What has a weights table: one decision's cohort, or a sequence."""
+
+    @property
+    def summary(self) -> Summary: ...
+
+    def weights_frame(self, run: Run) -> Frame:
+        """Once the run's folder is in place."""
+
+
 @dataclass(frozen=True)
 class Weighed:
     """A cohort with its weights, and the summary so far."""
@@ -41,9 +55,16 @@ class Weighed:
     weights: Weights
     summary: Summary
 
+    def weights_frame(self, run: Run) -> Frame:
+        return run.engine.weights_frame(
+            self.weights.table, self.weights.columns, run.weights_folder, self.cohort.fingerprint
+        )
+
 
 def read(run: Run, incumbent: Incumbent | None = None) -> Cohort:
     log.info("Reading and checking the cohort (%s engine)", run.engine.name)
+    if incumbent is not None:
+        check_stages(incumbent.rule, run.settings)
     with naming_odd_rows(run.data, request_for(run.settings).names):
         cohort = read_cohort(run.engine, run.data, run.settings, incumbent)
     run.closing.enter_context(noticing_changes(cohort))
@@ -82,7 +103,16 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
     weights = make_weights(cohort, nuisances, settings)
     if run.folder is not None:
         run.engine.write_weights(weights.table, weights.columns, run.folder.staging / "weights")
-    summary = Summary(
+    summary = describe_weights(run, cohort, weights, nuisances).warned(resumed)
+    if run.folder is not None:
+        write_checkpoint(summary, run.folder.staging)
+    return Weighed(cohort, weights, check_weights(summary, cohort, weights, settings))
+
+
+def describe_weights(run: Run, cohort: Cohort, weights: Weights, nuisances: Nuisances) -> Summary:
+    settings = run.settings
+    return Summary(
+        format=FORMAT if settings.has_several_arms else 1,
         version=__version__,
         run_dir=None if run.folder is None else run.folder.final.path,
         engine=run.engine.name,
@@ -90,7 +120,6 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
             *weight_warnings(cohort, weights, settings),
             *cohort.warnings,
             *nuisances.described.warnings,
-            *resumed,
         ],
         settings=settings.describe() | {"clip": cohort.clip(settings)},
         cohort=None if run.built is None else run.built.account,
@@ -100,9 +129,6 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
         nuisances=nuisances.described,
         diagnostics=weights.diagnostics,
     )
-    if run.folder is not None:
-        write_checkpoint(summary, run.folder.staging)
-    return Weighed(cohort, weights, check_weights(summary, cohort, weights, settings))
 
 
 def _killed_run(run: Run, cohort: Cohort) -> Summary | None:
@@ -118,10 +144,13 @@ def _killed_run(run: Run, cohort: Cohort) -> Summary | None:
 
 
 def weigh_to_learn(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
-    """As `weigh`, and long lists are narrowed to the codes that a rule may use."""
-    weighed = weigh(run, cohort, earlier)
-    screened = screen_codes(weighed.cohort, weighed.weights, run.settings)
-    return Weighed(screened.cohort, screened.weights, weighed.summary.warned(screened.warnings))
+    return screened(weigh(run, cohort, earlier), run.settings)
+
+
+def screened(weighed: Weighed, settings: Settings) -> Weighed:
+    """With long lists narrowed to the codes that a rule may use."""
+    narrow = screen_codes(weighed.cohort, weighed.weights, settings)
+    return Weighed(narrow.cohort, narrow.weights, weighed.summary.warned(narrow.warnings))
 
 
 def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
@@ -141,4 +170,19 @@ def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
         learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
     )
     summary = summary.warned([*rule_warnings(summary, settings), *form_warnings(cohort, weights, rules, settings)])
-    return rules, give_verdicts(summary, weights, arm_sizes, settings)
+    return rules, _with_sole_stage(give_verdicts(summary, weights, arm_sizes, settings), settings)
+
+
+def value_incumbent(run: Run, weighed: Weighed) -> Summary:
+    """In place of `learn`, for a cohort that was read with an incumbent."""
+    whole, arm_sizes = evaluate_incumbent(weighed.weights, run.settings)
+    summary = give_verdicts(
+        replace(weighed.summary, groups=[whole]), weighed.weights, {POOLED: arm_sizes}, run.settings
+    )
+    return _with_sole_stage(summary, run.settings)
+
+
+def _with_sole_stage(summary: Summary, settings: Settings) -> Summary:
+    return (
+        replace(summary, stages=[stage_summary(summary, 1, when=None, followers=None)]) if settings.stages else summary
+    )

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from earl_spark.artifacts.baseline import baseline_json
-from earl_spark.artifacts.run_folder import Files, write_summary
+from earl_spark.artifacts.run_folder import Files, sql_names, write_summary
+from earl_spark.config.settings import Settings
 from earl_spark.engines.base import Frame
 from earl_spark.errors import Problem
 from earl_spark.io.storage import StoragePath
@@ -15,11 +17,9 @@ from earl_spark.results.summary import MLFLOW_FAILED_CODE, Summary
 from earl_spark.rules.rule import Rule
 from earl_spark.rules.sql import sql_size
 from earl_spark.rules.stored import rule_json
-from earl_spark.steps.cohort import Cohort
-from earl_spark.steps.rules import FittedRules
+from earl_spark.steps.export import FittedStage, build_rule
 from earl_spark.tracking.runs import log_run
 from earl_spark.tracking.store import Store, cause_of
-from earl_spark.workflows.pipeline import Weighed
 from earl_spark.workflows.run import Run
 
 log = logging.getLogger("earl_spark")
@@ -31,8 +31,11 @@ class Trained:
     """A `rule`, and what it was built from."""
 
     rule: Rule
-    cohort: Cohort
-    fits: FittedRules
+    stages: Sequence[FittedStage]
+
+    @staticmethod
+    def of(stages: Sequence[FittedStage], settings: Settings) -> Trained:
+        return Trained(build_rule(stages, settings), stages)
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,8 @@ def publish(run: Run, store: Store | None, summary: Summary, trained: Trained | 
         return Published(summary, files, None)
     if trained is not None:
         files["rule.json"] = rule_json(trained.rule)
-        files["baseline.json"] = baseline_json(trained.cohort, trained.fits, run.settings)
-        if sql_size(trained.rule) <= _MAX_SQL_TERMS:
+        files["baseline.json"] = baseline_json(trained.stages, run.settings)
+        if max(map(sql_size, trained.rule.stages)) <= _MAX_SQL_TERMS:
             files |= _sql_files(trained.rule)
         else:
             message = f"The rule has over {_MAX_SQL_TERMS:,} terms, too many for rule.sql. Score with earl-spark."
@@ -79,8 +82,13 @@ def publish(run: Run, store: Store | None, summary: Summary, trained: Trained | 
 
 
 def _sql_files(rule: Rule) -> Files:
-    for_spark, ansi = rule.to_sql("spark"), rule.to_sql("ansi")
-    return {"rule.sql": for_spark} if ansi == for_spark else {"rule.sql": for_spark, "rule.ansi.sql": ansi}
+    files = {}
+    for number, stage in enumerate(rule.stages, 1):
+        for_spark_name, ansi_name = sql_names(number)
+        files[for_spark_name] = stage.to_sql("spark")
+        if (ansi := stage.to_sql("ansi")) != files[for_spark_name]:
+            files[ansi_name] = ansi
+    return files
 
 
 def track(store: Store | None, published: Published) -> Summary:
@@ -108,9 +116,3 @@ def with_mlflow_failure(summary: Summary, error: Exception) -> Summary:
     if summary.run_dir:
         message += f" To log it later: earl-spark log CONF {summary.run_dir}"
     return replace(summary, mlflow_error=cause).warned([Problem(MLFLOW_FAILED_CODE, None, message)])
-
-
-def weights_frame(run: Run, weighed: Weighed) -> Frame:
-    """Once the run's folder is in place."""
-    folder = None if run.folder is None else run.folder.final / "weights"
-    return run.engine.weights_frame(weighed.weights.table, weighed.weights.columns, folder, weighed.cohort.fingerprint)

@@ -7,7 +7,9 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from earl_spark.artifacts.baseline import Baseline
 from earl_spark.config.settings import Gates, Settings
+from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem, listing
 from earl_spark.io.storage import StoragePath
@@ -16,15 +18,19 @@ from earl_spark.results.commands import AgainstChampion, Decision, Retraining
 from earl_spark.results.record import to_dict
 from earl_spark.results.summary import Summary, Unchanged
 from earl_spark.rules.columns import redefinition_warnings
-from earl_spark.steps.challenge import against_champion
+from earl_spark.rules.definition import RuleDefinition
+from earl_spark.steps.challenge import against_champion, describe_challenge
 from earl_spark.steps.cohort import Cohort
-from earl_spark.steps.export import build_rule
+from earl_spark.steps.export import FittedStage
 from earl_spark.steps.incumbent import check_labels
+from earl_spark.steps.stages.reading import StagedCohort
 from earl_spark.tracking.registry import Champion, Settled, find_champion, find_settled, settle
 from earl_spark.tracking.store import Store, connect
+from earl_spark.workflows.backward import Plan, read_staged
 from earl_spark.workflows.pipeline import learn, read_to_learn, weigh_to_learn
 from earl_spark.workflows.publish import Trained, publish, rewrite_summary, track, with_mlflow_failure
-from earl_spark.workflows.run import open_run
+from earl_spark.workflows.run import Run, open_run
+from earl_spark.workflows.sequences import follow_sequences
 
 # These say where things are, not what is learned.
 _LOCATION_SETTINGS = "source cohort filter output scratch scratch_access engine weights_table resume"
@@ -40,30 +46,56 @@ class _Gate:
     finding: str
 
 
+@dataclass(frozen=True)
+class _Challenge:
+    summary: Summary
+    stages: list[FittedStage]
+    against: AgainstChampion | None
+
+
 def run_retraining(settings: Settings, df: Frame = None) -> Summary | Unchanged:
     store, champion = _find_champion(settings)
     with open_run(df, settings) as run:
         settings = run.settings
         incumbent = None if champion is None else champion.baseline.incumbent
-        cohort = read_to_learn(run, incumbent)
+        staged = read_staged(run, incumbent) if settings.has_several_stages else None
+        cohort = read_to_learn(run, incumbent) if staged is None else staged.stages[0].cohort
         if incumbent is not None:
             check_labels(incumbent.rule, cohort.encoding)
         fingerprint = _fingerprint(cohort, settings, store)
         if (settled := find_settled(store, fingerprint)) is not None:
             return _unchanged(settled, run.engine.name)
 
-        weighed = weigh_to_learn(run, cohort)
-        cohort = weighed.cohort
-        fits, summary = learn(run, weighed)
-        against = None
-        if champion is not None:
-            against = against_champion(cohort, weighed.weights, fits, champion.baseline.covariates, settings)
-            summary = summary.warned(_changes_since(champion, cohort, against))
-            summary = summary.warned(redefinition_warnings(champion.baseline.incumbent.rule, settings.cohort))
+        baseline = None if champion is None else champion.baseline
+        challenge = _challenge(run, cohort, baseline) if staged is None else _challenge_sequence(run, staged, baseline)
+        summary, against = challenge.summary, challenge.against
+        challenger = Trained.of(challenge.stages, settings)
+        if baseline is not None and against is not None:
+            summary = summary.warned(_changes_since(baseline.incumbent.rule, challenger.rule, against))
+            summary = summary.warned(redefinition_warnings(baseline.incumbent.rule, settings.cohort))
         retraining = _judge(_gates(summary, against, settings.retrain), champion, against)
-        challenger = Trained(build_rule(cohort, fits, settings), cohort, fits)
         published = publish(run, store, replace(summary, retrain=retraining), challenger)
     return _carry_out(retraining, store, track(store, published), published.folder, fingerprint)
+
+
+def _challenge(run: Run, cohort: Cohort, baseline: Baseline | None) -> _Challenge:
+    weighed = weigh_to_learn(run, cohort)
+    fits, summary = learn(run, weighed)
+    against = None
+    if baseline is not None:
+        against = against_champion(weighed.cohort, weighed.weights, fits, baseline.covariates, run.settings)
+    return _Challenge(summary, [FittedStage(weighed.cohort, fits, run.settings)], against)
+
+
+def _challenge_sequence(run: Run, staged: StagedCohort, baseline: Baseline | None) -> _Challenge:
+    sequenced = follow_sequences(run, staged, Plan(has_incumbent=baseline is not None))
+    against = None
+    if baseline is not None:
+        # The challenger is the first policy, and the champion the second.
+        (difference,) = sequenced.valuer.gains({POOLED: [(0, 1)]})[POOLED].values()
+        assert difference is not None
+        against = describe_challenge(difference, baseline.covariates, [stage.cohort for stage in staged.stages])
+    return _Challenge(sequenced.summary, sequenced.fitted(), against)
 
 
 def _find_champion(settings: Settings) -> tuple[Store, Champion | None]:
@@ -111,8 +143,11 @@ def _unchanged(settled: Settled, engine: str) -> Unchanged:
 
 def _gates(summary: Summary, against: AgainstChampion | None, limits: Gates) -> list[_Gate]:
     rows = summary.data.n
-    share_poor = summary.diagnostics.overlap.share_poor or 0
-    converged = all(group.training is not None and group.training.converged for group in summary.groups)
+    by_stage = [summary.of_stage(stage) for stage in summary.stages or []] or [summary]
+    share_poor = max(stage.diagnostics.overlap.share_poor or 0 for stage in by_stage)
+    converged = all(
+        group.training is not None and group.training.converged for each in by_stage for group in each.groups
+    )
     gates = [
         _Gate("sample_size", rows >= limits.min_rows, f"{rows:,} rows, and min_rows is {limits.min_rows:,}"),
         _Gate(
@@ -164,14 +199,16 @@ def _judge(gates: list[_Gate], champion: Champion | None, against: AgainstChampi
     )
 
 
-def _changes_since(champion: Champion, cohort: Cohort, against: AgainstChampion) -> Iterator[Problem]:
+def _changes_since(champion: RuleDefinition, challenger: RuleDefinition, against: AgainstChampion) -> Iterator[Problem]:
     if drifted := [term for term, gap in against.drift.items() if abs(gap) > _LARGE_DRIFT]:
         message = f"The cohort has drifted from the champion's in {listing(drifted)}. Check how the data were made."
         yield Problem("drift", None, message)
-    if champion.baseline.incumbent.rule.conditions != cohort.encoding.roles.conditions:
+    if any(
+        old.all_conditions != new.all_conditions for old, new in zip(champion.stages, challenger.stages, strict=True)
+    ):
         message = (
-            "The champion has another never_treat or must_treat. Both rules were compared under today's, but a "
-            "champion that stays keeps its own. To put today's into use, move the alias to this version."
+            "The champion has another never_treat, must_treat or when. Both rules were compared under today's, "
+            "but a champion that stays keeps its own. To put today's into use, move the alias to this version."
         )
         yield Problem("eligibility_changed", None, message)
 

@@ -14,11 +14,12 @@ from earl_spark.config.cohort import ALL_FEATURES, CohortJob
 from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
 from earl_spark.data.patterns import expand_patterns, needs_column_names
-from earl_spark.data.roles import request_for
+from earl_spark.data.stages import request_of_run
 from earl_spark.engines.base import Engine, Frame
 from earl_spark.engines.choice import engine_choice, open_engine, resolve_data, session_for, with_query_run
 from earl_spark.engines.storage import to_write
 from earl_spark.errors import InputError, refuse
+from earl_spark.io.storage import StoragePath
 from earl_spark.rules.forms.registry import check_form
 from earl_spark.tracking.store import without_autologging
 
@@ -37,11 +38,17 @@ class Run:
     closing: ExitStack
     built: Built | None
 
+    @property
+    def weights_folder(self) -> StoragePath | None:
+        """Where the weights are once the run's folder is in place."""
+        return None if self.folder is None else self.folder.final / "weights"
+
 
 @contextmanager
 def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
     """`df` is None where the settings name the source, or define a cohort."""
-    for rule in (settings.rule, *settings.compare):
+    of_stages = [settings.of_stage(index).rule for index in range(len(settings.stages))]
+    for rule in (settings.rule, *settings.compare, *of_stages):
         # An unknown form is refused before anything is read.
         check_form(rule.form)
     if settings.cohort is None:
@@ -70,7 +77,7 @@ def _open(df: Frame, settings: Settings, built: Built | None) -> Iterator[Run]:
     data = resolve_data(df, settings)
     session = session_for(data, settings)
     if session is None:
-        data = with_query_run(data, request_for(settings))
+        data = with_query_run(data, request_of_run(settings))
     output = None if settings.output is None else to_write(settings.output, "output", session)
     with (
         without_autologging(),
@@ -79,5 +86,5 @@ def _open(df: Frame, settings: Settings, built: Built | None) -> Iterator[Run]:
         ExitStack() as closing,
     ):
         if needs_column_names(settings):
-            settings = expand_patterns(settings, engine.column_names(data, request_for(settings).names))
+            settings = expand_patterns(settings, engine.column_names(data, request_of_run(settings).names))
         yield Run(settings, data, engine, folder, closing, built)

@@ -35,11 +35,13 @@ class Completed(Columns):
 
     `unsupported` is 1 where a row's chance was raised to the floor. Elsewhere it is the chance that the outcome is
     still open when follow-up becomes that rare, which counts the patients who were lost before then.
+    Where Y* moves in step with an outcome that is seen or missing as a whole, `weight` is how far.
     """
 
     outcome: Array
     chance_followed: Array
     unsupported: Array
+    weight: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -195,5 +197,6 @@ class MissingOutcomesModel:
     def complete(self, rows: NuisanceRows, floor: float) -> Completed:
         chance = of_arm(self.chance_seen.predict(rows.x), rows.arm)
         expected = of_arm(self.outcome.predict(rows.x), rows.arm)
-        outcome = expected + np.nan_to_num(rows.response - expected) / np.maximum(chance, floor)
-        return Completed(outcome, chance_followed=chance, unsupported=(chance < floor).astype(float))
+        weight = ~np.isnan(rows.response) / np.maximum(chance, floor)
+        outcome = expected + weight * np.nan_to_num(rows.response - expected)
+        return Completed(outcome, chance_followed=chance, unsupported=(chance < floor).astype(float), weight=weight)

@@ -96,5 +96,6 @@ class TotalsModel:
     def complete(self, rows: NuisanceRows, floor: float) -> Completed:
         so_long, throughout = self.losses.chances(rows).T
         expected = of_arm(self.outcome.predict(rows.x), rows.arm)
-        outcome = expected + np.nan_to_num(rows.response[:, 0] - expected) / np.maximum(so_long, floor)
-        return Completed(outcome, chance_followed=throughout, unsupported=(throughout < floor).astype(float))
+        weight = ~np.isnan(rows.response[:, 0]) / np.maximum(so_long, floor)
+        outcome = expected + weight * np.nan_to_num(rows.response[:, 0] - expected)
+        return Completed(outcome, throughout, unsupported=(throughout < floor).astype(float), weight=weight)

@@ -1,0 +1,149 @@
+"""Source → a cohort for each stage, in one pass. Every stage is checked before any is fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from earl_spark.config.settings import Settings
+from earl_spark.core.blocks import Sums
+from earl_spark.data.conditions import UNKNOWN
+from earl_spark.data.counts import counted
+from earl_spark.data.profile import Profile, fingerprint_of, profile_block
+from earl_spark.data.roles import assign_roles, request_for
+from earl_spark.data.stages import order_problems, request_of_run, when_of
+from earl_spark.engines.base import Blocks, Engine, Fingerprint, Frame, Opened, itself
+from earl_spark.errors import InputError, Problem, refuse
+from earl_spark.rules.columns import Surprises
+from earl_spark.steps.census import census_columns, spread_copies, take_census
+from earl_spark.steps.cohort import Cohort, block_count, count_units, examine
+from earl_spark.steps.incumbent import Incumbent, incumbent_warnings
+from earl_spark.steps.stages.records import StageReading, faces_name, stage_view, staged_records, when_truth
+
+
+@dataclass(frozen=True)
+class StageCohort:
+    """The rows that face one decision, and the `settings` of a run that has only that one."""
+
+    settings: Settings
+    cohort: Cohort
+
+
+@dataclass(frozen=True)
+class StagedCohort:
+    """Everyone faces the first of the `stages`. The `records` are as `records.py` describes them."""
+
+    records: Blocks[pa.Table]
+    stages: list[StageCohort]
+
+
+@dataclass(frozen=True)
+class _Findings(Sums):
+    """By stage. `unknown` counts the rows of which it is not known whether they face it."""
+
+    profiles: dict[int, Profile]
+    unknown: dict[int, int]
+    surprises: dict[int, Surprises]
+
+
+def of_stage(problem: Problem, index: int) -> Problem:
+    return replace(problem, message=f"Stage {index + 1}: {problem.message}")
+
+
+@contextmanager
+def naming_stage(index: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError.of([of_stage(problem, index) for problem in error.details]) from None
+
+
+def read_stages(engine: Engine, data: Frame, settings: Settings, incumbent: Incumbent | None) -> StagedCohort:
+    refuse(list(dict.fromkeys(order_problems(settings))))
+    incumbents = [None for _ in settings.stages] if incumbent is None else incumbent.by_stage(settings)
+    request = request_of_run(settings)
+    for index, of_incumbent in enumerate(incumbents):
+        if of_incumbent is not None:
+            asked = of_incumbent.request
+            request = request.joined(replace(asked, columns={f"stage {index + 1} of the rule": asked.names}))
+    opened = engine.open(data, request)
+    readings = [_reading(opened, settings, index, each) for index, each in enumerate(incumbents)]
+    by_stage = [settings.of_stage(index) for index in range(len(readings))]
+    names = [name for index, each in enumerate(by_stage) for name in _census_columns(each, index)]
+    for_census = list(dict.fromkeys(names))
+    read_block = partial(_read_block, stages=readings, for_census=for_census)
+    records, census_records, block_findings = opened.blocks.keep(read_block, parts=3)
+    findings: _Findings = block_findings.sum(itself) or _Findings({}, {}, {})
+
+    stages: list[StageCohort] = []
+    fingerprints = records.map(fingerprint_of)
+    for index, (reading, stage_settings) in enumerate(zip(readings, by_stage, strict=True)):
+        with naming_stage(index):
+            if index and index not in findings.profiles:
+                raise InputError("Nobody faces this decision. Check its when.", code="no_rows")
+            profile, encoding, warnings = examine(findings.profiles.get(index), reading.roles, stage_settings)
+            census = take_census(census_records.map(partial(stage_view, index=index)), encoding, profile.rows, settings)
+            if index == 0 and settings.id is None and census.clusters < profile.rows:
+                spread = spread_copies(records, block_count(profile, reading.roles) * len(readings), census)
+                records, census_records = spread.keep(lambda block: (block, block.select(for_census)), parts=2)
+                census = take_census(census_records, encoding, profile.rows, settings)
+            facing = census_records.map(partial(stage_view, index=index))
+            cohort = Cohort(
+                records=records.map(partial(stage_view, index=index)),
+                profile=profile,
+                encoding=encoding,
+                census=census,
+                units=count_units(facing, census, encoding, profile.rows, stage_settings),
+                warnings=[*warnings, *_warnings(findings, opened, index)],
+                source_version=opened.version,
+                fingerprint=Fingerprint(fingerprints, findings.profiles[0].fingerprint),
+                missing_values=opened.missing or request.missing,
+                has_later_stages=index < len(readings) - 1,
+            )
+        stages.append(StageCohort(stage_settings, cohort))
+    return StagedCohort(records, stages)
+
+
+def _reading(opened: Opened, settings: Settings, index: int, incumbent: Incumbent | None) -> StageReading:
+    stage_settings = settings.of_stage(index)
+    # Whole numbers that stand for several arms are labels to later stages too.
+    labelled = {stage.treatment for stage in settings.stages[:index] if len(stage.arms) > 2}
+    when = when_of(settings.stages[index])
+    with naming_stage(index):
+        refuse([] if when is None else when.misfits(opened.kinds))
+        kinds = {name: opened.kinds[name] for name in request_for(stage_settings).names}
+        return StageReading(assign_roles(stage_settings, kinds, opened.categories | labelled), when, incumbent)
+
+
+def _census_columns(settings: Settings, index: int) -> list[str]:
+    return [*census_columns(settings), f"number:{faces_name(index)}"]
+
+
+def _read_block(
+    table: pa.Table, stages: Sequence[StageReading], for_census: list[str]
+) -> tuple[pa.Table, pa.Table, _Findings]:
+    records, surprises = staged_records(table, stages)
+    profiles, unknown = {}, {}
+    for index, stage in enumerate(stages):
+        unknown[index] = int(np.count_nonzero(when_truth(records, index) == UNKNOWN))
+        if len(facing := stage_view(records, index)):
+            profiles[index] = profile_block(facing, stage.roles, dropped=0)
+    return records, records.select(for_census), _Findings(profiles, unknown, surprises)
+
+
+def _warnings(findings: _Findings, opened: Opened, index: int) -> Iterator[Problem]:
+    if index == 0:
+        yield from opened.warnings
+    if index in findings.surprises:
+        yield from incumbent_warnings(findings.surprises[index])
+    if unknown := findings.unknown[index]:
+        message = (
+            f"when is unknown in {counted(unknown)} rows, where a value is missing, so they do not face this decision. "
+            "To decide otherwise, use COALESCE or IS NULL in it."
+        )
+        yield Problem("unknown_when", None, message)
