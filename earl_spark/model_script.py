@@ -22,10 +22,11 @@ class RuleModel(PythonModel):
 
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]
         rows = as_frame(model_input)
-        needed = {name.casefold() for name in self.rule.columns}
+        rule = self.rule.at_stage((params or {}).get("stage", 1))
+        needed = {name.casefold() for name in rule.columns}
         # The inputs are not given back, so those named like an output are not worth a warning.
         rows = rows.drop(columns=[name for name in rows if str(name).casefold() in OUTPUTS - needed])
-        return self.rule.recommend(rows).iloc[:, len(rows.columns) :]
+        return rule.recommend(rows).iloc[:, len(rows.columns) :]
 
 
 class UncheckedMetadata(Model):

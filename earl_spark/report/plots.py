@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
-from earl_spark.report.words import alternatives, treatments
+from earl_spark.report.policies import alternatives, arm_words, gains_of, treatments
 from earl_spark.results.groups import TreeNode
 from earl_spark.results.summary import Summary
 
@@ -51,7 +51,7 @@ def svg(draw: Callable[[Axes, Summary], float], summary: Summary) -> bytes:
 def gains(axes: Axes, summary: Summary) -> float:
     evaluation = summary.whole.evaluation
     names = alternatives(evaluation, summary)
-    shown = {name: gain for policy, name in names.items() if (gain := evaluation.aipw.gain.get(policy)) is not None}
+    shown = {name: gain for policy, name in names.items() if (gain := gains_of(evaluation).get(policy)) is not None}
     heights = -np.arange(len(shown))
     for height, gain in zip(heights, shown.values(), strict=True):
         color = BLUE if gain.low > 0 else GRAY
@@ -97,7 +97,7 @@ def tree(axes: Axes, summary: Summary) -> float:
     assert summary.whole.training is not None and summary.whole.training.rule.tree is not None
     root = summary.whole.training.rule.tree
     columns = 1 + _depth(root)
-    treated, control = treatments(summary)
+    names = arm_words(summary)
     leaf_rows: list[float] = []
 
     def box(text: str, column: int, row: float, color: str, fill: str) -> None:
@@ -109,7 +109,8 @@ def tree(axes: Axes, summary: Summary) -> float:
         """Returns the node's row."""
         if node.yes is None or node.no is None:
             leaf_rows.append(len(leaf_rows))
-            label, color, fill = (treated, BLUE, "#edf3fb") if node.treat else (control, ORANGE, "#fbf1e8")
+            label = list(names.values())[bool(node.treat)] if node.arm is None else names[node.arm]
+            color, fill = (ORANGE, "#fbf1e8") if node.treat is False else (BLUE, "#edf3fb")
             box(f"Give {label}", column, leaf_rows[-1], color, fill)
             return leaf_rows[-1]
         rows = {"yes": draw(node.yes, column + 1), "no": draw(node.no, column + 1)}
@@ -167,6 +168,21 @@ def overlap(axes: Axes, summary: Summary) -> float:
     axes.set(xlabel=_shortened(f"Estimated chance of getting {treated}", 80), ylabel="Share of the arm", xlim=(0, 1))
     _legend(axes, columns=2)
     return 2.7
+
+
+def overlap_by_arm(axes: Axes, summary: Summary) -> float:
+    """Each arm's chance among all the patients who may get it."""
+    for name, view in zip(arm_words(summary).values(), summary.diagnostics.arms or [], strict=True):
+        counts = np.sum(
+            [[count or 0 for count in side] for side in view.diagnostics.overlap.histogram.values()], axis=0
+        )
+        edges = np.linspace(0, 1, len(counts) + 1)
+        axes.stairs(counts / max(counts.sum(), 1), edges, linewidth=1.8, label=_shortened(name, 24))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(xlabel="Estimated chance of getting each treatment", ylabel="Share of patients", xlim=(0, 1))
+    _legend(axes, columns=4)
+    return 3.0
 
 
 def balance(axes: Axes, summary: Summary) -> float:

@@ -6,19 +6,26 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from earl_spark.core.inference.diagnostics import POOR_OVERLAP
+from earl_spark.core.inference.diagnostics import poor_overlap
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
 from earl_spark.data.features import INTERCEPT
 from earl_spark.report.numbers import count, interval, p_value, percent
+from earl_spark.report.policies import (
+    alternatives,
+    arm_words,
+    best_alike,
+    gains_of,
+    is_of_two_arms,
+    treatments,
+    values_of,
+)
 from earl_spark.report.words import (
     FORM_NAMES,
-    alternatives,
-    best_alike,
     finding,
     group_name,
     outcome_name,
     pulls,
-    treatments,
+    stage_title,
 )
 from earl_spark.results.checks import CheckResult, NegativeControl, Sensitivity
 from earl_spark.results.cohorts import CohortAccount
@@ -41,11 +48,11 @@ class Table:
 
 
 def values(evaluation: Evaluation, summary: Summary) -> Table:
-    estimates = evaluation.aipw
+    by_policy, gains = values_of(evaluation), gains_of(evaluation)
     rows = []
     for policy, name in alternatives(evaluation, summary).items():
-        value = interval(estimates.value[policy]) if policy in estimates.value else ""
-        gain = interval(estimates.gain[policy]) if policy in estimates.gain else ""
+        value = interval(by_policy[policy]) if policy in by_policy else ""
+        gain = interval(gains[policy]) if policy in gains else ""
         rows.append([name, value, gain])
     title = f"{outcome_name(summary)} ({summary.question.better} is better)"
     return Table([title, "mean (95% interval)", "the rule's gain over it"], rows)
@@ -69,6 +76,53 @@ def coefficients(rule: FittedRule, terms: dict[str, TermScale], as_points: bool 
     return Table(header, list(rows.values()))
 
 
+def score_table(summary: Summary, terms: dict[str, TermScale], as_points: bool = False) -> Table | None:
+    """None unless the whole population's rule is linear."""
+    rule = None if summary.whole.training is None else summary.whole.training.rule
+    if rule is None or rule.arm_coefficients is None:
+        return None if rule is None or rule.coefficients is None else coefficients(rule, terms, as_points)
+    by_arm = list(rule.arm_coefficients.values())
+    spreads = {term: max(each[term] for each in by_arm) - min(each[term] for each in by_arm) for term in terms}
+    rows = [[term, *(f"{each[term]:+.3g}" for each in by_arm)] for term in (INTERCEPT, *pulls(spreads, terms))]
+    return Table(["adds to the score of", *arm_words(summary).values()], rows)
+
+
+def arms(summary: Summary) -> Table | None:
+    """None unless there are several."""
+    if summary.diagnostics.arms is None or not summary.groups:
+        return None
+    reference, *_ = names = list(arm_words(summary).values())
+    rows = []
+    for name, arm, view in zip(names, summary.whole.evaluation.arms or [], summary.diagnostics.arms, strict=True):
+        rows.append(
+            [
+                name,
+                count(arm.n),
+                "" if name == reference else interval(arm.effect),
+                percent(view.diagnostics.overlap.share_poor),
+                f"{view.diagnostics.effective_sample_size['treated']:,.0f}",
+                f"{view.diagnostics.largest_imbalance.after:.2f}",
+            ]
+        )
+    return Table(["arm", "got it", f"effect against {reference}", "poor overlap", "effective size", "imbalance"], rows)
+
+
+def stages(summary: Summary) -> Table:
+    rows = [
+        [
+            stage_title(stage),
+            count(stage.n),
+            percent(stage.diagnostics.overlap.share_poor),
+            f"{min(stage.diagnostics.effective_sample_size.values()):,.0f}",
+            count(None if stage.followers is None else round(stage.followers)),
+        ]
+        for stage in summary.stages or []
+    ]
+    return Table(
+        ["decision", "faced by", "poor overlap", "effective size: least arm", "followed the rules so far"], rows
+    )
+
+
 def forms(group: Group, summary: Summary) -> Table | None:
     """None unless the rule was chosen among several forms."""
     gains = group.evaluation.forms or {}
@@ -78,12 +132,16 @@ def forms(group: Group, summary: Summary) -> Table | None:
         [f"{form}: {FORM_NAMES[form]}", interval(gain), "chosen" if form == group.training.rule.form else ""]
         for form, gain in gains.items()
     ]
-    return Table(["form", f"gain over {alternatives(group.evaluation, summary)['treat_none']}", ""], rows)
+    baseline = "treat_none" if is_of_two_arms(group.evaluation) else "observed"
+    return Table(["form", f"gain over {alternatives(group.evaluation, summary)[baseline]}", ""], rows)
 
 
 def switches(counts: dict[str, dict[str, int]], summary: Summary) -> Table:
     """`counts` is an evaluation's `recommended_by_observed`."""
-    labels = dict(zip(("treated", "control"), treatments(summary), strict=True))
+    if summary.data.arms is None:
+        labels = dict(zip(("treated", "control"), treatments(summary), strict=True))
+    else:
+        labels = {str(label): name for label, name in arm_words(summary).items()}
     rows = [[f"got {label}", *(count(counts[got][arm]) for arm in labels)] for got, label in labels.items()]
     return Table(["patients who", *(f"would get {label}" for label in labels.values())], rows)
 
@@ -113,29 +171,35 @@ def dirt(account: CohortAccount) -> Table | None:
 
 
 def subpopulations(summary: Summary) -> Table:
-    treated, _ = treatments(summary)
+    has_share = is_of_two_arms(summary.whole.evaluation)
     rows = []
     for group in sorted(summary.subpopulations, key=lambda group: -(group.n or 0)):
         _, gain = best_alike(group.evaluation) or (None, None)
-        rows.append(
-            [group_name(group), count(group.n), percent(group.evaluation.share_treated), interval(gain), finding(group)]
-        )
-    return Table(["subpopulation", "rows", f"would get {treated}", "gain over treating alike", "finding"], rows)
+        share = [percent(group.evaluation.share_treated)] if has_share else []
+        rows.append([group_name(group), count(group.n), *share, interval(gain), finding(group)])
+    of_share = [f"would get {treatments(summary)[0]}"] if has_share else []
+    return Table(["subpopulation", "rows", *of_share, "gain over treating alike", "finding"], rows)
 
 
-def diagnostics(summary: Summary) -> Table:
+def diagnostics(summary: Summary, with_rows: bool = True) -> Table:
     diagnostics = summary.diagnostics
     sizes = diagnostics.effective_sample_size
     imbalance = diagnostics.largest_imbalance
+    bound = poor_overlap(len(sizes))
+    if summary.data.arms is None:
+        sizes = {arm: sizes[arm] for arm in ("treated", "control")}
     figures = {
-        f"propensity below {POOR_OVERLAP} or above {1 - POOR_OVERLAP}; clipped": (
+        f"propensity below {bound:g} or above {1 - bound:g}; clipped": (
             f"{percent(diagnostics.overlap.share_poor)}; {percent(diagnostics.share_clipped)}"
         ),
-        "effective sample size: treated; control": f"{sizes['treated']:,.0f}; {sizes['control']:,.0f}",
+        f"effective sample size: {'; '.join(sizes)}": "; ".join(f"{size:,.0f}" for size in sizes.values()),
         "largest imbalance: before weighting; after": f"{imbalance.before:.2f}; {imbalance.after:.2f}",
         "propensity AUC; outcome R²": f"{diagnostics.propensity_fit.auc:.2f}; {diagnostics.outcome_fit.r_squared:.2f}",
     }
-    return Table(["diagnostic", f"{summary.data.n:,} rows"], [[name, figure] for name, figure in figures.items()])
+    return Table(
+        ["diagnostic", f"{summary.data.n:,} rows" if with_rows else ""],
+        [[name, figure] for name, figure in figures.items()],
+    )
 
 
 def checks(results: list[CheckResult]) -> Table:
@@ -144,7 +208,10 @@ def checks(results: list[CheckResult]) -> Table:
 
 
 def negative_controls(controls: list[NegativeControl]) -> Table:
-    rows = [[control.outcome, interval(control.ate)] for control in controls]
+    rows = [
+        [control.outcome if control.arm is None else f"{control.outcome}, for {control.arm}", interval(control.ate)]
+        for control in controls
+    ]
     return Table(["negative control", "average effect (95% interval)"], rows)
 
 
@@ -200,7 +267,9 @@ def _method_values(compared: Comparison, names: list[str], whole: Group) -> Tabl
     ]
     observed = interval(whole.evaluation.aipw.value["observed"])
     rows.append([observed_name, observed, observed, count(whole.n_treated), ""])
-    return Table(["method", "held-out value", "by normalized IPW", "treats", "gain of 1 over it"], rows)
+    header = ["method", "held-out value", "by normalized IPW", "treats", "gain of 1 over it"]
+    shown = [index for index, name in enumerate(header) if name != "treats" or is_of_two_arms(whole.evaluation)]
+    return Table([header[index] for index in shown], [[row[index] for index in shown] for row in rows])
 
 
 def _agreement(compared: Comparison, names: list[str]) -> Table:

@@ -15,6 +15,7 @@ from earl_spark.data.counts import counted
 from earl_spark.errors import Problem
 from earl_spark.report import tables
 from earl_spark.report.numbers import interval
+from earl_spark.report.policies import is_of_two_arms, treatments
 from earl_spark.report.tables import Table
 from earl_spark.report.words import (
     DECISIONS,
@@ -22,7 +23,7 @@ from earl_spark.report.words import (
     events_in_words,
     rule_in_words,
     sensitivity_in_words,
-    treatments,
+    stage_title,
     verdict,
 )
 from earl_spark.results.cohorts import CohortAccount, CohortRun
@@ -43,7 +44,7 @@ class Page:
     def summary(self, summary: Summary) -> None:
         shown = shareable(summary)
         if shown.groups:
-            self._rule(shown, summary.terms)
+            self._findings(shown, summary)
         if shown.comparison is not None:
             for table in tables.comparison(shown.comparison, shown.whole):
                 self._table(table.first(_MAX_ROWS))
@@ -51,7 +52,7 @@ class Page:
             self._table(tables.attrition(shown.cohort))
         if events := events_in_words(shown):
             self._say(events)
-        self._table(tables.diagnostics(shown))
+        self._table(tables.stages(shown) if shown.has_several_stages else tables.diagnostics(shown))
         if shown.negative_controls:
             self._table(tables.negative_controls(shown.negative_controls))
         if passed := [check.code for check in shown.checks or [] if check.status == "pass"]:
@@ -121,32 +122,42 @@ class Page:
             self._say(f"{refused:,} fits were refused, and are left out. table.csv says which.", "yellow")
         self._say(f"Plots and table: {output}")
 
-    def _rule(self, summary: Summary, terms: dict[str, TermScale]) -> None:
+    def _findings(self, summary: Summary, unshared: Summary) -> None:
+        """Only the terms' scales are taken from the `unshared` summary."""
         evaluation = summary.whole.evaluation
-        training = summary.whole.training
-        treated, _ = treatments(summary)
         self._say(f"\n{verdict(evaluation, summary)}", "bold")
         for alert in alerts(summary):
             self._say(f"Warning: {alert}", "bold red")
-        self._table(tables.values(evaluation, summary))
-        self._say(
-            f"Average effect of {treated}: {interval(evaluation.aipw.ate)}.\nBy normalized IPW it is "
-            f"{interval(evaluation.ipw.ate)}, and the rule's value is {interval(evaluation.ipw.value['rule'])}.\n"
-        )
+        self._table(tables.values(evaluation, summary).first(_MAX_ROWS))
+        by_weighting = f"the rule's value is {interval(evaluation.ipw.value['rule'])}.\n"
+        if is_of_two_arms(evaluation):
+            self._say(
+                f"Average effect of {treatments(summary)[0]}: {interval(evaluation.aipw.ate)}.\n"
+                f"By normalized IPW it is {interval(evaluation.ipw.ate)}, and {by_weighting}"
+            )
+        else:
+            self._say(f"By normalized IPW, {by_weighting}")
         if sentences := sensitivity_in_words(evaluation, summary):
             self._say(" ".join(sentences) + "\n")
-        self._say("\n".join(rule_in_words(summary, terms)), "bold")
-        if training is not None and training.rule.coefficients is not None:
-            self._table(tables.coefficients(training.rule, terms).first(_MAX_ROWS))
-        if forms := tables.forms(summary.whole, summary):
-            self._table(forms)
-        if evaluation.cost_of_brevity is not None:
-            self._say(f"The rule with every term gains {interval(evaluation.cost_of_brevity)} over this short one.\n")
+        if summary.has_several_stages:
+            for stage, with_terms in zip(summary.stages or [], unshared.stages or [], strict=True):
+                self._say(stage_title(stage), "bold underline")
+                self._rule(summary.of_stage(stage), unshared.of_stage(with_terms).terms)
+        else:
+            self._rule(summary, unshared.terms)
         if summary.combined is not None:
             self._say(
                 f"With a rule for each subpopulation, as scoring uses: {verdict(summary.combined, summary)}", "bold"
             )
             self._table(tables.subpopulations(summary).first(_MAX_ROWS))
+
+    def _rule(self, summary: Summary, terms: dict[str, TermScale]) -> None:
+        self._say("\n".join(rule_in_words(summary, terms)), "bold")
+        for table in (tables.score_table(summary, terms), tables.forms(summary.whole, summary), tables.arms(summary)):
+            if table is not None:
+                self._table(table.first(_MAX_ROWS))
+        if (cost_of_brevity := summary.whole.evaluation.cost_of_brevity) is not None:
+            self._say(f"The rule with every term gains {interval(cost_of_brevity)} over this short one.\n")
 
     def _decision(self, decision: Decision) -> None:
         headline = DECISIONS[decision.decision]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from earl_spark.core.inference.intervals import Estimate
-from earl_spark.data.labels import LabelValue
+from earl_spark.config.arms import arm_key
 from earl_spark.data.outcome_warnings import MAYBE_CENSORING_CODE
 from earl_spark.report.numbers import interval, percent
+from earl_spark.report.policies import alternatives, arm_words, best_alike, is_of_two_arms, sequence_words, treatments
 from earl_spark.results.cohorts import NO_DATA_END_CODE, NO_DATA_START_CODE
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
-from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary
-from earl_spark.rules.words import by_score_in_words, eligibility_in_words, treatment_words
+from earl_spark.results.summary import POOR_OVERLAP_CODE, StageSummary, Summary
+from earl_spark.rules.words import by_best_score_in_words, by_score_in_words, eligibility_in_words, never_in_words
 
 DECISIONS = {
     "promote": "The challenger passed every gate.",
@@ -58,46 +58,9 @@ def events_in_words(summary: Summary) -> str | None:
     return f"{events.n_events:,} rows end in the event ({event}), and {events.n_censored:,} are censored."
 
 
-def treatments(summary: Summary) -> tuple[str, str]:
-    """Treated and control."""
-    control, treated = arm_words(summary).values()
-    return treated, control
-
-
-def arm_words(summary: Summary) -> dict[LabelValue, str]:
-    """By label, with the reference first."""
-    data = summary.data
-    labels = data.arms or [label for label in (data.control, data.treated) if label is not None]
-    return dict(zip(labels, treatment_words(summary.question.treatment, labels), strict=True))
-
-
-def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:
-    """Words for each policy that was valued, in the order of the tables."""
-    treated, control = treatments(summary)
-    everyone = "everyone with a choice" if summary.eligibility else "everyone"
-    names = {
-        "rule": "following the rule",
-        "treat_all": f"{treated} for {everyone}",
-        "treat_none": f"{control} for {everyone}",
-    }
-    if "at_random" in evaluation.aipw.gain:
-        names["at_random"] = "the same places, given out at random"
-    names["observed"] = "care as observed"
-    return names
-
-
-def best_alike(evaluation: Evaluation) -> tuple[str, Estimate] | None:
-    """The best way to treat everyone alike, which is the one over which the rule gains least, and that gain."""
-    gains = evaluation.aipw.gain
-    options = ("treat_none", "at_random" if "at_random" in gains else "treat_all")
-    known = [(name, gain) for name in options if (gain := gains[name]) is not None]
-    return min(known, key=lambda option: option[1].estimate, default=None)
-
-
 def verdict(evaluation: Evaluation, summary: Summary) -> str:
-    ate = evaluation.aipw.ate
     best = best_alike(evaluation)
-    if ate is None or best is None:
+    if best is None or (is_of_two_arms(evaluation) and evaluation.aipw.ate is None):
         return "Too few patients in an arm to tell."
     if evaluation.withheld_by:
         return (
@@ -111,7 +74,7 @@ def verdict(evaluation: Evaluation, summary: Summary) -> str:
             f"Tailoring beats treating everyone alike. Against the best such choice, {alternative}, "
             f"the rule gains {interval(gain)} per patient in {outcome_name(summary)}."
         )
-    sentences = ["No evidence that tailoring beats treating everyone alike.", _on_average(ate, summary)]
+    sentences = ["No evidence that tailoring beats treating everyone alike.", _on_average(evaluation, summary)]
     if gain.high < 0:
         sentences.append(f"The rule does worse than {alternative}.")
     return " ".join(sentences)
@@ -127,12 +90,15 @@ def alerts(summary: Summary) -> list[str]:
 def sensitivity_in_words(evaluation: Evaluation, summary: Summary) -> list[str]:
     """About the estimate that the verdict rests on."""
     sensitivity = evaluation.sensitivity
-    if sensitivity is None:
+    of_gains = [arm.sensitivity for arm in evaluation.arms or [] if arm.sensitivity is not None]
+    if sensitivity is not None:
+        of_gains = list(sensitivity.gain.values())
+    if evaluation.tailoring_helps and of_gains:
+        subject, robustness = "the gain from tailoring", min(of_gains, key=lambda each: each.robustness_value)
+    elif sensitivity is not None:
+        subject, robustness = "the average effect", sensitivity.ate
+    else:
         return []
-    subject, robustness = "the average effect", sensitivity.ate
-    if evaluation.tailoring_helps:
-        subject = "the gain from tailoring"
-        robustness = min(sensitivity.gain.values(), key=lambda each: each.robustness_value)
     sentences = [
         f"To explain {subject} away, a hidden confounder would have to account for {robustness.robustness_value:.1%} "
         "of what the covariates leave unexplained, in both the treatment and the outcome."
@@ -147,7 +113,16 @@ def sensitivity_in_words(evaluation: Evaluation, summary: Summary) -> list[str]:
     return sentences
 
 
-def _on_average(ate: Estimate, summary: Summary) -> str:
+def _on_average(evaluation: Evaluation, summary: Summary) -> str:
+    if evaluation.sequences is not None:
+        if evaluation.best_sequence is None:
+            return "No fixed sequence is clearly the best on average."
+        return f"On average, the best fixed sequence is {sequence_words(evaluation.best_sequence, summary)}."
+    ate = evaluation.aipw.ate
+    if ate is None:
+        if evaluation.best_arm is None:
+            return "No treatment is clearly the best on average."
+        return f"On average, {arm_words(summary)[evaluation.best_arm]} is better than every other."
     if ate.low <= 0 <= ate.high:
         return "Neither treatment is clearly better on average."
     treated, control = treatments(summary)
@@ -170,6 +145,9 @@ def finding(group: Group) -> str:
 def rule_in_words(summary: Summary, terms: dict[str, TermScale]) -> list[str]:
     """Sentences about the whole population's rule."""
     question = summary.question
+    if summary.data.arms is not None:
+        return _rule_of_several(summary)
+    assert not isinstance(question.never_treat, dict)
     treated, control = treatments(summary)
     share_treated = summary.whole.evaluation.share_treated
     share = "" if share_treated is None else f" That is {percent(share_treated)} of these patients."
@@ -194,6 +172,40 @@ def rule_in_words(summary: Summary, terms: dict[str, TermScale]) -> list[str]:
     elif 0.01 < (share_treated or 0) < 0.99:
         sentences += _main_terms(rule, terms, treated, control)
     return sentences
+
+
+def _rule_of_several(summary: Summary) -> list[str]:
+    names = arm_words(summary)
+    never_treat = summary.question.never_treat
+    by_key = {arm_key(arm): text for arm, text in never_treat.items()} if isinstance(never_treat, dict) else {}
+    given = dict(zip(names.values(), map(arm_key, summary.settings["arms"]), strict=True))
+    sentences = [never_in_words(name, by_key[key]) for name, key in given.items() if key in by_key]
+    training = summary.whole.training
+    if training is None:
+        sentences.append("Give what the saved rule recommends.")
+    elif training.rule.tree is None:
+        sentences += [by_best_score_in_words(after_eligibility=bool(sentences)), *(training.rule.in_words or [])]
+    else:
+        sentences += [*(["Otherwise:"] if sentences else []), *(training.rule.in_words or [])]
+    arms = summary.whole.evaluation.arms or []
+    shares = [
+        f"{percent(arm.share_recommended)} for {names[arm.arm]}" for arm in arms if arm.share_recommended is not None
+    ]
+    return [*sentences, f"In all, the shares that would get each are {', '.join(shares)}."] if shares else sentences
+
+
+def title(summary: Summary) -> str:
+    if summary.has_several_stages:
+        return f"Which treatments should each patient get, over {len(summary.stages or [])} decisions?"
+    if summary.data.arms is not None:
+        *others, last = arm_words(summary).values()
+        return f"Who should get which of {', '.join(others)} and {last}?"
+    treated, control = treatments(summary)
+    return f"Who should get {treated}, and who {control}?"
+
+
+def stage_title(stage: StageSummary) -> str:
+    return f"Stage {stage.stage}: {stage.treatment}" + ("" if stage.when is None else f", where {stage.when}")
 
 
 def pulls(coefficients: dict[str, float], terms: dict[str, TermScale]) -> dict[str, float]:

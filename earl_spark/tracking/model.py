@@ -28,7 +28,8 @@ def log_model(folder: Path) -> str:
     """Logs the rule in this folder to the active run, and returns the model's URI."""
     mlflow = import_mlflow()
     rule = read_rule(str(folder))
-    needed = NEEDED_TO_SCORE + _NEEDED_FOR_CONDITIONS if rule.conditions else NEEDED_TO_SCORE
+    has_conditions = any(stage.all_conditions for stage in rule.stages)
+    needed = NEEDED_TO_SCORE + _NEEDED_FOR_CONDITIONS if has_conditions else NEEDED_TO_SCORE
     # MLflow 3 renamed this argument.
     name_argument = "name" if "name" in signature(mlflow.pyfunc.log_model).parameters else "artifact_path"
     # MLflow asks for an input example, past any filter of warnings. An example would be a patient's row.
@@ -54,14 +55,23 @@ def register(model_uri: str, name: str) -> str:
 def _signature(rule: RuleDefinition) -> ModelSignature:
     """Inputs take any type, since the rule reads nulls, booleans and decimals that MLflow's types would refuse."""
     from mlflow.models import ModelSignature
-    from mlflow.types.schema import AnyType, ColSpec, Schema
+    from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
 
+    stages = rule.stages
+    label_types = {_LABEL_TYPES[type(stage.arms[0])] for stage in stages}
     types = {
         "score": "double",
-        "recommended": _LABEL_TYPES[type(rule.arms[0])],
+        "recommended": label_types.pop() if len(label_types) == 1 else "string",
         "fallback": "boolean",
         "reason": "string",
     }
-    outputs = Schema([ColSpec(types[name], name) for name in added_columns(rule)])
-    inputs = Schema([ColSpec(AnyType(), name) for name in rule.columns]) if rule.columns else None
-    return ModelSignature(inputs, outputs)
+    by_stage = [added_columns(stage) for stage in stages]
+    outputs = [
+        ColSpec(types[name], name, required=all(name in added for added in by_stage))
+        for name in types
+        if any(name in added for added in by_stage)
+    ]
+    names = dict.fromkeys(name for stage in stages for name in stage.columns)
+    inputs = [ColSpec(AnyType(), name, required=name in rule.columns) for name in names]
+    params = ParamSchema([ParamSpec("stage", "long", default=1)]) if rule.later else None
+    return ModelSignature(Schema([*inputs]) if inputs else None, Schema([*outputs]), params)  # type: ignore[arg-type]
