@@ -82,11 +82,11 @@ def check_labels(arms: Sequence[object], treated: object) -> None:
 
 def check_keys(setting: str, by_name: Mapping[str, object], arms: Sequence[object], needs_all: bool) -> None:
     if not arms:
-        raise ValueError(f"{setting} is given by arm, which needs the setting arms")
+        raise ValueError(f"the setting {setting} is given by arm, which needs the setting arms")
     known = [arm_key(arm) for arm in arms]
     if unknown := [name for name in by_name if arm_key(name) not in known]:
-        raise ValueError(f"{setting} names {unknown[0]!r}, which is not among the arms: {listing(arms, MOST_ARMS)}")
+        raise ValueError(f"the setting {setting} names {unknown[0]!r}, which is not among the arms: {listing(arms)}")
     if len(by_number(by_name, arms)) < len(by_name):
-        raise ValueError(f"{setting} names an arm twice")
+        raise ValueError(f"the setting {setting} names an arm twice")
     if needs_all and len(by_name) < len(arms):
-        raise ValueError(f"{setting} must name every arm: {listing(arms, MOST_ARMS)}")
+        raise ValueError(f"the setting {setting} must name every arm: {listing(arms, MOST_ARMS)}")

@@ -23,16 +23,16 @@ def check_rule_of_several(rule: RuleSettings) -> None:
     for setting, is_set in unfit.items():
         if is_set:
             remedy = "Set rule.loss: logistic" if setting.startswith("rule.loss") else "Remove it"
-            raise ValueError(f"{setting} cannot go with {_SEVERAL}. {remedy}, or compare two arms")
+            raise ValueError(f"the setting {setting} cannot go with {_SEVERAL}. {remedy}, or compare two arms")
 
 
 def check_eligibility_of_several(never_treat: object, must_treat: object, usual_below: object, cost: object) -> None:
     if isinstance(never_treat, str):
         raise ValueError(f"with {_SEVERAL}, never_treat must say which it rules out, as in {{ARM: PREDICATE}}")
     if must_treat is not None:
-        raise ValueError(f"must_treat cannot go with {_SEVERAL}. Rule out the other arms in never_treat instead")
+        raise ValueError(f"the setting must_treat cannot go with {_SEVERAL}. Rule the others out in never_treat")
     if usual_below is not None:
-        raise ValueError(f"keep_usual_below cannot go with {_SEVERAL}. Rule an arm out in never_treat instead")
+        raise ValueError(f"the setting keep_usual_below cannot go with {_SEVERAL}. Use never_treat instead")
     if cost and not isinstance(cost, dict):
         raise ValueError(f"with {_SEVERAL}, treatment_cost must say whose it is, as in {{ARM: COST}}")
 

@@ -252,7 +252,7 @@ class Settings(Section):
         for rule in (self.rule, *self.compare):
             conflicts.check_rule_of_several(rule)
         if self.splitting == "paper":
-            raise ValueError("splitting: paper cannot go with three or more arms. Remove it, or compare two arms")
+            raise ValueError("the setting splitting: paper cannot go with three or more arms. Remove it")
 
     def _check_stages(self) -> None:
         unfit = {
@@ -263,20 +263,20 @@ class Settings(Section):
         }
         for setting, is_set in unfit.items():
             if is_set:
-                raise ValueError(f"{setting} cannot go with several stages. Remove it")
+                raise ValueError(f"the setting {setting} cannot go with several stages. Remove it")
         if self.propensity.column is not None:
-            raise ValueError("propensity.column cannot serve several stages. Give each stage its own propensity")
+            raise ValueError("one propensity.column cannot serve several stages. Give each its own propensity")
         for number, stage in enumerate(self.stages, 1):
             try:
                 rule = self.of_stage(number - 1).rule
             except InputError as error:
                 raise ValueError(f"in stage {number}: {error.problems[0].removesuffix('.')}") from None
             if any(each.max_share for each in (rule, *self.compare)):
-                raise ValueError("rule.max_share cannot go with several stages, since earlier rules change who asks")
+                raise ValueError("the setting rule.max_share cannot go with several stages. Remove it")
             if rule.cv_folds != self.rule.cv_folds:
                 raise ValueError("the stages share their folds. Set cv_folds in the run's rule alone")
             if stage.at is not None and not (self.time or self.followed):
-                raise ValueError(f"at, in stage {number}, needs time or followed, whose clock it is on. Remove it")
+                raise ValueError(f"the at of stage {number} needs time or followed, whose clock it is on. Remove it")
 
     def of_stage(self, index: int) -> Settings:
         """The settings of a run that has only this decision, and all that is known by then as covariates."""

@@ -82,7 +82,8 @@ def _treatment(profile: Profile, roles: Roles, settings: Settings) -> Iterator[P
     tally = profile.labels[name]
     levels = _present(tally)
     if missing := tally.counts[None]:
-        message = f"The treatment {name!r} is missing in {missing:,} of {profile.rows:,} rows. {_keep_known(name)}"
+        remedy = "Fill them in, or say in when who faces this decision." if roles.is_later_stage else _keep_known(name)
+        message = f"The treatment {name!r} is missing in {missing:,} of {profile.rows:,} rows. {remedy}"
         yield Problem("missing_values", name, message)
     if settings.arms and not tally.overflow:
         yield from _listed_arms(tally, name, roles, settings)

@@ -58,6 +58,7 @@ class Roles:
     conditions: tuple[Condition, ...]
     follow_up: FollowUp | None
     arm_count: int
+    is_later_stage: bool = False
 
     @property
     def flags(self) -> list[str]:

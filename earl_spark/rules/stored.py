@@ -160,7 +160,7 @@ def _definition(stored: _StoredRule) -> RuleDefinition:
     )
     if stored.terms != term_names(rule.features):
         raise ValueError("the terms are not those of the features")
-    if len(set(rule.arms)) != (len(stored.arms) or 2) or len(stored.arms) in (1, 2):
+    if {len(rule.arms), len(set(rule.arms))} != {len(stored.arms) or 2} or len(stored.arms) in (1, 2):
         raise ValueError("there are neither two labels nor several, or some are the same")
     if any(stage.later for stage in rule.later) or (rule.has_several_arms and rule.usual_care is not None):
         raise ValueError("a stage has stages, or several arms have usual care")

@@ -90,8 +90,19 @@ def choose_learners(cohort: Cohort, settings: Settings) -> dict[str, Learner[Mod
     else:
         # Stand-ins, for unseen outcomes or for later stages, are not 0 or 1, even where the outcome is.
         is_binary = not cohort.profile.outcome_not_binary and not cohort.has_later_stages
+        if cohort.has_later_stages and not cohort.profile.outcome_not_binary and _classifies(settings.outcome_model):
+            raise InputError(
+                "outcome_model is a classifier, but here it must predict what later stages bring, which is not 0 or 1. "
+                "Give this stage an outcome_model of its own, such as auto or linear.",
+                code="bad_learner",
+            )
         learners["outcome_model"] = _learner("outcome_model", settings.outcome_model, settings, encoding, is_binary)
     return learners
+
+
+def _classifies(chosen: Nuisance) -> bool:
+    """One that is named by its import path is refused later, in plainer words."""
+    return chosen.learner == "logistic" or hasattr(chosen.learner, "predict_proba")
 
 
 def _learner(name: str, chosen: Nuisance, settings: Settings, encoding: Encoding, is_binary: bool) -> Learner[Model]:

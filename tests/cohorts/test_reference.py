@@ -29,8 +29,8 @@ def built(claims, definition, spark=None, as_of=None):
     return earl_spark.build_cohort(tables=as_tables(sources), as_of=as_of, **definition)
 
 
-def check_against_reference(seed, spark=None, as_of=None):
-    claims, definition = random_claims(seed), random_definition(seed)
+def check_against_reference(seed, spark=None, as_of=None, **changes):
+    claims, definition = random_claims(seed), random_definition(seed) | changes
     cohort = built(claims, definition, spark, as_of)
     expected = Reference(claims, definition, as_of)
     assert len(expected.rows) >= 5
@@ -55,6 +55,14 @@ def test_spark_agrees_with_the_reference_and_counts_the_same_dirt(spark, seed):
     on_spark = check_against_reference(seed, spark, as_of)
     here = built(random_claims(seed), random_definition(seed), as_of=as_of)
     assert (on_spark.dirt, on_spark.warnings, on_spark.settings) == (here.dirt, here.warnings, here.settings)
+
+
+@pytest.mark.slow_on_spark
+@pytest.mark.parametrize("seed", range(3))
+def test_three_arms_agree_with_the_reference(request, engine, seed):
+    arms = {"new": {"drug": ["A*"]}, "old": {"drug": ["B1"]}, "other": {"drug": ["b2"]}}
+    cohort = check_against_reference(seed, request.getfixturevalue("spark") if engine == "spark" else None, arms=arms)
+    assert (cohort.settings["arms"], "treated" in cohort.settings) == (list(arms), False)
 
 
 def with_another_future(claims, cohort, seed):

@@ -117,7 +117,8 @@ def _reading(opened: Opened, settings: Settings, index: int, incumbent: Incumben
     with naming_stage(index):
         refuse([] if when is None else when.misfits(opened.kinds))
         kinds = {name: opened.kinds[name] for name in request_for(stage_settings).names}
-        return StageReading(assign_roles(stage_settings, kinds, opened.categories | labelled), when, incumbent)
+        roles = assign_roles(stage_settings, kinds, opened.categories | labelled)
+    return StageReading(replace(roles, is_later_stage=index > 0), when, incumbent)
 
 
 def _census_columns(settings: Settings, index: int) -> list[str]:
