@@ -11,6 +11,8 @@ from earl_spark.core.solvers.softmax import arm_scores, to_softmax
 
 # A softmax of this many times the scores is as steep between two arms as a ramp of width 1.
 _STEEPNESS = 4
+# So many rows rank the candidates as well as any number. Scoring each for every arm is the dearest part of tuning.
+_ENOUGH_ROWS = 1_000_000
 
 
 def centered(coef: Array, arms: int) -> Array:
@@ -26,11 +28,16 @@ def score_deviations(coef: Array, variances: Array) -> Array:
     return np.sqrt(2 * of_arms.sum(axis=1) / (arms - 1))
 
 
-def held_out_sums(rows: ArmRows, coef: Array, ramps: Array | None) -> Array:
+def held_out_sums(rows: ArmRows, coef: Array, ramps: Array | None, all_rows: int) -> Array:
     """(3, m): Σ Δ of the recommended arm and, with `ramps`, the emphasized Σ Δ·f and Σ f² over rows and arms.
 
-    With ramps (m,), an arm whose score is about that close to the best one counts in part.
+    With ramps (m,), an arm whose score is about that close to the best one counts in part. These `rows` are some of
+    `all_rows`, and if those are very many, the sums are estimated from a sample.
     """
+    share = 1.0
+    if all_rows > _ENOUGH_ROWS and rows.draw is not None:
+        share = _ENOUGH_ROWS / all_rows
+        rows = rows[rows.draw < share]
     arms = rows.arm_count
     rules = centered(coef, arms).reshape(coef.shape)
     benefit, weight = rows.benefit.T, rows.emphasized_weight * rows.is_allowed.T
@@ -47,4 +54,4 @@ def held_out_sums(rows: ArmRows, coef: Array, ramps: Array | None) -> Array:
             to_softmax(scores, allowed)
             gains += scores.reshape(len(rules), -1) @ benefit[:, part].ravel()
     products = rules @ rows.x.totals(rows.emphasized_benefit.T).ravel()
-    return np.stack([gains, products, squares / steepness**2])
+    return np.stack([gains, products, squares / steepness**2]) / share

@@ -61,7 +61,8 @@ def tune(
 
     ramps = _ramps(rough.coef, list(sums_by_key.values())) if grid.adaptive else None
     objectives = paths.objectives
-    scoring = _Scoring(objectives.fit_key, ~objectives.trains, rough.coef, ramps)
+    sizes = {fit_key: sums.rows for fit_key, sums in sums_by_key.items()}
+    scoring = _Scoring(objectives.fit_key, ~objectives.trains, rough.coef, ramps, sizes)
     held_out = rows.total(scoring.sums)
 
     picks = []
@@ -160,12 +161,16 @@ def _ramps(coef: Array, sums_of_keys: list[Moments]) -> Array:
 
 @dataclass(frozen=True)
 class _Scoring:
-    """Scores m rules, each on the tuning folds that `scored` marks. With `ramps`, a close call counts in part."""
+    """Scores m rules, each on the tuning folds that `scored` marks. With `ramps`, a close call counts in part.
+
+    `sizes` are the rows of each fit key.
+    """
 
     fit_keys: Array
     scored: Array
     coef: Array
     ramps: Array | None
+    sizes: dict[int, int]
 
     def sums(self, block: CostBlock) -> Array:
         """(3, m, tuning folds): Σ Δ over the treated rows and, with ramps, the emphasized Σ Δ·f and Σ f²."""
@@ -174,13 +179,14 @@ class _Scoring:
         for (fit_key, fold), rows in block.items():
             of_key = rules_by_key[fit_key]
             indices = of_key[self.scored[of_key, fold]]
-            if len(indices):
+            if len(indices) and isinstance(rows, ArmRows):
+                ramps = None if self.ramps is None else self.ramps[indices]
+                sums[:, indices, fold] = several.held_out_sums(rows, self.coef[indices], ramps, self.sizes[fit_key])
+            elif len(indices):
                 sums[:, indices, fold] = self._of_fold(rows, indices)
         return sums
 
     def _of_fold(self, rows: CostRows, indices: Array) -> Array:
-        if isinstance(rows, ArmRows):
-            return several.held_out_sums(rows, self.coef[indices], None if self.ramps is None else self.ramps[indices])
         ramps = np.ones(len(indices)) if self.ramps is None else self.ramps[indices]
         rules = self.coef[indices] / ramps[:, None]
         benefit, weight = rows.benefit, rows.emphasized_weight
