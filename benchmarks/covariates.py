@@ -19,7 +19,7 @@ _NHEFS = """
 """
 
 
-def _data_file(name):
+def data_file(name):
     """rhc.csv is on Vanderbilt Biostatistics' data page, and actg175.txt is R's speff2trial::ACTG175."""
     path = Path(os.environ.get("BENCH_DATA", "data"), name)
     if not path.exists():
@@ -28,11 +28,11 @@ def _data_file(name):
 
 
 def rhc(rng):
-    return pd.read_csv(_data_file("rhc.csv")).drop(columns=_RHC_LEFT_OUT)
+    return pd.read_csv(data_file("rhc.csv")).drop(columns=_RHC_LEFT_OUT)
 
 
 def actg(rng):
-    return pd.read_csv(_data_file("actg175.txt"), sep=" ")[_ACTG.split()]
+    return pd.read_csv(data_file("actg175.txt"), sep=" ")[_ACTG.split()]
 
 
 def nhefs(rng):

@@ -44,6 +44,10 @@ def _doubly_robust():
     return models | {"min_propensity": _LEAST_PROPENSITY, "cv": 5, "random_state": 0}
 
 
+def policy_forest():
+    return DRPolicyForest(n_jobs=1, **_doubly_robust())
+
+
 EFFECT_LEARNERS = {
     "S": partial(s_learner, careful=True),
     "S, defaults": partial(s_learner, careful=False),
@@ -71,6 +75,6 @@ def recommendations(cohort):
     for name, make in EFFECT_LEARNERS.items():
         learner = make().fit(cohort.outcome, cohort.arm, X=x, inference=None)
         treats[name] = learner.effect(new) > cohort.cost
-    forest = DRPolicyForest(n_jobs=1, **_doubly_robust())
+    forest = policy_forest()
     forest.fit(cohort.outcome - cohort.cost * cohort.arm, cohort.arm, X=x)
     return treats | {"Policy forest": forest.predict(new) > 0}

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from benchmarks.spark_jobs import Suite, main
 
@@ -13,6 +13,8 @@ FLAGS = [f"dx{j}" for j in range(1000)]
 ROLES = {"id": "id", "treatment": "a", "outcome": "y", "better": "higher", "covariates": NAMES}
 # 11 candidates, as the paper has. The default has three shifts for each λ.
 PARAMETRIC = {"propensity": "logistic", "outcome_model": "linear", "rule": {"shifts": [0]}}
+# Everyone faces both, which is the most work.
+STAGES = [{"treatment": "a", "covariates": NAMES[:10]}, {"treatment": "b", "covariates": NAMES[10:]}]
 FILE_ROWS = 250_000
 # Job: table, and the settings that it adds. Unless a job says otherwise, it reads its scratch files as a cluster does.
 FITS = {
@@ -25,6 +27,8 @@ FITS = {
     "hinge": ("10M", PARAMETRIC | {"rule": {"loss": "hinge"}}),
     "one population": ("2M", {"mlflow": True}),
     "1,000 subpopulations": ("2M", {"mlflow": True, "by": "site"}),
+    "4 arms": ("4 arms", {"arms": [0, 1, 2, 3]}),
+    "2 stages": ("2 stages", {"treatment": None, "covariates": None, "stages": STAGES}),
     "wide": ("wide", {"covariates": NAMES[:3] + FLAGS}),
 }
 RATIOS = [
@@ -32,13 +36,15 @@ RATIOS = [
     ("auto", "GBT"),
     ("default", "default 1M"),
     ("1,000 subpopulations", "one population"),
+    ("4 arms", "default"),
+    ("2 stages", "default"),
     ("score", "copy"),
     ("score 200", "copy 200"),
 ]
 SCORED = {"score": "10M", "copy": "10M", "score 200": "200 numbers", "copy 200": "200 numbers"}
 PRESCRIBERS = 50_000
 SIZES = {"10M": 10_000_000, "prescribers": 10_000_000, "1M": 1_000_000, "2M": 2_000_000, "wide": 200_000}
-SIZES["200 numbers"] = 10_000_000
+SIZES |= dict.fromkeys(["200 numbers", "4 arms", "2 stages"], 10_000_000)
 
 
 def write_table(job, folder):
@@ -56,11 +62,23 @@ def write_table(job, folder):
         columns = dict(zip(NAMES, x, strict=True)) | {"id": ids, "site": ids % 1000, "a": a.astype(int), "y": y}
         if name == "prescribers":
             columns["prescriber"] = prescriber
+        if name == "4 arms":
+            columns |= four_arms(rng, x, y - a * (x[0] + x[1] - 0.1))
+        if name == "2 stages":
+            b = rng.random(size) < expit(0.5 * x[10] - 0.3 * a)
+            columns |= {"b": b.astype(int), "y": y + 0.5 * x[11] + b * (x[10] + x[12] + 0.5 * a - 0.2)}
         if name == "200 numbers":
             columns |= dict(zip(MORE_NAMES, rng.normal(size=(len(MORE_NAMES), size)), strict=True))
         if name == "wide":
             columns |= {flag: (rng.random(size) < 0.02).astype(np.int32) for flag in FLAGS}
         pq.write_table(pa.table(columns), folder / name / f"{start}.parquet", use_dictionary=name == "wide")
+
+
+def four_arms(rng, x, untreated):
+    nothing = np.zeros(len(untreated))
+    chances = softmax([nothing, 0.5 * x[0] - 0.3 * x[2], 0.4 * x[1], -0.4 * x[3]], axis=0)
+    a = (rng.random(len(untreated)) > chances.cumsum(axis=0)[:-1]).sum(axis=0)
+    return {"a": a, "y": untreated + np.choose(a, [nothing, x[0] + x[1] - 0.1, x[5] - x[0], x[6] + 0.1])}
 
 
 def table_of(job):
