@@ -84,3 +84,25 @@ def test_a_stored_branching_rule_scores_as_it_did(name):
 def test_a_stored_rule_is_saved_again_as_it_was(name):
     earl_spark.load_rule(STORED / name).save("again.json")
     assert Path("again.json").read_text() == (STORED / name).read_text()
+
+
+@pytest.mark.parametrize(("name", "stage"), [("arms", 1), ("stages", 1), ("stages", 2)])
+def test_format_2_opens_whole_and_recommends_what_it_did(name, stage):
+    folder = ROOT / "tests/stored/format-2"
+    rule, patients = earl_spark.load_rule(folder / name), pd.read_csv(folder / "recommended.csv")
+    assert (
+        rule.recommend(patients, stage)["recommended"].fillna("").tolist()
+        == patients[f"{name}{stage}"].fillna("").tolist()
+    )
+    rule.save("again.json")
+    assert Path("again.json").read_text() == (folder / name / "rule.json").read_text()
+    stored = json.loads((folder / name / "summary.json").read_text())
+    assert to_dict(summary_from_dict(stored)) == stored
+    assert len(parse_baseline((folder / name / "baseline.json").read_bytes(), rule, name).incumbent.fold_rules) == 2
+
+
+def test_stored_weights_of_several_arms_can_be_reused(capsys):
+    run = ROOT / "tests/stored/format-2/arms"
+    now = summary_of(capsys, "train", run / "conf.yaml", "--set", f"source={run / 'cohort.csv'}", "--weights", run)
+    before = json.loads((run / "summary.json").read_text())
+    assert now["groups"][0]["arms"][1]["value"] == pytest.approx(before["groups"][0]["arms"][1]["value"])
