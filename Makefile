@@ -44,6 +44,8 @@ bench-quality: $(VENV)/.has-spark,bench
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.features
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.arms
+	$(BIN)/python -m benchmarks.several
 
 java:
 	@sh scripts/ensure-java.sh
