@@ -27,7 +27,7 @@ _SLIGHTLY_WORSE, _CLEARLY_WORSE = 0.05, 0.15
 def check_overlap(cohort: Cohort, weights: Weights, arm: int, settings: Settings) -> CheckResult:
     sums = weights.evidence.by_arm[arm].sums
     bound = poor_overlap(cohort.encoding.arm_count)
-    remedy = "Restrict the cohort to patients who could get either treatment, or set keep_usual_below."
+    remedy = "Restrict the cohort to patients who could get either treatment, or for one decision set keep_usual_below."
     if settings.has_several_arms:
         remedy = "Restrict the cohort to patients who could get each treatment, or rule this one out in never_treat."
     comparable_share = 1.0 if cohort.reach is None else cohort.reach.share_of(arm)

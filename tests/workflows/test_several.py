@@ -34,7 +34,8 @@ def test_the_examples_train_and_report(capsys, name, heading):
     status, printed, _ = run_command(capsys, "train", *arguments, "--set=folds=2")
     assert status == 0 and "Tailoring beats treating everyone alike" in printed
     (run_dir,) = Path("lake").glob("*/*")
-    assert heading in (run_dir / "report.html").read_text()
+    report = (run_dir / "report.html").read_text()
+    assert heading in report and "max_share" not in report
     stored = json.loads((run_dir / "summary.json").read_text())
     assert to_dict(summary_from_dict(stored)) == stored
     assert (run_dir / "rule.stage2.sql").exists() == (name == "stages")
