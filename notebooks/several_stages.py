@@ -26,8 +26,9 @@ print(result)
 
 # COMMAND ----------
 
-# MAGIC %md MAGIC `compare` has set the rules beside backward Q-learning. Each decision is scored when it comes, from
-# what is known MAGIC by then.
+# MAGIC %md
+# MAGIC `compare` has set the rules beside backward Q-learning.
+# MAGIC Each decision is scored when it comes, from what is known by then.
 
 # COMMAND ----------
 
