@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from scipy.stats import norm
 
 import earl_spark
 from benchmarks import arm_problems, covariates
@@ -55,9 +56,9 @@ def always(sequence):
     return lambda frame, stage: sequence[stage - 1]
 
 
-def true_value(policy, effect=1.0):
+def true_value(policy, effect=1.0, seed=10**6):
     """What does not depend on the policy has a known mean of 0.5, so its noise is left out."""
-    played = two_stages(10**6, PLAYED_ROWS, policy, effect)
+    played = two_stages(seed, PLAYED_ROWS, policy, effect)
     return 0.5 + effect * (played.a2 * (played.z1 - 0.3)).mean()
 
 
@@ -122,19 +123,39 @@ def gain(runs):
     print_row(len(shares), f"{shares.mean():.1f}", f"{shares.min():.1f}")
 
 
+def second_effect(frame, first, cut):
+    """The mean effect of the second treatment, were it given above this `cut` of z1, after this first one."""
+    mean = 0.5 * frame.x1 + first * (frame.x2 + 0.5 * frame.x3 + 0.2)
+    return (mean - 0.3) * norm.sf(cut - mean) + norm.pdf(cut - mean)
+
+
+# With these columns a linear model of the first stage is exact, under the best second rule and under treating all.
+EFFECTS = {f"effect{first}{name}": (first, cut) for first in (0, 1) for name, cut in (("best", 0.3), ("all", -1))}
+RIGHT_OUTCOMES = [
+    TWO_STAGES[0]
+    | {"covariates": ["x1", "x2", "x3", *EFFECTS], "rule_covariates": ["x1", "x2", "x3"]}
+    | {"outcome_model": {"learner": "linear", "terms": ["x1", "x3^2", *EFFECTS]}},
+    TWO_STAGES[1]
+    | {"rule_covariates": ["x1", "x2", "x3", "a1", "z1", "z2"]}
+    | {"outcome_model": {"learner": "linear", "terms": ["x1", "x3^2", "z1", "z2"]}},
+]
 WRONG_PROPENSITY, WRONG_OUTCOME = {"constant": 0.5}, {"learner": "linear", "terms": ["x2"]}
 MODELS = {
     "Only the propensities": {"propensity": "logistic", "outcome_model": WRONG_OUTCOME},
-    "Only the outcome models": {"propensity": WRONG_PROPENSITY},
+    "Only the outcome models": {"propensity": WRONG_PROPENSITY, "stages": RIGHT_OUTCOMES},
+    "Wrong propensities, default outcome models": {"propensity": WRONG_PROPENSITY},
     "Neither": {"propensity": WRONG_PROPENSITY, "outcome_model": WRONG_OUTCOME},
 }
 
 
 def errors_with(models, run):
-    result = earl_spark.fit(two_stages(run, 20_000), stages=TWO_STAGES, **OUTCOME, **MODELS[models])
+    """Each run plays out its own truth, so that the noise in it is counted in the bias's standard error."""
+    cohort = two_stages(run, 20_000)
+    cohort = cohort.assign(**{name: second_effect(cohort, *arguments) for name, arguments in EFFECTS.items()})
+    result = earl_spark.fit(cohort, **{"stages": TWO_STAGES} | OUTCOME | MODELS[models])
     values = result.summary["groups"][0]["value"]
-    truths = {"rule": true_value(following(result.rule)), "treat_all": value_of_always((1, 1))}
-    return [values[policy]["estimate"] - truth for policy, truth in truths.items()]
+    policies = {"rule": following(result.rule), "treat_all": always((1, 1))}
+    return [values[name]["estimate"] - true_value(policy, seed=10**6 + run) for name, policy in policies.items()]
 
 
 def robustness(runs):
