@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from math import comb
 
 import numpy as np
 from scipy import sparse as sp
@@ -12,15 +11,9 @@ from scipy import sparse as sp
 from earl_spark.core.arms import contrasts
 from earl_spark.core.blocks import strides
 from earl_spark.core.design import Array, Design
+from earl_spark.core.nuisance.products import Products, choose_products
 from earl_spark.core.nuisance.screening import Screening, screen
 from earl_spark.core.nuisance.splines import STRIDE, Curves, choose_curve
-
-# A product of two flags that few rows have would single out a handful of rows, and fit their noise.
-_FEWEST_ROWS_TO_PAIR = 100
-# A column with no more kurtosis than this is paired in a cohort of any size.
-_NORMAL_ENOUGH = 4
-# A factor of a product is held within this many deviations.
-_LARGEST_FACTOR = 4
 
 
 @dataclass(frozen=True)
@@ -30,10 +23,11 @@ class BasisSize:
     lines: int = 1200
     curves: int = 20
     paired: int = 10
+    bent: int = 0
     modifiers: int = 60
 
 
-FULL_SIZE = BasisSize()
+FULL_SIZE = BasisSize(bent=5)
 
 
 class Family(IntEnum):
@@ -44,12 +38,16 @@ class Family(IntEnum):
     SQUARE = 2
     SPLINE = 3
     PRODUCT = 4
-    TREATMENT = 5
+    BENT_PRODUCT = 5
+    TREATMENT = 6
+
+
+_PRODUCTS = (Family.PRODUCT, Family.BENT_PRODUCT)
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The *main* terms are, in order: the dense `lines`, the `curves`, each product of two `paired` columns, and
+    """The *main* terms are, in order: the dense `lines`, the `curves`, the `products`, and
     the sparse `lines`. `main_families` has the family of each, and the first `dense_count` are dense.
 
     With several `outputs`, the main terms at the indices `modifiers` are also multiplied by each contrast of the arms.
@@ -58,9 +56,7 @@ class Basis:
     outputs: int
     lines: Array
     curves: Curves
-    paired: Array
-    paired_means: Array
-    paired_deviations: Array
+    products: Products
     main_families: Array
     dense_count: int
     modifiers: Array
@@ -90,14 +86,13 @@ class Basis:
     def terms(self, x: Design, arm: Array) -> Design:
         lines = x.select(self.lines)
         curve_inputs = self.curves.inputs(x.dense)
-        factors = self._factors(x)
-        left, right = np.triu_indices(len(self.paired), 1)
+        factors = self.products.factors(x)
         arm_contrasts = contrasts(arm, self.outputs)
         modifiers = self._dense_modifiers
         # Transposed, so that each term is written in one stretch of memory.
         dense = np.empty((self.dense_count + len(arm_contrasts) * len(modifiers), len(x)))
         for rows in strides(len(x), STRIDE):
-            products = factors[left, rows] * factors[right, rows]
+            products = self.products.terms(factors[:, rows])
             main = np.concatenate([lines.dense[rows].T, self.curves.terms(curve_inputs[:, rows]), products])
             dense[: self.dense_count, rows] = main
             modified = main[modifiers] * arm_contrasts[:, None, rows]
@@ -124,23 +119,15 @@ class Basis:
         families = self.main_families
         scores = x.select(self.lines).scores(coef[:, families <= Family.LINE])
         # No product is a modifier, so the outputs share this part.
-        on_pairs = np.zeros((len(self.paired), len(self.paired)))
-        on_pairs[np.triu_indices(len(self.paired), 1)] = coef[0, families == Family.PRODUCT]
-        factors = self._factors(x)
-        scores += np.einsum("jn,jn->n", on_pairs @ factors, factors)
+        scores += self.products.scores(x, coef[0, np.isin(families, _PRODUCTS)])
         scores += self.curves.scores(x.dense, coef[:, np.isin(families, [Family.SQUARE, Family.SPLINE])])
         return scores.T
-
-    def _factors(self, x: Design) -> Array:
-        """(paired, n), standardized."""
-        standardized = (x.select(self.paired).to_array() - self.paired_means) / self.paired_deviations
-        return np.clip(standardized.T, -_LARGEST_FACTOR, _LARGEST_FACTOR, order="C")
 
 
 def choose_basis(x: Design, response: Array, outputs: int, size: BasisSize = FULL_SIZE) -> Basis:
     screening = screen(x, response)
     lines = screening.intercept_and_best(size.lines)
-    paired = screening.among(_is_common(x, screening)).best(size.paired)
+    products = choose_products(x, screening, size.paired, size.bent)
     curves = _choose_curves(x, screening, size.curves)
     dense_lines = np.count_nonzero(lines < x.dense_width)
     sparse_lines = len(lines) - dense_lines
@@ -149,33 +136,21 @@ def choose_basis(x: Design, response: Array, outputs: int, size: BasisSize = FUL
             [Family.INTERCEPT],
             np.full(dense_lines - 1, Family.LINE),
             np.where(curves.is_square, Family.SQUARE, Family.SPLINE),
-            np.full(comb(len(paired), 2), Family.PRODUCT),
+            np.where(products.is_bent, Family.BENT_PRODUCT, Family.PRODUCT),
             np.full(sparse_lines, Family.LINE),
         ]
     )
-    is_modifier = families != Family.PRODUCT
+    is_modifier = ~np.isin(families, _PRODUCTS)
     is_modifier[families == Family.LINE] = np.isin(lines[1:], screening.best(size.modifiers))
     return Basis(
         outputs=outputs,
         lines=lines,
         curves=curves,
-        paired=paired,
-        paired_means=screening.means[paired],
-        paired_deviations=screening.deviations[paired],
+        products=products,
         main_families=families,
         dense_count=int(len(families) - sparse_lines),
         modifiers=np.flatnonzero(is_modifier) if outputs > 1 else np.zeros(0, int),
     )
-
-
-def _is_common(x: Design, screening: Screening) -> Array:
-    """Marks the columns that vary in enough rows. A flag's kurtosis is about one over its share of the rows."""
-    dense = slice(x.dense_width)
-    squares = ((x.dense - screening.means[dense]) / screening.deviations[dense]) ** 2
-    kurtosis = np.einsum("np,np->p", squares, squares) / len(x)
-    is_common = np.zeros(x.width, bool)
-    is_common[dense] = kurtosis <= max(len(x) / _FEWEST_ROWS_TO_PAIR, _NORMAL_ENOUGH)
-    return is_common
 
 
 def _choose_curves(x: Design, screening: Screening, count: int) -> Curves:

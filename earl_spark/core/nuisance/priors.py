@@ -15,6 +15,7 @@ _FIRST_VARIANCES = {
     Family.SQUARE: 0.01,
     Family.SPLINE: 0.003,
     Family.PRODUCT: 0.003,
+    Family.BENT_PRODUCT: 0.001,
     Family.TREATMENT: 1.0,
     Family.TREATMENT + Family.LINE: 0.03,
     Family.TREATMENT + Family.SQUARE: 0.003,
