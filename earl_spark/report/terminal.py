@@ -128,7 +128,7 @@ class Page:
         self._say(f"\n{verdict(evaluation, summary)}", "bold")
         for alert in alerts(summary):
             self._say(f"Warning: {alert}", "bold red")
-        self._table(tables.values(evaluation, summary).first(_MAX_ROWS))
+        self._table(tables.values(evaluation, summary))
         by_weighting = f"the rule's value is {interval(evaluation.ipw.value['rule'])}.\n"
         if is_of_two_arms(evaluation):
             self._say(

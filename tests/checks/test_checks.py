@@ -53,6 +53,14 @@ def newly_launched(cohort):
     return cohort.assign(days=np.minimum(event_day, exit_day), event=event_day <= exit_day)
 
 
+def tossed(rows, stages):
+    """Each decision halves the number who got what the rules would give."""
+    rng = np.random.default_rng(3)
+    return plain(rows).assign(**{stage["treatment"]: rng.integers(2, size=rows) for stage in stages})
+
+
+STAGES = [{"treatment": f"a{number}", "covariates": ["age"] if number == 1 else []} for number in range(1, 6)]
+TOSSES = {"outcome": "y", "better": "higher", "stages": STAGES, "propensity": {"constant": 0.5}}
 TIMED = {name: value for name, value in PLAIN.items() if name != "outcome"} | {"time": "days", "event": "event"}
 CODED = ROLES | {"rule_covariates": ["age"], "folds": 3}
 FAULTS = {
@@ -66,6 +74,7 @@ FAULTS = {
     "follow_up": (newly_launched(plain(1500)), TIMED | {"horizon": 365}),
     "events": (with_events(plain(3000), 7), PLAIN),
     "power": (plain(24, steepness=0), PLAIN | {"propensity": {"constant": 0.5}, "outcome_model": "none"}),
+    "followers": (tossed(150, STAGES), TOSSES | {"outcome_model": "linear", "folds": 2, "rule": ONE_CANDIDATE}),
 }
 
 
@@ -79,7 +88,8 @@ def test_a_fault_fails_its_check_and_withholds_the_verdict(code):
     assert (group["verdict"], group["tailoring_helps"], code in group["withheld_by"]) == ("withheld", False, True)
     assert np.isfinite(group["ate"]["estimate"])
     assert check["message"] in result.summary["warnings"]
-    assert repr(result).index("withheld") < repr(result).index(check["message"][:30]) < repr(result).index("Average")
+    printed = repr(result)
+    assert printed.index("withheld") < printed.index(check["message"][:30]) < printed.index("care as observed")
     report = result._repr_html_()
     assert report.index("withheld") < report.index(check["message"][:16]) < report.index("<h2>")
     assert f"`{code}`" in (ROOT / "docs/checks.md").read_text()
@@ -91,7 +101,7 @@ def test_a_sound_study_passes_them_all():
     cohort["codes"] = np.random.default_rng(0).integers(250, size=(4000, 2)).tolist()
     settings = PRESCRIBED | {"covariates": ["age", "doc", "codes"]}
     result = earl_spark.fit(cohort, **settings, negative_controls=["injuries"], missing_outcome="reweight")
-    assert statuses(result) == dict.fromkeys(CHECK_CODES, "pass")
+    assert statuses(result) == {code: "pass" for code in CHECK_CODES if code != "followers"}
     assert "withheld_by" not in whole(result)
 
 
