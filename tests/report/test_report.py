@@ -32,7 +32,9 @@ def test_the_report_is_one_file_in_reading_order():
         "treated differently",
         "limited",
     ]
-    places = [page.index(part) for part in [*parts, "tuned<", "two arms", "Subpopulations", "Warnings", "assumes"]]
+    places = [
+        page.index(part) for part in [*parts, "tuned<", "arms be compared", "Subpopulations", "Warnings", "assumes"]
+    ]
     assert places == sorted(places)
     assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
     assert "<script" not in page

@@ -49,7 +49,13 @@ def test_every_shared_whole_number_is_treated_as_a_count():
         for field in record_fields(record_type)
         if field.hint in (int, int | None) and Mark.SHARED in field.marks and Mark.COUNT not in field.marks
     }
-    assert plain_numbers == {"Summary.format", "Summary.source_version", "Data.n", "FittedRule.rounds"}
+    assert plain_numbers == {
+        "Summary.format",
+        "Summary.source_version",
+        "Data.n",
+        "FittedRule.rounds",
+        "StageSummary.stage",
+    }
 
 
 @pytest.mark.parametrize("name", CASES)
