@@ -43,6 +43,7 @@ bench-quality: $(VENV)/.has-spark,bench
 	$(BIN)/python -m benchmarks.codes
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.features
+	$(BIN)/python -m benchmarks.interactions
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.arms
 	$(BIN)/python -m benchmarks.several
