@@ -73,8 +73,8 @@ def give_verdicts(summary: Summary, weights: Weights, arm_sizes: dict[int, ArmSi
 
 
 def withheld(evaluation: Evaluation, failed: Iterable[str]) -> Evaluation:
-    """With its verdict withheld, if any checks have `failed`. Its numbers stay."""
-    if codes := list(dict.fromkeys(failed)):
+    """With its verdict withheld, if any checks have `failed`. Its numbers stay, and so do any earlier failures."""
+    if codes := list(dict.fromkeys([*failed, *(evaluation.withheld_by or [])])):
         return replace(
             evaluation, verdict="withheld", withheld_by=codes, tailoring_helps=False, best_arm=None, best_sequence=None
         )

@@ -75,7 +75,7 @@ class WorkedBack:
     columns: WeightColumns
 
 
-def read_staged(run: Run, incumbent: Incumbent | None = None) -> StagedCohort:
+def read_staged(run: Run, incumbent: Incumbent | None = None, rivals: Sequence[RuleSettings] = ()) -> StagedCohort:
     """Whatever any stage would refuse is refused here, before the long work."""
     log.info("Reading and checking the cohort (%s engine)", run.engine.name)
     with naming_odd_rows(run.data, request_of_run(run.settings).names):
@@ -83,7 +83,7 @@ def read_staged(run: Run, incumbent: Incumbent | None = None) -> StagedCohort:
     run.closing.enter_context(noticing_changes(staged.stages[0].cohort))
     for index, stage in enumerate(staged.stages):
         with naming_stage(index):
-            for rule in (stage.settings.rule, *stage.settings.compare):
+            for rule in (stage.settings.rule, *rivals):
                 make_learners(stage.cohort, stage.settings, rule)
             choose_learners(stage.cohort, stage.settings)
             check_fitting(stage.cohort, stage.settings)

@@ -45,7 +45,7 @@ def check(settings: Settings) -> Check:
 def _check_stages(run: Run) -> Check:
     """A column is shown at the first stage that has it."""
     try:
-        stages = read_staged(run).stages
+        stages = read_staged(run, rivals=run.settings.compare).stages
     except InputError as error:
         return Check(problems=list(error.details), columns=[], steps=[], warnings=[], engine=run.engine.name)
     columns: dict[str, ColumnReading] = {}

@@ -19,7 +19,7 @@ from earl_spark.rules.stored import rule_json
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.comparison import compare_rules, method_name
 from earl_spark.steps.export import FittedStage
-from earl_spark.steps.rules import fit_rules, long_lists, make_learners
+from earl_spark.steps.rules import fit_rules, long_lists
 from earl_spark.steps.stages.comparison import compare_sequences
 from earl_spark.tracking.store import connect
 from earl_spark.workflows.backward import Plan, read_staged
@@ -81,12 +81,8 @@ def _compare(run: Run) -> _Compared:
 
 def _compare_sequences(run: Run) -> _Compared:
     settings = run.settings
-    staged = read_staged(run)
     rivals = _rivals(settings, unfit=())
-    for stage in staged.stages:
-        for rival in rivals:
-            make_learners(stage.cohort, stage.settings, rival)
-    sequenced = follow_sequences(run, staged, Plan(rivals=rivals))
+    sequenced = follow_sequences(run, read_staged(run, rivals=rivals), Plan(rivals=rivals))
     fitted = [sequenced.fitted(rule) for rule in range(1 + len(rivals))]
     comparison = compare_sequences(sequenced.valuer, [settings.rule, *rivals], fitted, sequenced.evaluations)
     return _Compared(sequenced.summary, comparison, fitted, sequenced)

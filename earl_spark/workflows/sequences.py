@@ -92,10 +92,7 @@ def _group(of_first_stage: Group, evaluation: Evaluation, failed: list[str]) -> 
 
 def _with_verdicts_withheld(summary: Summary, failed: list[str]) -> Summary:
     """Earlier rules are learned from later ones, so one stage's failure casts doubt on all."""
-    groups = [
-        replace(group, evaluation=withheld(group.evaluation, [*failed, *(group.evaluation.withheld_by or [])]))
-        for group in summary.groups
-    ]
+    groups = [replace(group, evaluation=withheld(group.evaluation, failed)) for group in summary.groups]
     return replace(summary, groups=groups)
 
 

@@ -72,8 +72,8 @@ def read_stages(engine: Engine, data: Frame, settings: Settings, incumbent: Incu
             asked = of_incumbent.request
             request = request.joined(replace(asked, columns={f"stage {index + 1} of the rule": asked.names}))
     opened = engine.open(data, request)
-    readings = [_reading(opened, settings, index, each) for index, each in enumerate(incumbents)]
-    by_stage = [settings.of_stage(index) for index in range(len(readings))]
+    by_stage = [settings.of_stage(index) for index in range(len(settings.stages))]
+    readings = [_reading(opened, settings, index, by_stage[index], each) for index, each in enumerate(incumbents)]
     names = [name for index, each in enumerate(by_stage) for name in _census_columns(each, index)]
     for_census = list(dict.fromkeys(names))
     read_block = partial(_read_block, stages=readings, for_census=for_census)
@@ -109,8 +109,9 @@ def read_stages(engine: Engine, data: Frame, settings: Settings, incumbent: Incu
     return StagedCohort(records, stages)
 
 
-def _reading(opened: Opened, settings: Settings, index: int, incumbent: Incumbent | None) -> StageReading:
-    stage_settings = settings.of_stage(index)
+def _reading(
+    opened: Opened, settings: Settings, index: int, stage_settings: Settings, incumbent: Incumbent | None
+) -> StageReading:
     # Whole numbers that stand for several arms are labels to later stages too.
     labelled = {stage.treatment for stage in settings.stages[:index] if len(stage.arms) > 2}
     when = when_of(settings.stages[index])
