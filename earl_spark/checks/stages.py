@@ -1,12 +1,13 @@
-"""The checks of a whole sequence of decisions: those of its stages, and whether enough patients followed its rules."""
+"""The checks of a whole sequence of decisions: those of its stages, and whether enough patients followed it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import get_args
 
 from earl_spark.checks.base import result
+from earl_spark.errors import Problem
 from earl_spark.results.checks import CheckResult, Status
 
 # In effective patients. With fewer than the first, the value rests on the outcome models alone.
@@ -24,6 +25,17 @@ def check_followers(sizes: Sequence[float]) -> CheckResult:
         f"{sizes.index(fewest) + 1}, so the value leans on the outcome models. Use more patients, or fewer stages."
     )
     return result("followers", "fail" if is_too_few else "warn", message)
+
+
+def sequence_warnings(sizes: Sequence[float]) -> Iterator[Problem]:
+    """`sizes` are the followers of each fixed sequence. Few residuals understate an error that few patients bear."""
+    if thin := [str(number) for number, size in enumerate(sizes, 1) if size < _FEW_FOLLOWERS]:
+        message = (
+            f"Few patients got {len(thin)} of the {len(sizes)} fixed sequences (in the order listed: "
+            f"{', '.join(thin)}). Their values, and the gains over them, lean on the outcome models, and their "
+            "intervals may be too narrow. Use more patients, or fewer arms or stages."
+        )
+        yield Problem("rare_sequences", None, message)
 
 
 def worst_of_stages(by_stage: Sequence[Sequence[CheckResult]]) -> list[CheckResult]:

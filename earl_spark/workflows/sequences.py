@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import prod
 
-from earl_spark.checks.stages import check_followers, worst_of_stages
+from earl_spark.checks.stages import check_followers, sequence_warnings, worst_of_stages
 from earl_spark.checks.verdicts import with_checks, withheld
 from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Frame
@@ -16,8 +16,9 @@ from earl_spark.results.summary import FORMAT, Summary, stage_summary
 from earl_spark.steps.export import FittedStage
 from earl_spark.steps.stages.carried import MOST_CONTINUATIONS
 from earl_spark.steps.stages.describing import Sequences, evaluate_sequences
+from earl_spark.steps.stages.followers import count_followers
 from earl_spark.steps.stages.reading import StagedCohort, of_stage
-from earl_spark.steps.stages.valuing import SequenceValuer, following_sizes
+from earl_spark.steps.stages.valuing import SequenceValuer
 from earl_spark.steps.valuing import in_whole_clusters
 from earl_spark.workflows.backward import Plan, WorkedBack, work_back
 from earl_spark.workflows.run import Run
@@ -59,21 +60,21 @@ def follow_sequences(run: Run, staged: StagedCohort, plan: Plan) -> Sequenced:
     )
     fixed = Sequences(worked.sequences, plan.rules, [stage.weights.encoding for stage in worked.stages])
     by_population, by_rule = evaluate_sequences(valuer, fixed, range(len(first.summary.groups)))
-    sizes = following_sizes(worked.endings)
+    followers = count_followers(worked.endings)
 
     summary = replace(
         first.summary,
         format=FORMAT,
         settings=settings.describe() | {"clip": first.summary.settings["clip"]},
-        warnings=list(_warnings(worked, fixed)),
+        warnings=[*_warnings(worked, fixed), *sequence_warnings(followers.of_sequences)],
         checks=worst_of_stages([stage.summary.checks or [] for stage in worked.stages]),
     )
-    summary = with_checks(summary, [check_followers(sizes)], settings)
+    summary = with_checks(summary, [check_followers(followers.of_rules)], settings)
     failed = summary.failed_checks
     groups = [_group(group, by_population[population], failed) for population, group in enumerate(summary.groups)]
     stages = [
-        stage_summary(_with_verdicts_withheld(stage.summary, failed), number, given.when, size)
-        for number, (stage, given, size) in enumerate(zip(worked.stages, settings.stages, sizes, strict=True), 1)
+        stage_summary(_with_verdicts_withheld(stage.summary, failed), index + 1, given.when, followers.of_rules[index])
+        for index, (stage, given) in enumerate(zip(worked.stages, settings.stages, strict=True))
     ]
     summary = replace(summary, groups=groups, stages=stages)
     if summary.learned is not None and summary.combined is not None:

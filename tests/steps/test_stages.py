@@ -120,6 +120,15 @@ def test_followers_are_kishs_size_of_the_multiplied_weights():
     assert (whole(result)["verdict"], whole(result)["best_sequence"]) == ("treat_all", ["new", 1])
 
 
+def test_a_fixed_sequence_that_few_patients_got_is_told():
+    is_mixed = (COHORT["a1"] == "new") & (COHORT["a2"] == 0)
+    result = fit(COHORT[~is_mixed | (is_mixed.cumsum() <= 20)])
+    (warning,) = (warning for warning in result.warnings if warning.code == "rare_sequences")
+    assert "1 of the 4 fixed sequences (in the order listed: 3)" in warning.message
+    assert whole(result)["sequences"][2]["sequence"] == ["new", 0]
+    assert "rare_sequences" not in [warning.code for warning in usual().warnings]
+
+
 def test_a_mixed_sequence_that_is_best_for_all_is_not_called_tailoring():
     cohort = COHORT.assign(y=-(COHORT["y"] + 20 * (COHORT["a1"] == "new") - 20 * COHORT["a2"].fillna(0)))
     group = whole(fit(cohort, better="lower", rule=QUICK | {"lambdas": [100]}))

@@ -158,15 +158,3 @@ class _Summing:
             noise=np.nan_to_num(ending.carried.noise),
             controls=None,
         )
-
-
-def following_sizes(endings: Blocks[Ending]) -> list[float]:
-    """By stage: the effective number of those facing it whose care followed the first rule up to and including it."""
-    weights, squares = endings.sum(_following_sums)
-    return (weights**2 / np.maximum(squares, 1e-300)).tolist()
-
-
-def _following_sums(ending: Ending) -> Array:
-    carried = ending.carried
-    weights = np.cumprod(carried.follows, axis=1, dtype=float) * ~np.isnan(carried.chances)
-    return np.stack([ending.sample_weight @ weights, ending.sample_weight**2 @ weights**2])
