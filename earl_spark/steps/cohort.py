@@ -68,6 +68,7 @@ class Cohort:
     follow_up: FollowUpSums | None = None
     reach: Reach | None = None
     has_later_stages: bool = False
+    has_later_costs: bool = False
 
     @property
     def sampled_by(self) -> str:

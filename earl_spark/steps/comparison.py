@@ -50,6 +50,7 @@ class _Pass:
     lottery_chances: dict[str, Array]
     origin: float
     clustered: bool
+    merits: Array | None
 
     def decide(self, block: WeightedRows) -> dict[str, Choice]:
         return {name: scorer.choice(block) for name, scorer in self.scorers.items()}
@@ -59,7 +60,10 @@ class _Pass:
         policies = {name: block.policy(name) for name in self.scorers}
         arms = np.column_stack([*(policy.arm for policy in policies.values()), rows.arm])
         return _ComparisonSums(
-            values={name: value_sums(rows, block.choices[name], self.origin, self.clustered) for name in policies},
+            values={
+                name: value_sums(rows, block.choices[name], self.origin, self.clustered, self.merits)
+                for name in policies
+            },
             pairs={
                 (first, second): pair_sums(rows, [(policies[first], policies[second])], self.clustered)
                 for first, second in combinations(policies, 2)
@@ -96,6 +100,7 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
         lottery_chances={name: lottery_chances(weights, cap) for name, cap in caps.items() if cap is not None},
         origin=weights.origin,
         clustered=weights.clustered,
+        merits=weights.merits,
     )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
     evaluations = {name: describe_value(of_method, weights, settings) for name, of_method in sums.values.items()}

@@ -62,6 +62,7 @@ class _Pass:
     has_subpopulations: bool
     origin: float
     clustered: bool
+    merits: Array | None
 
     def decide(self, block: WeightedRows) -> dict[str, Choice]:
         """`pooled` is the whole population's rule for everyone, and `tailored` each subpopulation's own."""
@@ -102,7 +103,7 @@ class _Pass:
             against_lottery = sums_against_lottery(block, name, self.lottery_chances[subpopulation], self.clustered)
         if self.forms:
             forms = self._over_baseline(block, [f"form {form} {name}" for form in self.forms])
-        value = value_sums(rows, block.choices[name], self.origin, self.clustered)
+        value = value_sums(rows, block.choices[name], self.origin, self.clustered, self.merits)
         return _PopulationSums(value, brevity, against_lottery, forms)
 
     def _over_baseline(self, block: Decided, names: list[str]) -> PairSums:
@@ -126,6 +127,7 @@ def evaluate_rules(
         has_subpopulations=len(weights.sizes) > 1,
         origin=weights.origin,
         clustered=weights.clustered,
+        merits=weights.merits,
     )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
     evaluations = {population: _describe(sums[population], population, weights, rules, settings) for population in sums}
@@ -135,11 +137,11 @@ def evaluate_rules(
 def evaluate_incumbent(weights: Weights, settings: Settings) -> tuple[Group, ArmSizes]:
     """In the whole population."""
 
-    origin, clustered = weights.origin, weights.clustered
+    origin, clustered, merits = weights.origin, weights.clustered, weights.merits
     sums = sum_over_clusters(
         weights,
         decide=lambda block: {"incumbent": block.incumbent_choice()},
-        summarize=lambda block: value_sums(block.rows, block.choices["incumbent"], origin, clustered),
+        summarize=lambda block: value_sums(block.rows, block.choices["incumbent"], origin, clustered, merits),
     )
     evaluation = describe_value(sums, weights, settings)
     whole = Group(group={}, n=int(weights.sizes[POOLED]), n_treated=weights.treated_rows(POOLED), evaluation=evaluation)

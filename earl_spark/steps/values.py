@@ -127,7 +127,7 @@ def _arms(sums: ValueSums, values: Values, robustness: list[Robustness], encodin
 def _robustness(robustness_value: float, values: list[float], weights: Weights, settings: Settings) -> Robustness:
     """Of the difference of these `values`."""
     # Net of a cost, values are no longer risks.
-    if len(values) < 2 or not weights.is_binary or settings.treatment_cost:
+    if len(values) < 2 or not weights.is_binary or weights.is_net_of_cost:
         return Robustness(robustness_value=robustness_value, e_value=None)
     risks = [1 - value for value in values] if settings.measure == "event_free" else values
     return Robustness(robustness_value=robustness_value, e_value=e_value(*risks))

@@ -13,6 +13,7 @@ from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import Draw, assign_folds, uniform
 from earl_spark.core.inference.aipw import implied_variance
 from earl_spark.core.inference.intervals import Choice, EvaluationRows
+from earl_spark.core.inference.ruled_out import RankingSums
 from earl_spark.core.policy.costs import overlap
 from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.data.eligibility import Reason
@@ -67,13 +68,15 @@ class WeightedRows(EvaluationRows):
 
 @dataclass(frozen=True)
 class BlockReport(Sums):
-    """`unusable` rows have no finite score, and a block with any has no `evidence`. `reasons` counts by Reason."""
+    """`unusable` rows have no finite score, and a block with any has no `evidence` or `ranking`. `reasons` counts by
+    Reason."""
 
     unusable: int
     counts: PopulationCounts
     reasons: Array
     sample: list[WeightedRows]
     evidence: Evidence | None
+    ranking: RankingSums | None
 
 
 @dataclass(frozen=True)
@@ -115,15 +118,17 @@ class Weighing:
             is_usable &= np.isfinite(np.asarray(rows.split_aipw_scores)).all(axis=(1, 2))
 
         is_sampled = rows.draw < self.sample_rate
-        evidence = None
+        evidence = ranking = None
         if is_usable.all():
             evidence = self.diagnosing.gather(patients, predictions, augmenting.propensities, is_sampled)
+            ranking = RankingSums.of(rows)
         report = BlockReport(
             unusable=int(np.count_nonzero(~is_usable)),
             counts=self.counting.count(records, patients, rows, rows.tuning_fold),
             reasons=np.bincount(array(records, "reason"), minlength=len(Reason)),
             sample=[rows[is_sampled]],
             evidence=evidence,
+            ranking=ranking,
         )
         by_prefix = {
             "propensity": augmenting.propensities,

@@ -56,7 +56,8 @@ class Weights:
     """`table` is what users get, and `rows` what rules are learned from. In `counts`, POOLED holds everyone.
 
     `origin` is about the mean outcome. The rows are `clustered` if any two share a cluster. It `is_binary` if the
-    outcome is 0 or 1 wherever it was seen. `weighing` made them.
+    outcome is 0 or 1 wherever it was seen. Where some of several arms are ruled out, `merits` ranks them. `weighing`
+    made them.
     """
 
     table: Blocks[pa.Table]
@@ -67,6 +68,8 @@ class Weights:
     origin: float
     clustered: bool
     is_binary: bool
+    is_net_of_cost: bool
+    merits: Array | None
     evidence: Evidence
     diagnostics: Diagnostics
     views: list[View]
@@ -139,6 +142,8 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         origin=diagnosing.origin,
         clustered=cohort.units < cohort.profile.rows,
         is_binary=weighing.is_binary,
+        is_net_of_cost=bool(settings.treatment_cost) or cohort.has_later_costs,
+        merits=None if report.ranking is None else report.ranking.merits(settings.sign),
         evidence=report.evidence,
         diagnostics=diagnosing.describe(report.evidence, settings),
         views=[View(weighing.tuning_folds.held_out_folds)],

@@ -162,6 +162,7 @@ class _StageWork:
         carrying = Carrying(
             index=self.index,
             weighing=weights.weighing,
+            merits=weights.merits,
             splitting=nuisances.splitting,
             outcomes=nuisances.outcomes[1:],
             choosers=[*choosers, Chooser()] if self.plan.has_incumbent else choosers,
@@ -192,9 +193,10 @@ class _StageWork:
 
 def _chooser(stage: FittedStage, of_nuisances: Encoding) -> Chooser:
     encoding = stage.cohort.encoding
+    chooser = Chooser(stage.rules.scorer, scores_effects=stage.rules.settings.method == "q_learning")
     if encoding is of_nuisances:
-        return Chooser(stage.rules.scorer)
-    return Chooser(stage.rules.scorer, encoding, encoding.design_columns(stage.settings.rule_columns))
+        return chooser
+    return replace(chooser, encoding=encoding, columns=encoding.design_columns(stage.settings.rule_columns))
 
 
 def _start(records: pa.Table, encoding: Encoding, plan: Plan, stages: int, has_targets: bool) -> StagedBlock:

@@ -177,8 +177,41 @@ def test_an_arm_that_is_ruled_out_is_never_given(form):
     assert by_arm(result, "n_ruled_out") == (~allowed).sum(axis=0).tolist()
     best = np.where(allowed, COHORT[ARMS], -np.inf).max(axis=1).mean()
     assert true_value(COHORT, scored["recommended"]) > best - 0.08
-    bold_where_allowed = true_value(COHORT, scored["recommended"].where(~allowed[:, 1], "bold"))
-    assert errors_from(by_arm(result, "value")[1], bold_where_allowed) < 2
+
+
+def mostly_without_bold(effects):
+    """A trial in which a tenth may have bold. `effects(cohort)` is by arm."""
+    rng = np.random.default_rng(0)
+    cohort = COHORT.assign(x2=rng.random(len(COHORT)) < 0.1)
+    arm = np.where(cohort["x2"], rng.integers(3, size=len(cohort)), rng.choice([0, 2], len(cohort)))
+    cohort = cohort.assign(a=np.array(ARMS)[arm], y=np.choose(arm, effects(cohort)) + rng.normal(size=len(cohort)))
+    return cohort, {"never_treat": {"bold": "NOT x2"}, "covariates": ["x1", "x3"]}
+
+
+@pytest.mark.parametrize("better, sign", [("higher", 1), ("lower", -1)])
+def test_an_effect_is_among_those_who_may_have_both_arms(better, sign):
+    cohort, settings = mostly_without_bold(lambda cohort: [0, -0.5 * sign, 2 * sign])
+    result = fit(cohort, **settings, better=better)
+    scores = result.weights
+    differences = (scores["w_bold"] - scores["w_usual"])[cohort["x2"]]
+    effect = by_arm(result, "effect")[1]
+    assert (effect["estimate"], effect["se"]) == pytest.approx((differences.mean(), differences.sem()))
+    assert errors_from(effect, -0.5 * sign) < 2
+    bold_or_else_calm = scores["w_bold"].where(cohort["x2"], scores["w_calm"])
+    assert by_arm(result, "value")[1]["estimate"] == pytest.approx(bold_or_else_calm.mean())
+
+
+def test_an_arm_that_few_may_have_gets_no_credit_for_tailoring_the_rest():
+    cohort, settings = mostly_without_bold(lambda cohort: [cohort["x1"], 3, -cohort["x1"]])
+    result = fit(cohort, **settings)
+    assert whole(result)["verdict"] == "tailor"
+    assert errors_from(by_arm(result, "gain")[1], 0.9 * np.sqrt(2 / np.pi)) < 2.5
+
+
+def test_following_a_formulary_is_not_tailoring():
+    cohort, settings = mostly_without_bold(lambda cohort: [0, 4, 2])
+    group = whole(fit(cohort, **settings))
+    assert (group["verdict"], group["best_arm"]) == ("treat_all", "bold")
 
 
 def test_a_cost_is_a_lower_outcome_in_that_arm():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from earl_spark.core.arms import FREE, eligible, indicators
+from earl_spark.core.arms import FREE, best_arms, eligible, indicators
 from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array
 from earl_spark.core.inference.tails import ArmSizes, Tails
@@ -59,10 +59,13 @@ class EvaluationRows(Columns):
         """(n,), for each row's `arm`."""
         return None if self.reach is None else as_observed(self.reach, arm)
 
-    def giving(self, arm: int, otherwise: Array) -> Array:
-        """(n,): this arm for everyone with a choice. Where it is one of several, and ruled out, `otherwise` decides."""
+    def giving(self, arm: int, merits: Array | None) -> Array:
+        """(n,): this arm for everyone with a choice. If it is ruled out, the one with the highest `merits` (K,)."""
         given = eligible(arm, self.forced)
-        return given if self.allowed is None else np.where(self.allowed[:, arm], given, otherwise)
+        if self.allowed is None:
+            return given
+        assert merits is not None
+        return np.where(self.allowed[:, arm], given, best_arms(merits[:, None], self.allowed))
 
 
 @dataclass(frozen=True)

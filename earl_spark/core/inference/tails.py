@@ -71,6 +71,9 @@ class ArmSizes(Sums):
         """`masses` is (K, clusters)."""
         return ArmSizes(masses.sum(axis=1), (masses**2).sum(axis=1))
 
+    def of_arms(self, arms: list[int]) -> ArmSizes:
+        return ArmSizes(self.mass[arms], self.squared_mass[arms])
+
     def even_clusters(self) -> Array:
         """(K,). Where whole clusters get one treatment, an arm can have far fewer than the cohort."""
         return self.mass**2 / np.maximum(self.squared_mass, 1e-300)

@@ -24,7 +24,8 @@ from earl_spark.core.inference.intervals import (
     instability,
     widened,
 )
-from earl_spark.core.inference.paired import implied_noise
+from earl_spark.core.inference.paired import PairSums, implied_noise
+from earl_spark.core.inference.ruled_out import Pair, effect_of, effect_sums
 from earl_spark.core.inference.sensitivity import SensitivitySums, sensitivity_sums
 from earl_spark.core.inference.tails import ArmSizes, PowerSums, Tails
 
@@ -35,7 +36,7 @@ _Contrast = tuple[_Policy, _Policy | None]
 """The first policy's value, less the second's if there is one."""
 
 
-def _pairs(arms: int) -> list[tuple[int, int]]:
+def _pairs(arms: int) -> list[Pair]:
     """Each arm, with each earlier one."""
     return [(later, earlier) for earlier, later in combinations(range(arms), 2)]
 
@@ -68,8 +69,8 @@ class ValueSums(Sums):
     """The terms' `totals` (terms,), and the `products` (terms, terms) of their sums within clusters.
 
     `switches` (K, K) counts rows by the arm that they got, and then by the one that the delivered rule gives them.
-    `ruled_out` (K,) counts those that may not get each of several arms. `powers` and `noise`, the least variance of a
-    total, are by contrast.
+    `ruled_out` (K,) counts those that may not get each of several arms, and `where_allowed` then has their effects.
+    `powers` and `noise`, the least variance of a total, are by contrast.
     """
 
     clusters: int
@@ -77,6 +78,7 @@ class ValueSums(Sums):
     products: Array
     switches: Array
     ruled_out: Array
+    where_allowed: dict[Pair, PairSums] | None
     powers: PowerSums
     arm_sizes: ArmSizes
     noise: Array
@@ -95,8 +97,13 @@ class ValueSums(Sums):
         return float(self.totals[self.index(f"recommended {arm}")] / mass) if mass else None
 
 
-def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: bool) -> ValueSums:
-    """`rows` must hold whole clusters. Outcomes are measured from `origin`, so that squares keep their digits."""
+def value_sums(
+    rows: EvaluationRows, choice: Choice, origin: float, clustered: bool, merits: Array | None = None
+) -> ValueSums:
+    """`rows` must hold whole clusters. Outcomes are measured from `origin`, so that squares keep their digits.
+
+    Where an arm is ruled out, the arms' `merits` say which takes its place.
+    """
     arms = rows.arm_count
     choice = choice.within(rows.forced)
     outcome = rows.outcome - origin
@@ -112,7 +119,7 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         terms[f"mass in {arm}"] = rows.arm == arm
         terms[f"outcome in {arm}"] = (rows.arm == arm) * outcome
         terms[f"recommended {arm}"] = choice.delivered == arm
-        policies[arm] = rows.giving(arm, otherwise=choice.held_out)
+        policies[arm] = rows.giving(arm, merits)
     weights: dict[_Policy, Array] = {}
     for policy, given in policies.items():
         weights[policy] = residual_weights(rows.arm, rows.propensities, rows.arm == given, rows.reach_in(given))
@@ -131,6 +138,7 @@ def value_sums(rows: EvaluationRows, choice: Choice, origin: float, clustered: b
         products=table @ table.T,
         switches=count_by((rows.arm, choice.delivered), (arms, arms)),
         ruled_out=np.zeros(arms, int) if rows.allowed is None else (~rows.allowed).sum(axis=0),
+        where_allowed=effect_sums(rows, _pairs(arms), clustered),
         powers=_powers(sums_of, arms),
         arm_sizes=arm_sizes(rows, clustered),
         noise=_noise(rows, weights),
@@ -165,7 +173,7 @@ class Values:
     """Mean outcomes under the rule, under each arm for everyone with a choice, and as observed.
 
     The gains are the rule's over each, and positive where it is better. `effects` are those of each arm against each
-    other, among the rows with a choice. An estimate that no row bears on is None.
+    other, among the rows that may have either. An estimate that no row bears on is None.
     """
 
     rule: Estimate | None
@@ -173,7 +181,7 @@ class Values:
     observed: Estimate | None
     gain_by_arm: list[Estimate | None]
     gain_over_observed: Estimate | None
-    effects: dict[tuple[int, int], Estimate | None]
+    effects: dict[Pair, Estimate | None]
 
 
 @dataclass(frozen=True)
@@ -200,13 +208,16 @@ class ValueEstimator:
     folds: int
 
     def aipw(self) -> Values:
-        return self._values({policy: self._ratio(f"aipw of {policy}", "mass") for policy in self._policies})
+        means = {policy: self._ratio(f"aipw of {policy}", "mass") for policy in self._policies}
+        if self.sums.where_allowed is None:
+            return self._values(means, self._effects(means))
+        effects = {pair: effect_of(sums, self.folds) for pair, sums in self.sums.where_allowed.items()}
+        return self._values(means, effects)
 
     def ipw(self) -> Values:
-        """By normalized inverse-propensity weighting, which uses no outcome model."""
-        return self._values(
-            {policy: self._ratio(f"ipw of {policy}", f"ipw mass of {policy}") for policy in self._policies}
-        )
+        """By normalized inverse-propensity weighting, which uses no outcome model. It has effects only of two arms."""
+        means = {policy: self._ratio(f"ipw of {policy}", f"ipw mass of {policy}") for policy in self._policies}
+        return self._values(means, self._effects(means) if self.sums.arm_count == 2 else {})
 
     def crude_differences(self) -> list[Estimate | None]:
         """The mean outcome in each of arms 1 to K − 1 less that in arm 0, with no adjustment."""
@@ -233,10 +244,12 @@ class ValueEstimator:
     def _policies(self) -> list[_Policy]:
         return [_RULE, *range(self.sums.arm_count)]
 
-    def _values(self, means: dict[_Policy, _Smooth]) -> Values:
+    def _effects(self, means: dict[_Policy, _Smooth]) -> dict[Pair, Estimate | None]:
+        return {pair: self._estimate(means, *pair) for pair in _pairs(self.sums.arm_count)}
+
+    def _values(self, means: dict[_Policy, _Smooth], effects: dict[Pair, Estimate | None]) -> Values:
         means = means | {_OBSERVED: self._ratio("outcome", "mass")}
         arms = range(self.sums.arm_count)
-        effects = {pair: self._estimate(means, *pair) for pair in _pairs(len(arms))}
         reversed_effects = {(second, first): effect and -effect for (first, second), effect in effects.items()}
         return Values(
             rule=self._estimate(means, _RULE),

@@ -27,12 +27,14 @@ from earl_spark.steps.weighing import Weighing, WeightedRows
 class Chooser:
     """A stage's rule. Without a `scorer` it is the incumbent, whose arms the records hold.
 
-    Where its codes were screened, it reads these `columns` of a narrower `encoding`.
+    Where its codes were screened, it reads these `columns` of a narrower `encoding`. Only Q-learning
+    `scores_effects`, in the outcome's units.
     """
 
     scorer: Scorer | None = None
     encoding: Encoding | None = None
     columns: Array | None = None
+    scores_effects: bool = False
 
     def choose(self, records: pa.Table, rows: WeightedRows) -> tuple[Choice, Array]:
         """Also its held-out score's gain (n,) over the arm that each row got."""
@@ -56,6 +58,7 @@ class Carrying:
 
     index: int
     weighing: Weighing
+    merits: Array | None
     splitting: Splitting
     outcomes: Sequence[FoldModels]
     choosers: Sequence[Chooser]
@@ -97,7 +100,7 @@ class Carrying:
 
         choices, gains = zip(*(chooser.choose(records, rows) for chooser in self.choosers), strict=True)
         given = [choice.held_out for choice in choices]
-        given += [rows.giving(arms[0], otherwise=choices[0].held_out) for arms in self.from_here]
+        given += [rows.giving(arms[0], self.merits) for arms in self.from_here]
         follows = np.column_stack(
             [residual_weights(rows.arm, rows.propensities, rows.arm == arm, rows.reach_in(arm)) for arm in given]
         )
@@ -105,14 +108,19 @@ class Carrying:
         delivered_by_arm = _net_scores(augmenting, carried.delivered, predictions)
         delivered_arms = np.column_stack([choice.delivered for choice in choices])
         cost = -net_of_cost(np.zeros(len(rows)), patients, weighing.sign)
-        targets = carried.targets
+        scores = np.column_stack([of_arm(by_arm[at], arm) for at, arm in zip(self._sources, given, strict=True)])
+        targets = None
+        if carried.targets is not None:
+            with_regrets = carried.targets - cost[:, None] + weighing.sign * np.column_stack(gains)
+            has_regrets = [chooser.scores_effects for chooser in self.choosers]
+            targets = np.where(has_regrets, with_regrets, scores[:, : len(self.choosers)])
         return Carried(
-            scores=np.column_stack([of_arm(by_arm[at], arm) for at, arm in zip(self._sources, given, strict=True)]),
+            scores=scores,
             weights=carried.weights[:, self._sources] * follows,
             delivered=np.column_stack([of_arm(*pair) for pair in zip(delivered_by_arm, delivered_arms.T, strict=True)]),
             arms=carried.arms * MOST_ARMS + delivered_arms,
             received=carried.received * MOST_ARMS + rows.arm,
-            targets=None if targets is None else targets - cost[:, None] + weighing.sign * np.column_stack(gains),
+            targets=targets,
             observed=carried.observed - cost,
             unweighted=carried.unweighted - cost,
             noise=carried.noise if rows.noise is None else np.where(np.isnan(carried.noise), rows.noise, carried.noise),
