@@ -22,7 +22,7 @@ from earl_spark.errors import InputError, Problem
 if TYPE_CHECKING:
     from sqlglot.expressions import Expr
 
-TRUE, UNKNOWN = 1, -1
+FALSE, TRUE, UNKNOWN = 0, 1, -1
 _MAX_CHARACTERS = 100_000
 # These are keyed by sqlglot's names for its nodes.
 _COMPARISONS = {"eq": "=", "neq": "<>", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}

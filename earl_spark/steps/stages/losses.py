@@ -21,7 +21,7 @@ from earl_spark.core.nuisance.censoring import Completer, FollowUpSums, MissingO
 from earl_spark.core.nuisance.totals import Totals
 from earl_spark.data.checks import profile_problems
 from earl_spark.data.choose_encoding import choose_encoding
-from earl_spark.data.conditions import UNKNOWN
+from earl_spark.data.conditions import FALSE, UNKNOWN
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.profile import Profile, merge_spellings, profile_block
 from earl_spark.data.records import array, numbers, with_column
@@ -34,27 +34,35 @@ from earl_spark.steps.labels import list_labels
 from earl_spark.steps.regressions import Regression
 from earl_spark.steps.stages.carried import StagedBlock
 from earl_spark.steps.stages.reading import StagedCohort
-from earl_spark.steps.stages.records import faces, faces_name, when_truth
+from earl_spark.steps.stages.records import faces, faces_name, flag_of_stage, when_truth
 
 _AT_END_OF_LEG = "outcome of the leg"
 
 
 @dataclass(frozen=True)
 class Legs:
-    """The decisions are made at these `times` on the `clock`, a column. Without one, the `times` only count them."""
+    """The decisions are made at these `times` on the `clock`, a column. Without one, the `times` only count them.
+
+    A decision is `made_at_visit` if some who faced it were last seen at just that time.
+    """
 
     encoding: Encoding
     clock: str | None
     times: list[float]
+    made_at_visit: list[bool]
 
     def reached(self, records: pa.Table, index: int) -> Array:
         """Marks the rows that were still followed at this decision, whether or not they faced it."""
         if index == len(self.times):
             return np.zeros(len(records), bool)
-        if self.clock is not None:
-            is_there = numbers(records, self.clock) > self.times[index]
+        is_judged = when_truth(records, index) != UNKNOWN
+        if self.clock is None:
+            is_there = is_judged | ~np.isnan(self.encoding.seen_outcomes(records))
         else:
-            is_there = (when_truth(records, index) != UNKNOWN) | ~np.isnan(self.encoding.seen_outcomes(records))
+            followed = numbers(records, self.clock)
+            # Else being lost at that visit would depend on facing the decision, which the earlier leg cannot see.
+            was_at_visit = self.made_at_visit[index] & is_judged & (followed == self.times[index])
+            is_there = (followed > self.times[index]) | was_at_visit
         return is_there | faces(records, index) | self.reached(records, index + 1)
 
     def lost(self, records: pa.Table) -> Array:
@@ -98,8 +106,11 @@ class Corrected:
 
 @dataclass(frozen=True)
 class _Findings(Sums):
+    """`lost` is by leg. `unseen` (stages, 2) counts rows with no outcome whose `when` is false, and is unknown."""
+
     profile: Profile
     lost: Array
+    unseen: Array
 
 
 def find_losses(staged: StagedCohort, settings: Settings) -> Losses | None:
@@ -110,28 +121,40 @@ def find_losses(staged: StagedCohort, settings: Settings) -> Losses | None:
     by_leg = [_leg_settings(staged, settings, index) for index in range(len(staged.stages))]
     roles = _roles(staged, settings, by_leg[-1])
     clock = settings.outcome if settings.time else settings.followed
-    legs = Legs(first.encoding, clock, list(_times(staged, settings, clock)))
+    legs = _legs(staged, settings, clock)
     findings = staged.records.sum(partial(_survey, roles=roles, legs=legs))
     profile, _ = merge_spellings(findings.profile, roles)
     refuse(profile_problems(profile, roles, by_leg[-1]))
     cohort = replace(first, profile=profile, encoding=choose_encoding(profile, roles, by_leg[-1]), warnings=[])
-    warnings = [
-        Problem(
-            "decision_time",
-            None,
-            f"Stage {number} has no at, so it is taken to come at the shortest follow-up of anyone who faced it. "
-            "Those who were lost later without facing it count as not needing it. Set at to when it is made.",
-        )
-        for number, stage in enumerate(settings.stages, 1)
-        if clock is not None and stage.when is not None and stage.at is None
-    ]
+    warnings = list(_without_clock(findings.unseen) if clock is None else _without_times(settings))
     return Losses(cohort, by_leg, legs, findings.lost.tolist(), warnings)
 
 
+def _without_times(settings: Settings) -> Iterator[Problem]:
+    for number, stage in enumerate(settings.stages, 1):
+        if stage.when is not None and stage.at is None:
+            message = (
+                f"Stage {number} has no at, so it is taken to come at the shortest follow-up of anyone who faced it. "
+                "Those who were lost later without facing it count as not needing it. Set at to when it is made."
+            )
+            yield Problem("decision_time", None, message)
+
+
+def _without_clock(unseen: Array) -> Iterator[Problem]:
+    for number, (not_facing, unknown) in enumerate(unseen.tolist(), 1):
+        if not_facing and not unknown:
+            message = (
+                f"The when of stage {number} is known for every row with no outcome, so nobody counts as lost before "
+                "that decision. If some were, the values are biased: make it null for them, without COALESCE."
+            )
+            yield Problem("none_lost_before", None, message)
+
+
 def _leg_settings(staged: StagedCohort, settings: Settings, index: int) -> Settings:
-    """The first treatment is the arm, and the later ones are covariates, as is who faced them."""
+    """The first treatment is the arm, and the later ones are covariates, as are eligibility and who faced them."""
     first = staged.stages[0].settings
     names = [name for name in staged.stages[index].settings.covariates if name != first.treatment]
+    names += [name for earlier in range(index + 1) for name in _flags(staged, earlier)]
     for later, stage in enumerate(settings.stages[1 : index + 1], 1):
         names += [stage.treatment] if stage.when is None else [stage.treatment, faces_name(later)]
     unused = dict.fromkeys(("rule_covariates", "never_treat", "must_treat"))
@@ -139,16 +162,21 @@ def _leg_settings(staged: StagedCohort, settings: Settings, index: int) -> Setti
     return first.model_copy(update=unused | changes)
 
 
+def _flags(staged: StagedCohort, index: int) -> list[str]:
+    return [flag_of_stage(flag, index) for flag in staged.stages[index].cohort.encoding.roles.flags]
+
+
 def _roles(staged: StagedCohort, settings: Settings, of_last_leg: Settings) -> Roles:
     all_roles = [stage.cohort.encoding.roles for stage in staged.stages]
     kinds = {name: kind for roles in all_roles for name, kind in roles.kinds.items()}
-    kinds |= {faces_name(index): "integer" for index in range(len(all_roles))}
+    for index in range(len(all_roles)):
+        kinds |= dict.fromkeys((faces_name(index), *_flags(staged, index)), "integer")
     labelled = {name for roles in all_roles for name in (*roles.categories, roles.treatment)}
     return assign_roles(of_last_leg, kinds, labelled)
 
 
-def _times(staged: StagedCohort, settings: Settings, clock: str | None) -> Iterator[float]:
-    yield -np.inf
+def _legs(staged: StagedCohort, settings: Settings, clock: str | None) -> Legs:
+    times, made_at_visit = [-np.inf], [False]
     for number, (stage, facing) in enumerate(zip(settings.stages[1:], staged.stages[1:], strict=True), 2):
         shortest = 0.0 if clock is None else float(facing.cohort.profile.numbers[clock].low)
         if stage.at is not None and shortest < stage.at:
@@ -158,11 +186,16 @@ def _times(staged: StagedCohort, settings: Settings, clock: str | None) -> Itera
                 code="bad_values",
                 column=clock,
             )
-        yield shortest if stage.at is None else stage.at
+        times.append(shortest if stage.at is None else stage.at)
+        made_at_visit.append(shortest == times[-1])
+    return Legs(staged.stages[0].cohort.encoding, clock, times, made_at_visit)
 
 
 def _survey(records: pa.Table, roles: Roles, legs: Legs) -> _Findings:
-    return _Findings(profile_block(records, roles, dropped=0), legs.lost(records))
+    is_unseen = np.isnan(legs.encoding.seen_outcomes(records))
+    truths = [when_truth(records, index)[is_unseen] for index in range(len(legs.times))]
+    unseen = np.array([[np.count_nonzero(truth == each) for each in (FALSE, UNKNOWN)] for truth in truths])
+    return _Findings(profile_block(records, roles, dropped=0), legs.lost(records), unseen)
 
 
 def correct_leg(blocks: Blocks[StagedBlock], losses: Losses, index: int) -> Corrected:

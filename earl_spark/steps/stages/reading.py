@@ -99,11 +99,12 @@ def read_stages(engine: Engine, data: Frame, settings: Settings, incumbent: Incu
                 encoding=encoding,
                 census=census,
                 units=count_units(facing, census, encoding, profile.rows, stage_settings),
-                warnings=[*warnings, *_warnings(findings, opened, index)],
+                warnings=[*warnings, *_warnings(findings, opened, index, settings)],
                 source_version=opened.version,
                 fingerprint=Fingerprint(fingerprints, findings.profiles[0].fingerprint),
                 missing_values=opened.missing or request.missing,
                 has_later_stages=index < len(readings) - 1,
+                has_later_costs=any(later.treatment_cost for later in by_stage[index + 1 :]),
             )
         stages.append(StageCohort(stage_settings, cohort))
     return StagedCohort(records, stages)
@@ -138,7 +139,7 @@ def _read_block(
     return records, records.select(for_census), _Findings(profiles, unknown, surprises)
 
 
-def _warnings(findings: _Findings, opened: Opened, index: int) -> Iterator[Problem]:
+def _warnings(findings: _Findings, opened: Opened, index: int, settings: Settings) -> Iterator[Problem]:
     if index == 0:
         yield from opened.warnings
     if index in findings.surprises:
@@ -146,6 +147,9 @@ def _warnings(findings: _Findings, opened: Opened, index: int) -> Iterator[Probl
     if unknown := findings.unknown[index]:
         message = (
             f"when is unknown in {counted(unknown)} rows, where a value is missing, so they do not face this decision. "
-            "To decide otherwise, use COALESCE or IS NULL in it."
         )
+        if settings.missing_outcome == "reweight" and settings.followed is None:
+            message += "Those with no outcome count as lost before it, so keep it unknown for them."
+        else:
+            message += "To decide otherwise, use COALESCE or IS NULL in it."
         yield Problem("unknown_when", None, message)

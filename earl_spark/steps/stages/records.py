@@ -29,8 +29,13 @@ class StageReading:
 
 
 def faces_name(index: int) -> str:
-    """Of the number that tells who faces this stage: TRUE, 0 or UNKNOWN."""
+    """Of the number that tells who faces this stage: TRUE, FALSE or UNKNOWN."""
     return f"(stage {index + 1})"
+
+
+def flag_of_stage(flag: str, index: int) -> str:
+    """The name under which every stage can read this one's flag of eligibility."""
+    return faces_name(index) + flag
 
 
 def when_truth(records: pa.Table, index: int) -> Array:
@@ -58,9 +63,12 @@ def staged_records(table: pa.Table, stages: Sequence[StageReading]) -> tuple[pa.
     for index, stage in enumerate(stages):
         truth = np.full(len(table), TRUE, np.int8) if stage.when is None else stage.when.truth(table.column, len(table))
         eligibility = judge(stage.roles.conditions, stage.roles.arm_count, table.column, len(table))
-        flags = {f"number:{flag_name(setting)}": flag.astype(np.int8) for setting, flag in eligibility.flags.items()}
+        flags = {flag_name(setting): flag.astype(np.int8) for setting, flag in eligibility.flags.items()}
         content += [truth, *flags.values()]
-        of_stage = pa.table({"reason": eligibility.reasons, "cluster": records["cluster"], **flags})
+        of_stage = pa.table({"reason": eligibility.reasons, "cluster": records["cluster"]})
+        for name, flag in flags.items():
+            of_stage = with_column(of_stage, f"number:{name}", flag)
+            records = with_column(records, f"number:{flag_of_stage(name, index)}", flag)
         if stage.incumbent is not None:
             of_stage, surprises[index] = stage.incumbent.mark(of_stage, table, allowed_in(of_stage, stage.roles))
         records = with_column(records, f"number:{faces_name(index)}", truth)
