@@ -132,7 +132,7 @@ class Summary(Record):
             event=settings["event"],
             horizon=settings["horizon"],
             event_free=settings["measure"] == "event_free",
-            has_treatment_cost=bool(settings["treatment_cost"]),
+            has_treatment_cost=any(each.get("treatment_cost") for each in (settings, *settings.get("stages", []))),
             must_treat=settings["must_treat"],
             never_treat=settings["never_treat"],
             keep_usual_below=settings["keep_usual_below"],

@@ -69,11 +69,14 @@ def follow_sequences(run: Run, staged: StagedCohort, plan: Plan) -> Sequenced:
         warnings=[*_warnings(worked, fixed), *sequence_warnings(followers.of_sequences)],
         checks=worst_of_stages([stage.summary.checks or [] for stage in worked.stages]),
     )
-    summary = with_checks(summary, [check_followers(followers.of_rules)], settings)
+    summary = with_checks(summary, [check_followers(followers.where_it_matters)], settings)
     failed = summary.failed_checks
-    groups = [_group(group, by_population[population], failed) for population, group in enumerate(summary.groups)]
+    groups = [
+        _group(group, by_population[population], [*failed, *_failed_in_any_stage(group, worked)])
+        for population, group in enumerate(summary.groups)
+    ]
     stages = [
-        stage_summary(_with_verdicts_withheld(stage.summary, failed), index + 1, given.when, followers.of_rules[index])
+        stage_summary(_with_verdicts_withheld(stage.summary, failed), index + 1, given.when, followers.by_stage[index])
         for index, (stage, given) in enumerate(zip(worked.stages, settings.stages, strict=True))
     ]
     summary = replace(summary, groups=groups, stages=stages)
@@ -87,8 +90,13 @@ def _group(of_first_stage: Group, evaluation: Evaluation, failed: list[str]) -> 
     if of_first_stage.evaluation.aipw.value["rule"] is None:
         nothing = replace(of_first_stage.evaluation, share_treated=None, recommended_by_observed=None, arms=None)
         evaluation = replace(nothing, sequences=[])
-    evaluation = withheld(evaluation, [*failed, *(of_first_stage.evaluation.withheld_by or [])])
-    return replace(of_first_stage, evaluation=evaluation, tuning=None)
+    return replace(of_first_stage, evaluation=withheld(evaluation, failed), tuning=None)
+
+
+def _failed_in_any_stage(of_first_stage: Group, worked: WorkedBack) -> list[str]:
+    """A later stage lacks the subpopulations in which nobody faces it, so they are matched by their labels."""
+    alike = [group for stage in worked.stages for group in stage.summary.groups if group.group == of_first_stage.group]
+    return [code for group in alike for code in group.evaluation.withheld_by or []]
 
 
 def _with_verdicts_withheld(summary: Summary, failed: list[str]) -> Summary:

@@ -38,6 +38,10 @@ def usual():
     return fit()
 
 
+def messages(result):
+    return {warning.code: warning.message for warning in result.warnings}
+
+
 def played(policies):
     return two_stages(300_000, seed=99, **policies)
 
@@ -123,10 +127,9 @@ def test_followers_are_kishs_size_of_the_multiplied_weights():
 def test_a_fixed_sequence_that_few_patients_got_is_told():
     is_mixed = (COHORT["a1"] == "new") & (COHORT["a2"] == 0)
     result = fit(COHORT[~is_mixed | (is_mixed.cumsum() <= 20)])
-    (warning,) = (warning for warning in result.warnings if warning.code == "rare_sequences")
-    assert "1 of the 4 fixed sequences (in the order listed: 3)" in warning.message
+    assert "1 of the 4 fixed sequences (in the order listed: 3)" in messages(result)["rare_sequences"]
     assert whole(result)["sequences"][2]["sequence"] == ["new", 0]
-    assert "rare_sequences" not in [warning.code for warning in usual().warnings]
+    assert "rare_sequences" not in messages(usual())
 
 
 def test_a_mixed_sequence_that_is_best_for_all_is_not_called_tailoring():
@@ -161,7 +164,67 @@ def test_those_who_drop_out_before_a_decision_do_not_either():
     )
     cohort.loc[leaves_early, ["z", "a2"]] = np.nan
     cohort.loc[leaves_early | leaves_late, "y"] = np.nan
-    assert max(errors_of_values(fit(cohort, missing_outcome="reweight", folds=2))) < 2.5
+    result = fit(cohort, missing_outcome="reweight", folds=2)
+    assert max(errors_of_values(result)) < 2.5
+    assert "keep it unknown" in messages(result)["unknown_when"]
+    assert "none_lost_before" not in messages(result)
+
+
+def test_a_when_that_hides_who_was_lost_is_told():
+    cohort = COHORT.assign(y=COHORT["y"].where(COHORT["id"] % 5 > 0))
+    assert "stage 2" in messages(fit(cohort, missing_outcome="reweight", folds=2))["none_lost_before"]
+
+
+@pytest.mark.parametrize("is_decided_at_visit", [True, False])
+def test_those_last_seen_at_the_time_of_a_decision_leave_no_bias(is_decided_at_visit):
+    """Else they left just before it, and a marker says that they did not face it."""
+    rng = np.random.default_rng(0)
+    has_event = rng.random(len(COHORT)) < np.where(COHORT["z"] > 0, 0.8, 0.1)
+    leaves = rng.random(len(COHORT)) < 0.4
+    month = np.where(leaves, 6, np.where(has_event, rng.integers(7, 12, len(COHORT)), 13))
+    faces = (COHORT["z"] > 0) & (is_decided_at_visit | ~leaves)
+    cohort = COHORT.assign(month=month, event=has_event & ~leaves, faces=faces)
+    follow_up = {"outcome": None, "time": "month", "event": "event", "horizon": 12, "measure": "event_free"}
+    result = fit(cohort, **follow_up, folds=2, stages=[FIRST, SECOND | {"when": "faces", "at": 6}])
+    assert errors_from(whole(result)["value"]["observed"], 1 - has_event.mean()) < 2
+
+
+def test_the_models_of_who_is_lost_see_eligibility():
+    rng = np.random.default_rng(0)
+    is_frail = rng.random(len(COHORT)) < 0.3
+    outcome = COHORT["y"] - 5 * is_frail
+    cohort = COHORT.assign(frail=is_frail, y=outcome.where(rng.random(len(COHORT)) > 0.1 + 0.5 * is_frail))
+    result = fit(cohort, missing_outcome="reweight", folds=2, stages=[FIRST, SECOND | {"never_treat": "frail"}])
+    assert errors_from(whole(result)["value"]["observed"], outcome.mean()) < 2
+
+
+def test_q_learning_before_another_method_does_not_depend_on_the_outcomes_unit():
+    stages = [FIRST | {"rule": {"method": "q_learning"}}, SECOND]
+    in_units, in_cents = (whole(fit(COHORT.assign(y=COHORT["y"] * unit), stages=stages)) for unit in (1, 100))
+    assert in_cents["coefficients"] == pytest.approx(
+        {term: 100 * each for term, each in in_units["coefficients"].items()}
+    )
+
+
+def test_a_subpopulation_that_a_later_stage_cannot_judge_gets_no_verdict():
+    cohort = COHORT.assign(site=np.where(COHORT["id"] < 200, "small", "large"))
+    cohort = cohort.assign(a2=cohort["a2"].where(cohort["site"] == "large", 0))
+    groups = {group["group"].get("site"): group for group in fit(cohort, by="site").summary["groups"]}
+    assert (groups["large"]["verdict"], groups["small"]["verdict"]) == ("tailor", "withheld")
+
+
+def test_rules_that_lead_nobody_to_a_decision_need_no_followers_there():
+    cohort = COHORT.assign(a2=COHORT["id"] % 2, y=COHORT["y"] + 20 * (COHORT["a1"] == "new"))
+    result = fit(cohort, stages=[FIRST, SECOND | {"when": "a1 = 'old'"}], rule=QUICK | {"lambdas": [100]})
+    assert not {"followers", "rare_sequences"} & set(messages(result))
+    by_weighting = whole(result)["ipw"]["value"]["rule"]
+    assert by_weighting["high"] - by_weighting["estimate"] == pytest.approx(1.96 * by_weighting["se"], rel=0.05)
+
+
+def test_a_later_stages_cost_makes_every_value_a_net_one():
+    result = fit(COHORT.assign(y=COHORT["y"] > 0), stages=[FIRST, SECOND | {"treatment_cost": 0.01}])
+    assert "net of treatment cost" in str(result)
+    assert result.summary["stages"][0]["groups"][0]["sensitivity"]["ate"]["e_value"] is None
 
 
 def test_a_weight_of_two_is_a_row_twice():

@@ -122,7 +122,8 @@ class _Summing:
 
     def by_weighting(self, ending: Ending, rules: int) -> dict[int, PairSums]:
         carried = ending.carried
-        rows = replace(self._rows(ending), noise=None)
+        # The followers count as one arm, since a rule may rightly give another to hardly anyone.
+        rows = replace(replace(self, arms=1)._rows(ending), arm=np.zeros(len(ending), np.int8), noise=None)
         pair = Policy(carried.unweighted, carried.unweighted, carried.received, None), self._policy(carried, NOTHING)
         return {
             rule: pair_sums(replace(rows, sample_weight=rows.sample_weight * weight), [pair], self.clustered)
