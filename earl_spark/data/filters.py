@@ -67,6 +67,17 @@ def filter_columns(predicate: str | None, present: Sequence[str]) -> list[str]:
     return list(aliases)
 
 
+def named_columns(predicate: str | None) -> list[str]:
+    """As they are written, in any subquery too. There are none in a predicate that only Spark can parse."""
+    from sqlglot import exp
+
+    try:
+        columns = [] if predicate is None else list(parse_sql(predicate, "filter").find_all(exp.Column))
+    except InputError:
+        return []
+    return [written_name(column) for column in columns]
+
+
 def passes_filter(predicate: str, columns: Mapping[str, ArrowColumn], size: int) -> ArrowColumn:
     """Its truth in each of `size` rows."""
     from sqlglot import exp

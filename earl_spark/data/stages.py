@@ -8,6 +8,7 @@ from dataclasses import replace
 from earl_spark.config.settings import Settings
 from earl_spark.config.stages import Stage
 from earl_spark.data.conditions import Condition, parse_condition
+from earl_spark.data.filters import named_columns
 from earl_spark.data.names import name_key
 from earl_spark.data.request import Request
 from earl_spark.data.roles import request_for
@@ -45,6 +46,7 @@ def request_of_run(settings: Settings) -> Request:
 
 def order_problems(settings: Settings) -> Iterator[Problem]:
     """A decision may not rest on what is known only later."""
+    yield from _filter_problems(settings)
     for index, stage in enumerate(settings.stages):
         later = _later_columns(settings, index)
         of_stage = stage_request(settings, index).columns
@@ -53,8 +55,9 @@ def order_problems(settings: Settings) -> Iterator[Problem]:
             for name in names:
                 if name_key(name) in later and not (setting == "covariates" and name in inherited):
                     message = (
-                        f"Column {name!r} is {later[name_key(name)]}, so stage {index + 1} cannot have it in "
-                        f"{setting}. A stage sees the earlier ones' columns: list each where it is first known."
+                        f"Column {name!r} is {later[name_key(name)]}, and is in the {setting} of stage {index + 1}. "
+                        "If it is known by the earlier stage, remove it from the later, which already sees it. "
+                        "Otherwise remove it from the earlier."
                     )
                     yield Problem("later_column", name, message)
         for name in of_stage.get("when", ()):
@@ -64,6 +67,17 @@ def order_problems(settings: Settings) -> Iterator[Problem]:
                     "Say who faces it by what is known then, or add a column that marks them."
                 )
                 yield Problem("later_column", name, message)
+
+
+def _filter_problems(settings: Settings) -> Iterator[Problem]:
+    later = _later_columns(settings, 0)
+    for name in named_columns(settings.filter):
+        if name_key(name) in later:
+            message = (
+                f"The filter uses {name!r}, which is {later[name_key(name)]}, so it picks patients by how they "
+                "responded to the first treatment. Keep them all, and say who faces that stage in its when."
+            )
+            yield Problem("later_column", name, message)
 
 
 def _later_columns(settings: Settings, index: int) -> dict[str, str]:

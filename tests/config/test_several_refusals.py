@@ -71,6 +71,8 @@ def test_of_arms(changes, message, caplog):
         ({"stages": [FIRST, SECOND | {"when": "a2 IS NOT NULL"}]}, "a2"),
         ({"stages": [FIRST, SECOND | {"when": "y > 0"}]}, "y"),
         ({"by": "a2"}, "a2"),
+        ({"filter": "a2 IS NOT NULL"}, "a2"),
+        ({"filter": "x1 > 0 AND Z > -1"}, "Z"),
         ({"sample_weight": "z"}, "z"),
     ],
 )
