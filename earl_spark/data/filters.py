@@ -6,6 +6,7 @@ sqlglot and DuckDB are imported on use, since a stored model without conditions 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -19,11 +20,31 @@ if TYPE_CHECKING:
     from sqlglot.expressions import Expr
 
 
+def with_apostrophes(sql: str) -> str:
+    """Each '' within text as an escaped apostrophe. sqlglot and Spark 3 would drop it, and join the two halves."""
+    import sqlglot
+
+    if "''" not in sql:
+        return sql
+    try:
+        tokens = sqlglot.tokenize(sql, read="spark")
+    except sqlglot.errors.SqlglotError:
+        return sql
+    characters = list(sql)
+    for before, after in pairwise(tokens):
+        are_text = before.token_type == after.token_type == sqlglot.TokenType.STRING
+        if are_text and sql[before.end : after.start + 1] == "''":
+            characters[before.end] = "\\"
+    return "".join(characters)
+
+
 def parse_sql(predicate: str, setting: str) -> Expr:
     import sqlglot
 
     try:
-        return sqlglot.exp.paren(sqlglot.parse_one(predicate, read="spark", into=sqlglot.exp.Condition))
+        return sqlglot.exp.paren(
+            sqlglot.parse_one(with_apostrophes(predicate), read="spark", into=sqlglot.exp.Condition)
+        )
     except (sqlglot.errors.SqlglotError, RecursionError):
         raise InputError(
             f"The {setting} {predicate!r} is not a SQL predicate. Check its quotes and brackets.", code="bad_predicate"

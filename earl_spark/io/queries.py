@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from earl_spark.config.locations import Source
+from earl_spark.data.filters import with_apostrophes
 from earl_spark.data.labels import LabelValue
 from earl_spark.data.request import Request
 from earl_spark.data.translation import for_duckdb, holds_iso_dates
@@ -100,7 +101,9 @@ def _parsed(query: str) -> Expr:
     import sqlglot
 
     try:
-        statements = [statement for statement in sqlglot.parse(query, read="spark") if statement is not None]
+        statements = [
+            statement for statement in sqlglot.parse(with_apostrophes(query), read="spark") if statement is not None
+        ]
     except (sqlglot.errors.SqlglotError, RecursionError):
         statements = []
     if len(statements) != 1 or not isinstance(statements[0], sqlglot.exp.Query):

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from earl_spark.config.locations import Source
 from earl_spark.data.columns import TICKS_IN_A_SECOND
-from earl_spark.data.filters import filter_columns, without_case
+from earl_spark.data.filters import filter_columns, with_apostrophes, without_case
 from earl_spark.data.labels import LabelValue
 from earl_spark.data.names import find_columns, respelled
 from earl_spark.data.request import Request
@@ -61,7 +61,7 @@ def load(session: SparkSession, data: Source | DataFrame, request: Request) -> V
                 frame = without_markers(frame, _needed(frame, request), request)
     if predicate is not None:
         with explained(f"the filter {request.filter!r}"):
-            frame = resolved(frame.where(predicate))
+            frame = resolved(frame.where(with_apostrophes(predicate)))
     return Versioned(frame, version)
 
 
@@ -99,7 +99,7 @@ def _checked_names(frame: DataFrame, request: Request) -> list[str]:
 
 def _read(session: SparkSession, source: Source) -> Versioned:
     if source.sql is not None:
-        return Versioned(session.sql(source.sql))
+        return Versioned(session.sql(with_apostrophes(source.sql)))
     if source.table is not None:
         return read_catalog_table(session, source)
     uri = uri_to_read(session, str(source.path))
