@@ -21,7 +21,7 @@ from earl_spark.errors import Problem
 
 
 class Reason(IntEnum):
-    """Why a row gets its treatment."""
+    """Why a row gets its treatment. From NO_DECISION on, it does not face the decision."""
 
     SCORE = 0
     USUALLY_TREATED = 1
@@ -31,6 +31,7 @@ class Reason(IntEnum):
     NEVER_TREAT_UNKNOWN = 5
     NO_ARM_LEFT = 6
     NO_DECISION = 7
+    NO_DECISION_UNKNOWN = 8
 
 
 REASON_NAMES = tuple(reason.name.lower() for reason in Reason)
@@ -50,7 +51,7 @@ class Override:
 NOT_FACED = "when"
 # The first that applies decides. A contraindication that is unknown counts as present.
 OVERRIDES = (
-    Override(NOT_FACED, NO_ARM, Reason.NO_DECISION, reason_if_unknown=Reason.NO_DECISION),
+    Override(NOT_FACED, NO_ARM, Reason.NO_DECISION, reason_if_unknown=Reason.NO_DECISION_UNKNOWN),
     Override("never_treat", CONTROL, Reason.NEVER_TREAT, reason_if_unknown=Reason.NEVER_TREAT_UNKNOWN),
     Override("must_treat", TREATED, Reason.MUST_TREAT),
     Override("usually_treated", TREATED, Reason.USUALLY_TREATED),

@@ -25,13 +25,14 @@ _ENOUGH_TO_EXPECT_A_CODE = 20
 @dataclass(frozen=True)
 class Surprises(Sums):
     """Counts among these `rows`: a value with no term, a subpopulation with no rule, unknown eligibility, and no
-    arm left."""
+    arm left. Of the other rows, which do not face the decision, some have an `unknown_when`."""
 
     rows: int
     by_feature: dict[Feature, int]
     fallbacks: int
     unknown_eligibility: int
     no_arm_left: int
+    unknown_when: int
 
 
 def added_columns(rule: RuleDefinition) -> list[str]:
@@ -165,4 +166,10 @@ def surprise_warnings(surprises: Surprises, count: Callable[[int], str] = "{:,}"
             f"never_treat rules out every arm in {count(surprises.no_arm_left)} rows, which get no recommendation."
         )
         warnings.append(Problem("no_arm_left", None, message))
+    if surprises.unknown_when:
+        message = (
+            f"when is unknown in {count(surprises.unknown_when)} rows, where a value is missing, so they get no "
+            "recommendation. Score them again once it is known."
+        )
+        warnings.append(Problem("unknown_when", None, message))
     return warnings

@@ -99,7 +99,7 @@ def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size
         "fallback": fallback,
         "reason": np.array(REASON_NAMES, object)[reasons],
     }
-    faces = reasons != Reason.NO_DECISION
+    faces = reasons < Reason.NO_DECISION
     surprises = Surprises(
         rows=int(faces.sum()),
         by_feature={
@@ -108,6 +108,7 @@ def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size
         fallbacks=int(np.count_nonzero(fallback & faces)),
         no_arm_left=int(np.count_nonzero(reasons == Reason.NO_ARM_LEFT)),
         unknown_eligibility=int(np.count_nonzero(reasons == Reason.NEVER_TREAT_UNKNOWN)),
+        unknown_when=int(np.count_nonzero(reasons == Reason.NO_DECISION_UNKNOWN)),
     )
     return Scores(arm, score, allowed, {name: outputs[name] for name in added_columns(rule)}, surprises)
 

@@ -92,7 +92,14 @@ def score_and_count(
         write(_scored(rule, plan))
     faced = counts["faced"]
     by_feature = {feature: faced - counts.get(f"known{index}", faced) for index, feature in enumerate(plan.values)}
-    surprises = Surprises(faced, by_feature, counts["fallbacks"], counts["unknown_eligibility"], counts["no_arm_left"])
+    surprises = Surprises(
+        rows=faced,
+        by_feature=by_feature,
+        fallbacks=counts["fallbacks"],
+        unknown_eligibility=counts["unknown_eligibility"],
+        no_arm_left=counts["no_arm_left"],
+        unknown_when=counts["unknown_when"],
+    )
     return counts["rows"], surprises
 
 
@@ -133,13 +140,14 @@ def _scored(rule: RuleDefinition, plan: _Plan) -> DataFrame:
 
 
 def _counts(values: Values, fallback: Column, reason: Column) -> list[Column]:
-    faces = reason != Reason.NO_DECISION.value
+    faces = reason < Reason.NO_DECISION.value
     counted = {
         "rows": F.lit(1),
         "faced": F.when(faces, 1),
         "fallbacks": F.when(faces & fallback, 1),
         "no_arm_left": F.when(reason == Reason.NO_ARM_LEFT.value, 1),
         "unknown_eligibility": F.when(reason == Reason.NEVER_TREAT_UNKNOWN.value, 1),
+        "unknown_when": F.when(reason == Reason.NO_DECISION_UNKNOWN.value, 1),
     }
     for index, (feature, value) in enumerate(values.items()):
         has_a_term_for_missing = isinstance(feature, Number) and feature.indicator
@@ -177,7 +185,7 @@ def _of_several_arms(rule: RuleDefinition, reason: Column) -> tuple[Column, Colu
     scores = [F.col(f"score{arm}") for arm in range(len(rule.arms))]
     ranked = F.sort_array(F.array(*scores), asc=False)
     if_best = [F.when(score == ranked[0], F.lit(label)) for score, label in zip(scores, rule.arms, strict=True)]
-    faces = reason != Reason.NO_DECISION.value
+    faces = reason < Reason.NO_DECISION.value
     return F.when(faces, ranked[0] - ranked[1]), F.when(faces, F.coalesce(*if_best))
 
 

@@ -81,11 +81,17 @@ def test_a_row_with_no_arm_left_gets_none_and_a_warning():
 @pytest.mark.filterwarnings("error::earl_spark.DataWarning")
 @pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
 def test_those_who_do_not_face_a_stage_get_nothing_and_cause_no_warning(convert):
-    patients = newcomers().drop(index=1)
+    patients = newcomers().drop(index=1).dropna(subset="z")
     scored = trained("stage 2").recommend(convert(patients))
     scored = scored if isinstance(scored, pd.DataFrame) else scored.to_pandas()
     does_not_face = (~(patients["z"] > -1)).tolist()
     assert scored["recommended"].isna().tolist() == (scored["reason"] == "no_decision").tolist() == does_not_face
+
+
+def test_a_late_feed_is_not_taken_for_patients_who_need_nothing():
+    with pytest.warns(earl_spark.DataWarning, match="when is unknown in 300 rows"):
+        scored = trained("stage 2").recommend(newcomers().assign(z=np.nan))
+    assert set(scored["reason"]) == {"no_decision_unknown"} and scored["recommended"].isna().all()
 
 
 @pytest.mark.parametrize("name", RULES)
@@ -119,7 +125,8 @@ def test_the_command_scores_the_stage_that_is_asked_for(capsys, engine):
     rule.save("rule.json")
     newcomers().drop(index=1).to_parquet("new.parquet")
     scored = summary_of(capsys, "score", "rule.json", "new.parquet", "out", "--stage", 2, "--set", f"engine={engine}")
-    assert (scored["n"], scored["warnings"]) == (299, [])
+    assert (scored["n"], len(scored["warnings"])) == (299, 1)
+    assert f"when is unknown in {newcomers().drop(index=1)['z'].isna().sum()} rows" in str(scored["warnings"])
     expected = rule.recommend(newcomers().drop(index=1), stage=2)["recommended"]
     assert listed(pd.read_parquet("out").sort_values("id")["recommended"]) == listed(expected)
     status, _, message = run_command(capsys, "score", "rule.json", "new.parquet", "other", "--stage", 3)

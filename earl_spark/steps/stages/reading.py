@@ -143,7 +143,7 @@ def _warnings(findings: _Findings, opened: Opened, index: int, settings: Setting
     if index == 0:
         yield from opened.warnings
     if index in findings.surprises:
-        yield from incumbent_warnings(findings.surprises[index])
+        yield from incumbent_warnings(replace(findings.surprises[index], unknown_when=0))
     if unknown := findings.unknown[index]:
         message = (
             f"when is unknown in {counted(unknown)} rows, where a value is missing, so they do not face this decision. "
