@@ -54,7 +54,7 @@ class Condition:
         return _Writer(self.setting, spelling).truth(_parsed(self.text, self.setting))
 
     def truth(self, read_column: Callable[[str], ArrowColumn], size: int) -> Array:
-        """TRUE, 0 or UNKNOWN for each of `size` rows."""
+        """TRUE, FALSE or UNKNOWN for each of `size` rows."""
         aliases = {name: f"c{index}" for index, name in enumerate(self.columns)}
         columns = {alias: plain(read_column(name)) for name, alias in aliases.items()}
         predicate = self.sql(Spelling(aliases.__getitem__))
@@ -66,6 +66,14 @@ class Condition:
         """By column: the text that it is compared with."""
         compared = compared_values(self.text, self.columns)
         return {name: [value for value in compared.get(name, []) if isinstance(value, str)] for name in self.labels}
+
+    @property
+    def ranged(self) -> list[str]:
+        """The columns that it holds to a range, and not to single values."""
+        nodes = _parsed(self.text, self.setting).walk()
+        tests = [node for node in nodes if node.key in ("lt", "lte", "gt", "gte", "between")]
+        names = {written_name(part) for test in tests for part in test.walk() if part.key == "column"}
+        return [name for name in self.columns if name in names]
 
     def misfits(self, kinds: Mapping[str, Kind]) -> list[Problem]:
         """A problem for each column that does not hold what it is compared with."""

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from earl_spark.config.settings import Settings
 from earl_spark.data.counts import counted
-from earl_spark.data.eligibility import unknown_eligibility
-from earl_spark.errors import Problem
+from earl_spark.data.eligibility import flag_name, unknown_eligibility
+from earl_spark.errors import Problem, sole
 from earl_spark.results.groups import Group
 from earl_spark.results.summary import Summary
 from earl_spark.steps.cohort import Cohort
@@ -33,6 +33,10 @@ def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Ite
         yield Problem("few_clusters", settings.cluster or settings.id, message)
     if unknown := weights.reasons["never_treat_unknown"]:
         yield unknown_eligibility(counted(unknown))
+    for condition in cohort.encoding.roles.conditions:
+        if not cohort.profile.numbers[flag_name(condition.setting)].high:
+            message = f"{condition.setting} applies to no row. If it should, check its labels and units."
+            yield Problem("applies_to_nobody", sole(list(condition.columns)), message)
     if settings.splitting == "none":
         message = "With splitting: none the nuisances saw every row, so flexible learners make intervals too narrow."
         yield Problem("no_splitting", None, message)

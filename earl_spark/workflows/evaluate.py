@@ -11,6 +11,7 @@ import numpy as np
 from earl_spark.config.settings import Settings, parse_settings
 from earl_spark.data.conditions import parse_condition
 from earl_spark.data.roles import missing_values_of
+from earl_spark.data.stages import when_of
 from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem
 from earl_spark.results.commands import EvaluatedRule
@@ -104,6 +105,13 @@ def _warnings(rule: Rule, settings: Settings, is_saved: bool) -> Iterator[Proble
     if unadjusted:
         message = f"The rule uses {unadjusted[0]!r}, which is not in covariates. If it steered treatment, add it there."
         yield Problem("not_a_covariate", unadjusted[0], message)
+    for number, (stage, today) in enumerate(zip(rule.stages, settings.stages, strict=False), 1):
+        if stage.when != when_of(today):
+            message = (
+                f"The rule has another when at stage {number}. It was valued as if it decided for all who face that "
+                "stage in these settings, but in scoring it keeps its own."
+            )
+            yield Problem("eligibility_changed", None, message)
     if is_saved:
         yield Problem(
             "maybe_in_sample", None, "These figures are too high if the rule was fitted on these same patients."

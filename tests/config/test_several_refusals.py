@@ -5,8 +5,8 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import earl_spark
-from tests.several import ARMS, FIRST, SECOND, THREE, TWO_STAGES, three_arms, two_stages
-from tests.support import run_command, write_conf
+from tests.several import ARMS, FIRST, SECOND, THREE, TWO_STAGES, TWO_STAGES_QUICKLY, three_arms, two_stages
+from tests.support import PARAMETRIC, run_command, write_conf
 
 OF_ARMS = three_arms(300).assign(p_calm=0.9)
 OF_STAGES = two_stages(300).assign(days=lambda frame: 1.0 + frame["id"], died=lambda frame: frame["id"] % 2)
@@ -127,3 +127,24 @@ def test_an_unknown_when_is_told():
     cohort = two_stages(1000).assign(z=lambda frame: np.where(frame["id"] < 50, np.nan, frame["z"]))
     warnings = {each.code: each.message for each in earl_spark.fit(cohort, **TWO_STAGES, folds=2).warnings}
     assert warnings["unknown_when"].startswith("Stage 2: when is unknown in 50 rows")
+
+
+@pytest.mark.parametrize(
+    ("second", "codes"),
+    [
+        (SECOND, set()),
+        (SECOND | {"when": "z > 0"}, {"treated_without_decision"}),
+        (SECOND | {"covariates": []}, {"not_a_covariate"}),
+        (SECOND | {"never_treat": "site = 'north'"}, {"applies_to_nobody"}),
+    ],
+)
+def test_a_predicate_that_looks_wrong_is_told(second, codes):
+    result = earl_spark.fit(OF_STAGES, **TWO_STAGES_QUICKLY | {"stages": [FIRST, second]})
+    watched = {"treated_without_decision", "not_a_covariate", "applies_to_nobody"}
+    assert {warning.code for warning in result.warnings} & watched == codes
+
+
+def test_a_rule_that_is_valued_under_another_when_is_told():
+    rule = earl_spark.fit(OF_STAGES, **TWO_STAGES_QUICKLY | {"stages": [FIRST, SECOND | {"when": "z > 0"}]}).rule
+    result = earl_spark.evaluate(OF_STAGES, rule=rule, **TWO_STAGES | PARAMETRIC)
+    assert "eligibility_changed" in {warning.code for warning in result.warnings}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,10 +12,14 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.config.settings import Settings
+from earl_spark.config.stages import history_of
 from earl_spark.core.blocks import Sums
+from earl_spark.data.columns import Level
 from earl_spark.data.conditions import UNKNOWN
 from earl_spark.data.counts import counted
-from earl_spark.data.profile import Profile, fingerprint_of, profile_block
+from earl_spark.data.labels import caseless
+from earl_spark.data.profile import Profile, Tally, fingerprint_of, profile_block
+from earl_spark.data.records import labels
 from earl_spark.data.roles import assign_roles, request_for
 from earl_spark.data.stages import order_problems, request_of_run, when_of
 from earl_spark.engines.base import Blocks, Engine, Fingerprint, Frame, Opened, itself
@@ -23,7 +28,7 @@ from earl_spark.rules.columns import Surprises
 from earl_spark.steps.census import census_columns, spread_copies, take_census
 from earl_spark.steps.cohort import Cohort, block_count, count_units, examine
 from earl_spark.steps.incumbent import Incumbent, incumbent_warnings
-from earl_spark.steps.stages.records import StageReading, faces_name, stage_view, staged_records, when_truth
+from earl_spark.steps.stages.records import StageReading, faces, faces_name, stage_view, staged_records, when_truth
 
 
 @dataclass(frozen=True)
@@ -44,10 +49,14 @@ class StagedCohort:
 
 @dataclass(frozen=True)
 class _Findings(Sums):
-    """By stage. `unknown` counts the rows of which it is not known whether they face it."""
+    """By stage. `unknown` counts the rows of which it is not known whether they face it.
+
+    `passed_by` has the treatments of the rows that do not face it.
+    """
 
     profiles: dict[int, Profile]
     unknown: dict[int, int]
+    passed_by: dict[int, Tally[Level]]
     surprises: dict[int, Surprises]
 
 
@@ -78,7 +87,7 @@ def read_stages(engine: Engine, data: Frame, settings: Settings, incumbent: Incu
     for_census = list(dict.fromkeys(names))
     read_block = partial(_read_block, stages=readings, for_census=for_census)
     records, census_records, block_findings = opened.blocks.keep(read_block, parts=3)
-    findings: _Findings = block_findings.sum(itself) or _Findings({}, {}, {})
+    findings: _Findings = block_findings.sum(itself) or _Findings({}, {}, {}, {})
 
     stages: list[StageCohort] = []
     fingerprints = records.map(fingerprint_of)
@@ -131,12 +140,14 @@ def _read_block(
     table: pa.Table, stages: Sequence[StageReading], for_census: list[str]
 ) -> tuple[pa.Table, pa.Table, _Findings]:
     records, surprises = staged_records(table, stages)
-    profiles, unknown = {}, {}
+    profiles, unknown, passed_by = {}, {}, {}
     for index, stage in enumerate(stages):
         unknown[index] = int(np.count_nonzero(when_truth(records, index) == UNKNOWN))
+        codes, levels = labels(records, stage.roles.treatment)
+        passed_by[index] = Tally.of(codes[~faces(records, index)], levels)
         if len(facing := stage_view(records, index)):
             profiles[index] = profile_block(facing, stage.roles, dropped=0)
-    return records, records.select(for_census), _Findings(profiles, unknown, surprises)
+    return records, records.select(for_census), _Findings(profiles, unknown, passed_by, surprises)
 
 
 def _warnings(findings: _Findings, opened: Opened, index: int, settings: Settings) -> Iterator[Problem]:
@@ -153,3 +164,25 @@ def _warnings(findings: _Findings, opened: Opened, index: int, settings: Setting
         else:
             message += "To decide otherwise, use COALESCE or IS NULL in it."
         yield Problem("unknown_when", None, message)
+    yield from _when_warnings(findings.passed_by[index], settings, index)
+
+
+def _when_warnings(passed_by: Tally[Level], settings: Settings, index: int) -> Iterator[Problem]:
+    stage = settings.stages[index]
+    if (when := when_of(stage)) is None:
+        return
+    # One label may just stand for having had no decision.
+    treatments = Counter(
+        {label: rows for label, rows in passed_by.merged(caseless).counts.items() if label is not None and rows}
+    )
+    if len(treatments) > 1:
+        message = (
+            f"{counted(treatments.total())} rows that do not face this decision have {stage.treatment!r} all the same, "
+            "with more than one label. Their care is left as it was. If they did face it, widen when."
+        )
+        yield Problem("treated_without_decision", stage.treatment, message)
+    seen = history_of(settings.stages, index)
+    for name in when.ranged:
+        if name not in (*seen, *settings.by):
+            message = f"when uses {name!r}, which is not in covariates. If it steered this treatment, add it there."
+            yield Problem("not_a_covariate", name, message)
