@@ -23,6 +23,8 @@ _FEWEST_CLUSTERS = 2.5
 _DETECTABLE = 2.8
 # OHDSI's limit for the least detectable risk ratio.
 _LARGEST_RATIO = 10
+# An arm with more patients than this is likely to show its own tail, for which its interval then allows.
+_SMALL_ARM = 100
 
 
 def check_follow_up(sums: FollowUpSums, arm_names: Sequence[str], settings: Settings) -> CheckResult:
@@ -77,6 +79,12 @@ def check_power(
             "cannot be told from theirs. Use a cohort in which more clusters give each treatment."
         )
         return result("power", "fail", message, [settings.cluster or settings.id or settings.treatment])
+    if not has_events(weights, settings) and _is_too_skewed(weights.counts.skewness(population), arm_sizes):
+        message = (
+            "There is too little power: the outcome is so skewed that the smallest arm may well have none of its "
+            "extreme values, and look different by luck. Use more patients, or group that arm or filter it out."
+        )
+        return result("power", "fail", message, [settings.outcome])
     detectable = _DETECTABLE * effect.se
     mean, variance = weights.counts.mean_and_variance(population)
     risk = weights.origin + mean
@@ -91,3 +99,9 @@ def check_power(
         "Use more patients or clusters, or restrict the cohort to where the arms overlap."
     )
     return result("power", "fail", message, [settings.outcome])
+
+
+def _is_too_skewed(skewness: float, arm_sizes: ArmSizes) -> bool:
+    """A mean of n rows has the skewness over √n. Past 1, its interval misses on one side in about one run of ten."""
+    fewest = arm_sizes.even_clusters().min()
+    return bool(fewest < min(_SMALL_ARM, skewness * skewness))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import EvaluationRows
 from earl_spark.data.encoding import POOLED, Encoding, Patients
 
+# With a variance under this share of the squared mean, rounding is all that is left of the third moment.
+_FLAT = 1e-8
+
 
 @dataclass(frozen=True)
 class PopulationCounts(Sums):
@@ -21,10 +25,9 @@ class PopulationCounts(Sums):
     `rows` (·, K) is by the arm received. `free_mass` is the sample weight of the rows with a choice, and
     `forced_mass` (·, K) of the others, by arm.
 
-    The rest are of the informative rows. `learnable` (·, tuning folds, K) counts those whose arm was allowed.
-    Where the outcome is a time or
-    is 0 or 1, some are known to be `events` and some `non_events`. `moments` (·, 3) has the weighted sums of 1, the
-    outcome less an origin, and its square.
+    The rest are of the informative rows. `learnable` (·, tuning folds, K) counts those whose arm was allowed. Where the
+    outcome is a time or is 0 or 1, some are known to be `events` and some `non_events`. `moments` (·, 4) has the
+    weighted sums of the powers 0 to 3 of the outcome less an origin.
     """
 
     rows: Array
@@ -44,9 +47,18 @@ class PopulationCounts(Sums):
 
     def mean_and_variance(self, population: int) -> tuple[float, float]:
         """Of the outcome less the origin."""
-        mass, total, squares = self.moments[population].tolist()
+        mass, total, squares, _ = self.moments[population].tolist()
         mean = total / mass
         return mean, squares / mass - mean**2
+
+    def skewness(self, population: int) -> float:
+        """Of the outcome. It is 0 where that hardly varies."""
+        mean, variance = self.mean_and_variance(population)
+        mass, _, _, cubes = self.moments[population].tolist()
+        if not variance > _FLAT * mean**2:
+            return 0.0
+        deviation = math.sqrt(variance)
+        return (cubes / mass - 3 * mean * variance - mean * mean * mean) / variance / deviation
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,11 @@ class Counting:
         learnable_keys = (rows.subpopulation, tuning_fold, rows.arm)
         is_learnable = is_informative if rows.allowed is None else is_informative & of_arm(rows.allowed, rows.arm)
         outcome = patients.outcome - self.origin
+        # The cubes of huge numbers may overflow, which leaves only the skewness unknown.
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = outcome**2
+            powers = np.ones(len(rows)), outcome, squares, squares * outcome
+            moments = np.column_stack([by_population(rows.sample_weight * power) for power in powers])
         return PopulationCounts(
             rows=count_by((rows.subpopulation, rows.arm), (populations, arms)),
             free_mass=mass[:, 0],
@@ -79,5 +96,5 @@ class Counting:
             learnable=count_by(learnable_keys, (populations, self.tuning_folds, arms), is_learnable).astype(int),
             events=by_population(self.encoding.had_event(records)),
             non_events=by_population(self.encoding.had_no_event(records)),
-            moments=np.column_stack([by_population(rows.sample_weight * outcome**power) for power in range(3)]),
+            moments=moments,
         )

@@ -318,3 +318,11 @@ def test_spark_gives_what_the_local_engine_does(spark, changes):
     assert whole(there)["value"]["rule"] == pytest.approx(whole(here)["value"]["rule"])
     weights = as_pandas(there.weights).sort_values("id")
     np.testing.assert_allclose(weights[SCORES], here.weights[SCORES], atol=1e-7)
+
+
+@pytest.mark.parametrize(("spread", "status"), [(1.4, "fail"), (0.3, "pass")])
+def test_twenty_patients_cannot_speak_for_an_arm_under_skewed_costs(spread, status):
+    rng = np.random.default_rng(0)
+    arm = np.where(COHORT["id"] < 20, "calm", rng.choice(ARMS[:2], len(COHORT)))
+    result = fit(COHORT.assign(a=arm, y=rng.lognormal(8, spread, len(COHORT))), better="lower")
+    assert next(check["status"] for check in result.summary["checks"] if check["code"] == "power") == status
