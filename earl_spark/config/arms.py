@@ -72,8 +72,9 @@ def as_two_arms(given: Mapping[str, object]) -> dict[str, object]:
 
 def check_labels(arms: Sequence[object], treated: object) -> None:
     keys = [arm_key(arm) for arm in arms]
+    remedy = "Give them as a list" if len(keys) < 2 else "Group them"
     if not 2 <= len(keys) <= MOST_ARMS:
-        raise ValueError(f"the setting arms needs 2 to {MOST_ARMS} labels, and has {len(keys):,}. Group them")
+        raise ValueError(f"the setting arms needs 2 to {MOST_ARMS} labels, and has {len(keys):,}. {remedy}")
     if len(set(keys)) < len(keys):
         raise ValueError("the setting arms has a label twice. Letter case does not tell labels apart")
     if treated is not None and (len(keys) > 2 or arm_key(treated) != keys[1]):

@@ -189,6 +189,8 @@ class Settings(Section):
         elif given.get("cohort") is not None:
             values = with_cohort_roles(given)
         values = as_two_arms(values)
+        if isinstance(values.get("must_treat"), Mapping):
+            raise ValueError("the setting must_treat cannot be given by arm. Rule the other arms out in never_treat")
         if values.get("outcome") is None and values.get("time") is not None:
             values["outcome"] = _name_of_time(values["time"])
         rule = values.get("rule") or {}

@@ -82,7 +82,7 @@ def _treatment(profile: Profile, roles: Roles, settings: Settings) -> Iterator[P
     tally = profile.labels[name]
     levels = _present(tally)
     if missing := tally.counts[None]:
-        remedy = "Fill them in, or say in when who faces this decision." if roles.is_later_stage else _keep_known(name)
+        remedy = "Fill them in, or set a when that they do not meet." if roles.is_later_stage else _keep_known(name)
         message = f"The treatment {name!r} is missing in {missing:,} of {profile.rows:,} rows. {remedy}"
         yield Problem("missing_values", name, message)
     if settings.arms and not tally.overflow:

@@ -88,6 +88,11 @@ def _apply(override: str, values: dict[str, object]) -> None:
     if not equals:
         raise InputError(f"--set {override} has no value. Write it as --set key.sub=value.", code="bad_setting")
     *sections, name = key.strip().split(".")
+    if sections[:1] == ["stages"]:
+        raise InputError(
+            f"--set {key} cannot reach into a stage. Edit the file, or give the whole list as --set stages=[...].",
+            code="bad_setting",
+        )
     for section in sections:
         inner = values.get(section)
         if not isinstance(inner, dict):

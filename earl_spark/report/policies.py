@@ -36,7 +36,7 @@ def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:
     names = {"rule": "following the rule" if evaluation.sequences is None else "following the rules"}
     for policy, fixed in _listed(evaluation).items():
         if isinstance(fixed, FixedSequence):
-            names[policy] = f"always {sequence_words(fixed.sequence, summary)}"
+            names[policy] = f"always {sequence_words(fixed.sequence, summary)}{_limits_of_sequences(summary)}"
         else:
             names[policy] = f"{arm_words(summary)[fixed.arm]} for everyone{' eligible' if summary.eligibility else ''}"
     if is_of_two_arms(evaluation):
@@ -46,6 +46,13 @@ def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:
     if "at_random" in evaluation.aipw.gain:
         names["at_random"] = "the same places, given out at random"
     return names | {"observed": "care as observed"}
+
+
+def _limits_of_sequences(summary: Summary) -> str:
+    stages = summary.stages or []
+    limits = ["due"] if any(stage.when for stage in stages) else []
+    limits += ["allowed"] if any(stage.eligibility for stage in stages) else []
+    return f" (where {' and '.join(limits)})" if limits else ""
 
 
 def values_of(evaluation: Evaluation) -> dict[str, Estimate | None]:

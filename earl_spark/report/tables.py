@@ -118,9 +118,7 @@ def stages(summary: Summary) -> Table:
         ]
         for stage in summary.stages or []
     ]
-    return Table(
-        ["decision", "faced by", "poor overlap", "effective size: least arm", "followed the rules so far"], rows
-    )
+    return Table(["decision", "faced by", "poor overlap", "effective size: least arm", "effective followers"], rows)
 
 
 def forms(group: Group, summary: Summary) -> Table | None:

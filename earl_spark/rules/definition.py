@@ -62,7 +62,9 @@ class RuleDefinition:
         stages = self.stages
         if isinstance(stage, bool) or stage not in range(1, len(stages) + 1):
             has = "only stage 1" if len(stages) == 1 else f"the stages 1 to {len(stages)}"
-            raise InputError(f"The rule has {has}, and no stage {stage!r}.", code="bad_setting")
+            raise InputError(
+                f"The rule has {has}, and no stage {stage!r}. Give its number as an integer.", code="bad_setting"
+            )
         return stages[int(stage) - 1]
 
     @property

@@ -133,7 +133,8 @@ def check_census(census: Census, encoding: Encoding, settings: Settings) -> None
         _, arm = np.unravel_index(np.argmin(training_rows), training_rows.shape)
         raise InputError(
             f"Too few {encoding.arm_names[arm]} patients in {settings.treatment!r} for folds: {settings.folds}. "
-            f"Each fold's models need {MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort, or a finer id.",
+            f"Each fold's models need {MIN_TRAINING_ROWS_IN_ARM} to learn from. Use a larger cohort or a finer id, "
+            "or group that arm with another.",
             code="too_few_in_arm",
             column=settings.treatment,
         )

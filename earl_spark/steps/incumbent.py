@@ -86,8 +86,8 @@ def _score(rule: RuleDefinition, table: pa.Table, allowed: Array | None) -> Scor
 def check_stages(rule: RuleDefinition, settings: Settings) -> None:
     if len(rule.stages) != (stages := len(settings.stages) or 1):
         raise InputError(
-            f"The existing rule has {len(rule.stages)} stages, and the settings have {stages}. Give the same stages, "
-            "or start a new registered_model.",
+            f"The number of stages is {len(rule.stages)} in the existing rule, and {stages} in the settings. Give the "
+            "same stages or, to retrain with others, start a new registered_model.",
             code="conflicting_settings",
         )
 

@@ -130,7 +130,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
     table, rows, reports = cohort.records.keep(weighing.weigh, parts=3)
     report: BlockReport = reports.sum(itself)
     counts = report.counts.with_pooled()
-    _check_usable(report.unusable, counts)
+    _check_usable(report.unusable, counts, encoding)
     assert report.evidence is not None
     _check_overlap(report.evidence, settings)
     return Weights(
@@ -167,14 +167,21 @@ def _origin(cohort: Cohort, settings: Settings) -> float:
     return min(float(outcome.mean), settings.horizon or np.inf)
 
 
-def _check_usable(unusable: int, counts: PopulationCounts) -> None:
+def _check_usable(unusable: int, counts: PopulationCounts, encoding: Encoding) -> None:
     if unusable:
         raise InputError(
             f"{unusable:,} rows have no finite weight: their propensity is 0 or 1, or a learner predicted NaN. "
             "Set clip above 0, and check the learners.",
             code="infinite_weights",
         )
-    if counts.learnable[POOLED].sum(axis=0).min() < _FEWEST_WITH_A_CHOICE:
+    by_arm = counts.learnable[POOLED].sum(axis=0)
+    if by_arm.min() < _FEWEST_WITH_A_CHOICE and encoding.arm_count > 2:
+        raise InputError(
+            f"never_treat leaves under {_FEWEST_WITH_A_CHOICE} {encoding.arm_names[by_arm.argmin()]} patients with a "
+            "choice, so that arm cannot be learned. Check it, or filter out the arm's patients and remove it from arms.",
+            code="too_few_in_arm",
+        )
+    if by_arm.min() < _FEWEST_WITH_A_CHOICE:
         raise InputError(
             f"never_treat, must_treat or keep_usual_below leave under {_FEWEST_WITH_A_CHOICE} patients with a choice "
             "in one arm, so there is nothing to learn from. Check them, and remember that an unknown never_treat "

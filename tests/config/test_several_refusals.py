@@ -25,7 +25,9 @@ def refused(cohort, settings, message, caplog):
     ("changes", "message"),
     [
         ({"arms": ()}, "must have two labels.*list them in arms"),
-        ({"arms": ["usual"]}, "2 to 10 labels"),
+        ({"arms": ["usual"]}, "2 to 10 labels.*as a list"),
+        ({"must_treat": {"bold": "x1 > 0"}}, "must_treat cannot be given by arm"),
+        ({"never_treat": {"bold": "x1 < 99"}}, "under 3 .*bold.* patients with a choice"),
         ({"arms": list(range(11))}, "2 to 10 labels"),
         ({"arms": [*ARMS, "Bold"]}, "a label twice"),
         ({"arms": [*ARMS, "rash"]}, "No row has the arm 'rash'"),
@@ -148,3 +150,9 @@ def test_a_rule_that_is_valued_under_another_when_is_told():
     rule = earl_spark.fit(OF_STAGES, **TWO_STAGES_QUICKLY | {"stages": [FIRST, SECOND | {"when": "z > 0"}]}).rule
     result = earl_spark.evaluate(OF_STAGES, rule=rule, **TWO_STAGES | PARAMETRIC)
     assert "eligibility_changed" in {warning.code for warning in result.warnings}
+
+
+def test_a_stage_cannot_be_reached_from_the_command_line(capsys):
+    conf = write_conf(source="cohort.parquet", **TWO_STAGES)
+    status, _, message = run_command(capsys, "check", conf, "--set", "stages.2.when=z > 0")
+    assert status == 2 and "cannot reach into a stage" in message
