@@ -29,7 +29,7 @@ def check_overlap(cohort: Cohort, weights: Weights, arm: int, settings: Settings
     bound = poor_overlap(cohort.encoding.arm_count)
     remedy = "Restrict the cohort to patients who could get either treatment, or for one decision set keep_usual_below."
     if settings.has_several_arms:
-        remedy = "Restrict the cohort to patients who could get each treatment, or filter out this arm's patients and remove it from arms."
+        remedy = "Restrict the cohort to patients who could get each treatment, or drop this one by filter and arms."
     comparable_share = 1.0 if cohort.reach is None else cohort.reach.share_of(arm)
     in_equipoise = sums.share_by_preference(_EQUIPOISE) * comparable_share
     if in_equipoise < _LEAST_IN_EQUIPOISE:

@@ -178,7 +178,7 @@ def _check_usable(unusable: int, counts: PopulationCounts, encoding: Encoding) -
     if by_arm.min() < _FEWEST_WITH_A_CHOICE and encoding.arm_count > 2:
         raise InputError(
             f"never_treat leaves under {_FEWEST_WITH_A_CHOICE} {encoding.arm_names[by_arm.argmin()]} patients with a "
-            "choice, so that arm cannot be learned. Check it, or filter out the arm's patients and remove it from arms.",
+            "choice, so that arm cannot be learned. Check it, or filter out its patients and remove it from arms.",
             code="too_few_in_arm",
         )
     if by_arm.min() < _FEWEST_WITH_A_CHOICE:
