@@ -27,7 +27,6 @@ def refused(cohort, settings, message, caplog):
         ({"arms": ()}, "must have two labels.*list them in arms"),
         ({"arms": ["usual"]}, "2 to 10 labels.*as a list"),
         ({"must_treat": {"bold": "x1 > 0"}}, "must_treat cannot be given by arm"),
-        ({"never_treat": {"bold": "x1 < 99"}}, "under 3 .*bold.* patients with a choice"),
         ({"arms": list(range(11))}, "2 to 10 labels"),
         ({"arms": [*ARMS, "Bold"]}, "a label twice"),
         ({"arms": [*ARMS, "rash"]}, "No row has the arm 'rash'"),
@@ -156,3 +155,8 @@ def test_a_stage_cannot_be_reached_from_the_command_line(capsys):
     conf = write_conf(source="cohort.parquet", **TWO_STAGES)
     status, _, message = run_command(capsys, "check", conf, "--set", "stages.2.when=z > 0")
     assert status == 2 and "cannot reach into a stage" in message
+
+
+def test_an_arm_that_is_ruled_out_for_all_is_named():
+    with pytest.raises(earl_spark.InputError, match=r"under 3 .*bold.* patients with a choice"):
+        earl_spark.fit(OF_ARMS, **THREE | PARAMETRIC, never_treat={"bold": "x1 < 99"})

@@ -82,7 +82,7 @@ def test_a_sequence_is_retrained_and_served_by_stage(capsys, monkeypatch):
     assert second["retrain"]["gain"]["estimate"] == pytest.approx(held_out[1] - held_out[0])
     assert json.loads(retrain(FIRST, SECOND)[1])["retrain"]["decision"] == "unchanged"
     status, _, message = retrain(FIRST)
-    assert status == 2 and "has 2 stages" in message
+    assert status == 2 and "stages is 2 in the existing rule" in message
     logged = client().get_run(second["mlflow_run_id"]).data
     assert logged.metrics["stages.2.followers"] == second["stages"][1]["followers"]
 
