@@ -202,7 +202,7 @@ def growth_errors(stages, run, folder):
         rule = earl_spark.load_rule(f"{summary['run_dir']}/{method['file']}")
         figures[name] = chain(10**6, 50_000, stages, following(rule))["regret"].mean()
     value = summary["groups"][0]["value"]["rule"]
-    followers = summary["stages"][-1]["followers"] or np.nan
+    followers = summary["stages"][-1]["followers"] or np.nan  # One stage has no such figure.
     return figures | {"error": value["estimate"] + figures["EARL"], "se": value["se"], "followers": followers}
 
 
@@ -211,9 +211,10 @@ def growth(runs):
     with TemporaryDirectory() as folder:
         for stages in range(1, 5):
             table = pd.DataFrame(replicate(growth_errors, [(stages, run, folder) for run in range(max(runs // 15, 2))]))
-            regrets = [f"{table[name].mean():.3f}" for name in METHODS]
+            regrets = [f"{table[name].mean():.3f} ({table[name].sem():.3f})" for name in METHODS]
             error = np.sqrt((table["error"] ** 2).mean())
-            print_row(stages, *regrets, f"{error:.3f}", f"{table['se'].mean():.3f}", f"{table['followers'].mean():.0f}")
+            followers = f"{table['followers'].mean():.0f}" if stages > 1 else ""
+            print_row(stages, *regrets, f"{error:.3f}", f"{table['se'].mean():.3f}", followers)
 
 
 def actg(_):
