@@ -81,7 +81,10 @@ class BlockReport(Sums):
 
 @dataclass(frozen=True)
 class Weighing:
-    """`sample_rate` is the share of rows that go back to the driver. `stored_as` is the type of the stored design."""
+    """`sample_rate` is the share of rows that go back to the driver. `stored_as` is the type of the stored design.
+
+    Unless it `fills_table`, the weights table has no rows. A sequence of stages makes one of its own.
+    """
 
     encoding: Encoding
     nuisances: Nuisances
@@ -100,6 +103,7 @@ class Weighing:
     patients_repeat: bool
     sample_rate: float
     stored_as: type[np.floating]
+    fills_table: bool
 
     def weigh(self, records: pa.Table) -> tuple[pa.Table, WeightedRows, BlockReport]:
         """The block's part of the weights table, its rows in the order of their tuning folds, and its sums."""
@@ -138,7 +142,11 @@ class Weighing:
         }
         table = weights_table(records, fold, by_name(self.encoding, by_prefix))
         stored = with_design_as(rows, self.stored_as)
-        return table, stored[np.argsort(rows.tuning_fold, kind="stable")], report
+        return (
+            table if self.fills_table else table.schema.empty_table(),
+            stored[np.argsort(rows.tuning_fold, kind="stable")],
+            report,
+        )
 
     def predict(self, records: pa.Table, patients: Patients) -> list[Predictions]:
         return [

@@ -126,6 +126,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         patients_repeat=cohort.patients_repeat,
         sample_rate=min(_SAMPLE_ROWS, _SAMPLE_ENTRIES / encoding.stored_width) / cohort.profile.rows,
         stored_as=_precision(cohort, settings),
+        fills_table=not (cohort.has_later_stages or encoding.roles.is_later_stage),
     )
     table, rows, reports = cohort.records.keep(weighing.weigh, parts=3)
     report: BlockReport = reports.sum(itself)
