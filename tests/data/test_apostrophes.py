@@ -34,7 +34,8 @@ def test_it_selects_the_rows_with_an_apostrophe(in_query, engine, capsys, tmp_pa
     selection = {"source": {"sql": query}} if in_query else {"source": path, "filter": IS_CHILDRENS}
     conf = write_conf(**SCENARIO, **selection, engine=engine)
     summary = summary_of(capsys, "check", conf)
-    assert summary["steps"][-1]["rows"] == (COHORT["x3"] > 0).sum()
+    *_, selected, _treated = summary["steps"]
+    assert selected["rows"] == (COHORT["x3"] > 0).sum()
 
 
 def test_it_rules_out_the_rows_with_an_apostrophe():
