@@ -79,7 +79,7 @@ def check_power(
             "cannot be told from theirs. Use a cohort in which more clusters give each treatment."
         )
         return result("power", "fail", message, [settings.cluster or settings.id or settings.treatment])
-    if not has_events(weights, settings) and _is_too_skewed(weights.counts.skewness(population), arm_sizes):
+    if not has_events(weights, settings) and _is_too_skewed(weights, population, arm_sizes):
         message = (
             "There is too little power: the outcome is so skewed that the smallest arm may well have none of its "
             "extreme values, and look different by luck. Use more patients, or group that arm or filter it out."
@@ -101,7 +101,9 @@ def check_power(
     return result("power", "fail", message, [settings.outcome])
 
 
-def _is_too_skewed(skewness: float, arm_sizes: ArmSizes) -> bool:
+def _is_too_skewed(weights: Weights, population: int, arm_sizes: ArmSizes) -> bool:
     """A mean of n rows has the skewness over √n. Past 1, its interval misses on one side in about one run of ten."""
-    fewest = arm_sizes.even_clusters().min()
-    return bool(fewest < min(_SMALL_ARM, skewness * skewness))
+    skewness = weights.counts.skewness(population)
+    # The skewness is that of rows, and a few large practices have enough of those to show a tail.
+    rows_by_arm = weights.counts.learnable[population].sum(axis=0) if weights.clustered else arm_sizes.even_clusters()
+    return bool(rows_by_arm.min() < min(_SMALL_ARM, skewness * skewness))

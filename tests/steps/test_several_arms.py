@@ -326,3 +326,12 @@ def test_twenty_patients_cannot_speak_for_an_arm_under_skewed_costs(spread, stat
     arm = np.where(COHORT["id"] < 20, "calm", rng.choice(ARMS[:2], len(COHORT)))
     result = fit(COHORT.assign(a=arm, y=rng.lognormal(8, spread, len(COHORT))), better="lower")
     assert next(check["status"] for check in result.summary["checks"] if check["code"] == "power") == status
+
+
+@pytest.mark.parametrize(("rows_in_calm", "status"), [(20, "fail"), (1000, "pass")])
+def test_skewed_costs_need_enough_patients_and_not_as_many_practices(rows_in_calm, status):
+    rng = np.random.default_rng(0)
+    arm = np.where(COHORT["id"] < rows_in_calm, "calm", rng.choice(ARMS[:2], len(COHORT)))
+    cohort = COHORT.assign(a=arm, y=rng.lognormal(8, 1.4, len(COHORT)), practice=COHORT["id"] % 25)
+    result = fit(cohort, better="lower", cluster="practice")
+    assert next(check["status"] for check in result.summary["checks"] if check["code"] == "power") == status
