@@ -18,6 +18,7 @@ from benchmarks import arm_problems, covariates
 from benchmarks.harness import print_header, print_row, replicate
 
 PLAYED_ROWS = 200_000
+ROUNDING = 1e-9
 OUTCOME = {"outcome": "y", "better": "higher"}
 TWO_STAGES = [
     {"treatment": "a1", "covariates": ["x1", "x2", "x3"]},
@@ -63,7 +64,8 @@ def true_value(policy, effect=1.0, seed=10**6):
 
 
 def covers(estimate, truth):
-    return estimate["low"] <= truth <= estimate["high"]
+    """A rule that treats all alike gains exactly 0 over doing so, and the true gain is 0 only up to rounding."""
+    return estimate["low"] - ROUNDING <= truth <= estimate["high"] + ROUNDING
 
 
 @cache
