@@ -24,7 +24,7 @@ from earl_spark.steps.inference import permutation_tests
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules
 from earl_spark.steps.scorer import Scorer
-from earl_spark.steps.values import describe_value
+from earl_spark.steps.values import as_learned, describe_value
 from earl_spark.steps.valuing import Decided, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
@@ -103,7 +103,10 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
         merits=weights.merits,
     )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
-    evaluations = {name: describe_value(of_method, weights, settings) for name, of_method in sums.values.items()}
+    evaluations = {
+        name: as_learned(describe_value(of_method, weights, settings), of_method.arm_count, settings.sign)
+        for name, of_method in sums.values.items()
+    }
     for name, against_lottery in sums.against_lottery.items():
         evaluations[name] = judged_against_lottery(evaluations[name], against_lottery, settings)
 

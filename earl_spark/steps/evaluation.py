@@ -21,7 +21,7 @@ from earl_spark.rules.forms.base import scores_of_all
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules
 from earl_spark.steps.scorer import Scorer, choice_by
-from earl_spark.steps.values import describe_value, describe_without_estimates
+from earl_spark.steps.values import as_learned, describe_value, describe_without_estimates
 from earl_spark.steps.valuing import Decided, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights
@@ -171,13 +171,13 @@ def _describe(
         smallest_arm = weights.counts.learnable[population].sum(axis=0).min()
         if smallest_arm < MIN_REPORTABLE_COUNT or sums.value.clusters < 2:
             return describe_without_estimates(sums.value, weights, settings)
-    evaluation = describe_value(sums.value, weights, settings)
-    sign, folds = settings.sign, settings.rule.cv_folds
+    arms, sign, folds = sums.value.arm_count, settings.sign, settings.rule.cv_folds
+    evaluation = as_learned(describe_value(sums.value, weights, settings), arms, sign)
     if sums.forms is None:
         baseline = "observed" if settings.has_several_arms else "treat_none"
         evaluation = replace(evaluation, forms={rules.settings.form: evaluation.aipw.gain[baseline]})
     else:
-        gains = [difference.gain for difference in differences(sums.forms, sign, folds)]
+        gains = [difference.gain.as_best_of(arms) for difference in differences(sums.forms, sign, folds)]
         evaluation = replace(evaluation, forms=dict(zip(rules.candidates, gains, strict=True)))
     if sums.brevity is not None:
         (difference,) = differences(sums.brevity, sign, folds)

@@ -54,6 +54,23 @@ def describe_without_estimates(sums: ValueSums, weights: Weights, settings: Sett
     return replace(_described(sums, nothing, nothing, weights.encoding), arms=arms)
 
 
+def as_learned(evaluation: Evaluation, arms: int, sign: float) -> Evaluation:
+    """Widens the rule's value and its gain over observed care, which luck in any of the `arms` would lift.
+
+    A gain over one arm is left alone: that arm's own noise is in its interval, which already covers.
+    """
+
+    def widened(estimates: Estimates) -> Estimates:
+        values, gains = dict(estimates.value), dict(estimates.gain)
+        if value := values.get("rule"):
+            values["rule"] = value.as_best_of(arms, sign)
+        if gain := gains.get("observed"):
+            gains["observed"] = gain.as_best_of(arms)
+        return replace(estimates, value=values, gain=gains)
+
+    return replace(evaluation, aipw=widened(evaluation.aipw), ipw=widened(evaluation.ipw))
+
+
 def beats_all(gains: Iterable[Estimate | None]) -> bool:
     """Whether each of these gains is clear. Needing all, it needs no correction for several tests."""
     return all(gain is not None and gain.low > 0 for gain in gains)

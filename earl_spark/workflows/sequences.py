@@ -19,6 +19,7 @@ from earl_spark.steps.stages.describing import Sequences, evaluate_sequences
 from earl_spark.steps.stages.followers import count_followers
 from earl_spark.steps.stages.reading import StagedCohort, of_stage
 from earl_spark.steps.stages.valuing import SequenceValuer
+from earl_spark.steps.values import as_learned
 from earl_spark.steps.valuing import in_whole_clusters
 from earl_spark.workflows.backward import Plan, WorkedBack, work_back
 from earl_spark.workflows.run import Run
@@ -60,6 +61,10 @@ def follow_sequences(run: Run, staged: StagedCohort, plan: Plan) -> Sequenced:
     )
     fixed = Sequences(worked.sequences, plan.rules, [stage.weights.encoding for stage in worked.stages])
     by_population, by_rule = evaluate_sequences(valuer, fixed, range(len(first.summary.groups)))
+    if plan.learns:
+        most_arms = max(encoding.arm_count for encoding in fixed.encodings)
+        by_population = {number: as_learned(each, most_arms, settings.sign) for number, each in by_population.items()}
+        by_rule = [as_learned(each, most_arms, settings.sign) for each in by_rule]
     followers = count_followers(worked.endings)
 
     summary = replace(

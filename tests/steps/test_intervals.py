@@ -86,6 +86,15 @@ def test_intervals_cover_where_plain_ones_do_not(draw):
     assert 0.925 < np.mean(covered) < 0.97
 
 
+@pytest.mark.parametrize("arms", [2, 3, 10])
+def test_the_luckiest_of_tied_arms_seems_to_beat_their_mean_in_one_run_of_twenty(arms):
+    values = np.random.default_rng(0).normal(size=(200_000, arms))
+    leads = (values.max(axis=1) - values.mean(axis=1)) / np.sqrt(1 - 1 / arms)
+    plain = Estimate(0.0, 1.0, low=-stats.norm.isf(0.025), high=stats.norm.isf(0.025))
+    assert np.mean(leads + plain.low > 0) > 0.022 * arms
+    assert np.mean(leads + plain.as_best_of(arms).low > 0) == pytest.approx(0.05, abs=0.002)
+
+
 BY_PRACTICE = PARAMETRIC | {"treatment": "a", "outcome": "y", "better": "higher", "covariates": ["age"]}
 BY_PRACTICE |= {"cluster": "practice", "guideline": "age > 0"}
 

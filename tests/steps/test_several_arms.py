@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logsumexp, softmax
+from scipy.stats import norm
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -45,6 +46,32 @@ def test_two_labels_give_the_two_arm_rule_and_values():
     assert listed.rule == plain.rule
     assert {key: value for key, value in whole(listed).items() if key != "arms"} == whole(plain)
     assert by_arm(listed, "value") == [whole(plain)["value"][policy] for policy in ("treat_none", "treat_all")]
+
+
+def lean(estimate):
+    """How many more standard errors its interval reaches below it than above."""
+    return (2 * estimate["estimate"] - estimate["low"] - estimate["high"]) / estimate["se"]
+
+
+@pytest.mark.parametrize(("better", "sign"), [("higher", 1), ("lower", -1)])
+@pytest.mark.parametrize("is_staged", [False, True])
+def test_only_a_learned_rule_pays_for_its_choice_among_arms(better, sign, is_staged):
+    rng = np.random.default_rng(0)
+    cohort = pd.DataFrame(rng.uniform(size=(9000, 3)), columns=["x", "z", "y"])
+    cohort = cohort.assign(a=rng.integers(3, size=9000), b=rng.integers(2, size=9000))
+    choice = {"treatment": "a", "arms": [0, 1, 2], "covariates": ["x"]}
+    decisions = {"stages": [{"treatment": "b", "covariates": ["z"]}, choice]} if is_staged else choice
+    settings = PARAMETRIC | decisions | {"outcome": "y", "better": better}
+    farther = norm.isf(0.05 / 3) - norm.isf(0.025)
+
+    fitted = earl_spark.fit(cohort, **settings, rule=QUICK)
+    compared = earl_spark.compare(cohort, **settings, rule=QUICK, compare=[{"method": "q_learning"}])
+    for learned in (whole(fitted), *compared.summary["comparison"]["methods"]):
+        assert lean(learned["value"]["rule"]) == pytest.approx(sign * farther)
+        assert lean(learned["gain"]["observed"]) == pytest.approx(farther)
+    given = whole(earl_spark.evaluate(cohort, rule=fitted.rule, **settings))
+    assert lean(given["value"]["rule"]) == pytest.approx(0, abs=1e-9)
+    assert lean(given["gain"]["observed"]) == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -98,6 +98,15 @@ class Estimate:
 
     def __neg__(self) -> Estimate:
         return Estimate(-self.estimate, self.se, low=-self.high, high=-self.low)
+
+    def as_best_of(self, arms: int, sign: float = 1.0) -> Estimate:
+        """For a rule that was learned among so many arms. `sign` is −1 where a lower estimate is better.
+
+        Where the arms tie, each has its chance to look best by luck, and the folds then agree on it. So they share
+        the 5% of misses, as two arms do in the plain interval, and the interval reaches farther on the worse side.
+        """
+        farther = float(ndtri(0.05 / 2) - ndtri(0.05 / arms)) * self.se
+        return replace(self, low=self.low - farther) if sign > 0 else replace(self, high=self.high + farther)
 
     @property
     def z(self) -> float:
