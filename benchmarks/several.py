@@ -85,32 +85,35 @@ def coverage_of_arms(name, run):
     group = result.summary["groups"][0]
     given = result.rule.recommend(population.x)["recommended"].to_numpy()
     of_rule = population.means[np.arange(len(given)), given].mean()
-    return coverage_row(group, of_rule, zip(group["arms"], population.means.mean(axis=0), strict=True))
+    of_care = population.means[np.arange(len(given)), population.arm].mean()
+    return coverage_row(group, of_rule, of_care, zip(group["arms"], population.means.mean(axis=0), strict=True))
 
 
 def coverage_of_stages(effect, run):
     result = earl_spark.fit(two_stages(run, 3000, effect=effect), stages=TWO_STAGES, **OUTCOME)
     group = result.summary["groups"][0]
     fixed = [(each, value_of_always(tuple(each["sequence"]), effect)) for each in group["sequences"]]
-    return coverage_row(group, true_value(following(result.rule), effect), fixed)
+    return coverage_row(group, true_value(following(result.rule), effect), true_value(None, effect), fixed)
 
 
-def coverage_row(group, of_rule, fixed):
+def coverage_row(group, of_rule, of_care, fixed):
     """`fixed` has each way to treat alike, with its true value."""
     fixed = list(fixed)
     values = [covers(each["value"], truth) for each, truth in fixed]
     gains = [covers(each["gain"], of_rule - truth) for each, truth in fixed]
-    return [covers(group["value"]["rule"], of_rule), *values, *gains, group["tailoring_helps"]]
+    over_care = covers(group["gain"]["observed"], of_rule - of_care)
+    return [covers(group["value"]["rule"], of_rule), over_care, *values, *gains, group["tailoring_helps"]]
 
 
 def coverage(runs):
-    print_header("Coverage, %", "Rule's value", "Fixed policies' values", "Gains over them", "Verdict: tailor")
+    print_header("Coverage, %", "Rule's value", "Gain over observed", "Fixed values", "Gains over them", "Tailor")
     cases = [(name, coverage_of_arms, name) for name in THREE_ARMS]
     cases += [("2 stages", coverage_of_stages, 1.0), ("2 stages, no effect", coverage_of_stages, 0.0)]
     for name, function, case in cases:
-        of_rule, *others, tailors = 100 * np.mean(replicate(function, [(case, run) for run in range(runs)]), axis=0)
+        covered = replicate(function, [(case, run) for run in range(runs)])
+        of_rule, over_care, *others, tailors = 100 * np.mean(covered, axis=0)
         spans = [f"{part.min():.1f} to {part.max():.1f}" for part in np.split(np.array(others), 2)]
-        print_row(name, f"{of_rule:.1f}", *spans, f"{tailors:.1f}")
+        print_row(name, f"{of_rule:.1f}", f"{over_care:.1f}", *spans, f"{tailors:.1f}")
 
 
 def share_of_gain(run):
