@@ -9,7 +9,7 @@ import pandas as pd
 
 import earl_spark
 from benchmarks.claims_cohorts import draw_cohort, draw_traits
-from benchmarks.harness import print_header, print_row, replicate
+from benchmarks.harness import covers, print_header, print_row, replicate
 
 ESTIMATES = {"ate": "Effect", "treat_none": "Over nobody", "treat_all": "Over everyone", "observed": "Over observed"}
 SIZES = {"2,000 to 5,000 rows": (0, 5000), "5,000 to 50,000": (5000, 50_000), "50,000 to 500,000": (50_000, np.inf)}
@@ -53,8 +53,7 @@ def one_run(seed):
         "tailoring_claimed": group["tailoring_helps"],
     }
     for name, estimate in ({"ate": group["ate"]} | group["gain"]).items():
-        # A rule that treats everyone alike gains 0 over doing so, up to rounding.
-        run[name] = estimate["low"] - 1e-9 <= truth[name] <= estimate["high"] + 1e-9
+        run[name] = covers(estimate, truth[name])
         run[f"{name} z"] = (estimate["estimate"] - truth[name]) / max(estimate["se"], 1e-9)
     return run
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 import earl_spark
-from benchmarks.harness import print_header, print_row, replicate
+from benchmarks.harness import covers, print_header, print_row, replicate
 from earl_spark.study.scenarios import COVARIATES
 
 ROWS, NEW_ROWS = 2000, 100_000
@@ -47,8 +47,7 @@ def one_run(form, case, seed):
     treats = result.rule.recommend(pd.DataFrame(new, columns=COVARIATES))["recommended"].to_numpy()
     shares_treated = {"treat_none": 0, "treat_all": 1, "observed": propensity(new)}
     truth = {name: np.mean((level + new @ effect[1:]) * (treats - share)) for name, share in shares_treated.items()}
-    # A rule that treats everyone alike gains 0 over doing so, up to rounding.
-    covered = [group["gain"][name]["low"] - 1e-6 <= truth[name] <= group["gain"][name]["high"] + 1e-6 for name in truth]
+    covered = [covers(group["gain"][name], truth[name], rounding=1e-6) for name in truth]
     is_useless = min(truth["treat_none"], truth["treat_all"]) <= 0
     claims = group["tailoring_helps"]
     return [*covered, group["ate"]["low"] <= level <= group["ate"]["high"], claims, claims and is_useless]

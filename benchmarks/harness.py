@@ -29,6 +29,11 @@ def fastest(function, repeats=3):
     return min(seconds), result
 
 
+def covers(estimate, truth, rounding=1e-9):
+    """A rule that treats all alike gains exactly 0 over doing so, and the true gain is 0 only up to rounding."""
+    return estimate["low"] - rounding <= truth <= estimate["high"] + rounding
+
+
 def print_header(*names):
     print_row(*names)
     print_row(*["---"] * len(names))

@@ -15,10 +15,9 @@ from scipy.stats import norm
 
 import earl_spark
 from benchmarks import arm_problems, covariates
-from benchmarks.harness import print_header, print_row, replicate
+from benchmarks.harness import covers, print_header, print_row, replicate
 
 PLAYED_ROWS = 200_000
-ROUNDING = 1e-9
 OUTCOME = {"outcome": "y", "better": "higher"}
 TWO_STAGES = [
     {"treatment": "a1", "covariates": ["x1", "x2", "x3"]},
@@ -61,11 +60,6 @@ def true_value(policy, effect=1.0, seed=10**6):
     """What does not depend on the policy has a known mean of 0.5, so its noise is left out."""
     played = two_stages(seed, PLAYED_ROWS, policy, effect)
     return 0.5 + effect * (played.a2 * (played.z1 - 0.3)).mean()
-
-
-def covers(estimate, truth):
-    """A rule that treats all alike gains exactly 0 over doing so, and the true gain is 0 only up to rounding."""
-    return estimate["low"] - ROUNDING <= truth <= estimate["high"] + ROUNDING
 
 
 @cache
