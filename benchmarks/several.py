@@ -72,6 +72,11 @@ def value_of_always(sequence, effect=1.0):
     return true_value(always(sequence), effect)
 
 
+@cache
+def value_of_care(effect):
+    return true_value(None, effect)
+
+
 def coverage_of_arms(name, run):
     cohort, population = THREE_ARMS[name].draw(np.random.default_rng(run)), population_of(name)
     table = cohort.x.assign(a=cohort.arm, y=cohort.outcome)
@@ -87,7 +92,7 @@ def coverage_of_stages(effect, run):
     result = earl_spark.fit(two_stages(run, 3000, effect=effect), stages=TWO_STAGES, **OUTCOME)
     group = result.summary["groups"][0]
     fixed = [(each, value_of_always(tuple(each["sequence"]), effect)) for each in group["sequences"]]
-    return coverage_row(group, true_value(following(result.rule), effect), true_value(None, effect), fixed)
+    return coverage_row(group, true_value(following(result.rule), effect), value_of_care(effect), fixed)
 
 
 def coverage_row(group, of_rule, of_care, fixed):
