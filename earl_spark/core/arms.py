@@ -50,6 +50,11 @@ def best_arms(scores: Array, allowed: Array | None) -> Array:
     return _among_allowed(scores, allowed).argmax(axis=-2).astype(np.int8)
 
 
+def runners_up(scores: Array, allowed: Array | None) -> Array:
+    """(…, n): the arm that comes next after `best_arms`."""
+    return np.argsort(-_among_allowed(scores, allowed), axis=-2, kind="stable")[..., 1, :].astype(np.int8)
+
+
 def leads(scores: Array, allowed: Array | None) -> Array:
     """(n,), from `scores` (K, n): by how much the best allowed arm is ahead of the next. NaN if there are not two."""
     *_, runner_up, best = np.sort(_among_allowed(scores, allowed), axis=0)

@@ -63,10 +63,10 @@ def find_rule_columns(rule: RuleDefinition, present: Sequence[str]) -> dict[str,
     return column_indices({"the rule": rule.columns}, present)
 
 
-def renames(rule: RuleDefinition, present: Sequence[NameT]) -> dict[NameT, str]:
-    """New names for the input's columns that the output would shadow. Spark ignores letter case."""
+def renames(rule: RuleDefinition, present: Sequence[NameT], also: Sequence[str] = ()) -> dict[NameT, str]:
+    """New names for the input's columns that the output would shadow, or those `also` added. Spark ignores case."""
     taken = {str(name).casefold() for name in present}
-    added = added_columns(rule)
+    added = [*added_columns(rule), *also]
     new_names = {}
     for name in present:
         if str(name).casefold() in added:
@@ -77,10 +77,10 @@ def renames(rule: RuleDefinition, present: Sequence[NameT]) -> dict[NameT, str]:
     return new_names
 
 
-def rename_warnings(rule: RuleDefinition, present: Iterable[Hashable]) -> list[Problem]:
+def rename_warnings(rule: RuleDefinition, present: Iterable[Hashable], also: Sequence[str] = ()) -> list[Problem]:
     return [
         Problem("renamed", str(name), f"The input's column {name!r} is kept as {new_name!r}.")
-        for name, new_name in renames(rule, list(present)).items()
+        for name, new_name in renames(rule, list(present), also).items()
     ]
 
 

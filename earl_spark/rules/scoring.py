@@ -6,7 +6,7 @@ Those of a list are its codes' indicators, a sparse matrix (n, codes).
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,25 +49,41 @@ _DENSE_TERMS = 200
 
 
 @dataclass(frozen=True)
+class ReadRows:
+    """What the rule makes of some rows: their values, the index of each one's function, and each one's Reason.
+
+    With several arms, `allowed` is as `allowed_arms` gives it.
+    """
+
+    values: Values
+    function_index: Array
+    reasons: Array
+    allowed: Array | None
+
+
+@dataclass(frozen=True)
 class Scores:
     """Each row's recommended `arm`, and the `added` columns of the output.
 
-    With several arms, the `scores` are (K, n), and `allowed` is as `allowed_arms` gives it.
+    With several arms, the `scores` are (K, n).
     """
 
     arm: Array
     scores: Array
-    allowed: Array | None
+    rows: ReadRows
     added: dict[str, Array]
     surprises: Surprises
 
 
-def score_held(rule: RuleDefinition, frame: HeldFrame) -> tuple[object, list[Problem]]:
-    """The frame with the added columns, and warnings."""
+def score_held(
+    rule: RuleDefinition, frame: HeldFrame, more: Callable[[ReadRows], dict[str, Array]] | None = None
+) -> tuple[object, list[Problem]]:
+    """The frame with the added columns and any `more`, and warnings."""
     columns = frame.columns(find_rule_columns(rule, frame.names), scoring_request(rule))
     scores = score_columns(rule, columns, len(frame))
-    scored = frame.extended(renames(rule, frame.headings), scores.added)
-    return scored, rename_warnings(rule, frame.headings) + surprise_warnings(scores.surprises)
+    also = {} if more is None else more(scores.rows)
+    scored = frame.extended(renames(rule, frame.headings, list(also)), scores.added | also)
+    return scored, rename_warnings(rule, frame.headings, list(also)) + surprise_warnings(scores.surprises)
 
 
 def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size: int) -> Scores:
@@ -110,7 +126,8 @@ def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size
         unknown_eligibility=int(np.count_nonzero(reasons == Reason.NEVER_TREAT_UNKNOWN)),
         unknown_when=int(np.count_nonzero(reasons == Reason.NO_DECISION_UNKNOWN)),
     )
-    return Scores(arm, score, allowed, {name: outputs[name] for name in added_columns(rule)}, surprises)
+    rows = ReadRows(values, function_index, reasons, allowed)
+    return Scores(arm, score, rows, {name: outputs[name] for name in added_columns(rule)}, surprises)
 
 
 def _labels(rule: RuleDefinition, arm: Array) -> Array:
@@ -130,7 +147,7 @@ def function_scores(
     order = np.argsort(function_index, kind="stable")
     for part in strides(len(order), _STRIDE):
         rows = order[part]
-        terms = _terms(features, {feature: values[feature][rows] for feature in features}, len(rows))
+        terms = terms_of(features, values, rows)
         for index, run in runs(function_index[rows]):
             scores[..., rows[run]] = functions[index].scores(terms[run])
     return scores
@@ -179,8 +196,9 @@ def _is_unknown(feature: Feature, values: Array | sp.csr_matrix) -> Array:
     return np.isnan(values) & (not feature.indicator)
 
 
-def _terms(features: Sequence[Feature], values: Values, size: int) -> Design:
-    """The intercept and the terms, in the user's own units."""
+def terms_of(features: Sequence[Feature], of_all: Values, indices: Array) -> Design:
+    """The intercept and the terms of the rows at these `indices`, in the user's own units."""
+    values, size = {feature: of_all[feature][indices] for feature in features}, len(indices)
     width = 1 + sum(len(feature.terms) for feature in features)
     if width <= _DENSE_TERMS:
         dense = np.zeros((width, size))

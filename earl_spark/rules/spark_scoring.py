@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from operator import and_, or_
 
 import numpy as np
-import pandas as pd
 import pyspark
 from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
-from scipy import sparse as sp
 
 from earl_spark.core.arms import FREE, NO_ARM
-from earl_spark.core.design import Array
 from earl_spark.data.conditions import Condition
 from earl_spark.data.eligibility import REASON_NAMES, Reason, forced_arms
-from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, Number
+from earl_spark.data.features import Number
 from earl_spark.data.sql import Spelling
-from earl_spark.engines.base import Frame
 from earl_spark.engines.spark.failures import tagged
-from earl_spark.engines.spark.pandas_api import through_spark
 from earl_spark.engines.spark.session import is_connect
 from earl_spark.rules.columns import (
     Surprises,
@@ -35,13 +30,12 @@ from earl_spark.rules.columns import (
     renames,
 )
 from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.explaining import why_columns
 from earl_spark.rules.expression import Expression, nodes, numbers_in, shape_of
 from earl_spark.rules.forms.base import DecisionFunction
-from earl_spark.rules.scoring import function_scores
 from earl_spark.rules.spark_columns import ScoredFrame
 from earl_spark.rules.spark_expression import ColumnWriter
-
-Values = Mapping[Feature, Column]
+from earl_spark.rules.spark_udfs import Values, explain_in_udf, score_in_udf
 
 # Past about this many nodes, the code that Spark generates is too long for the JVM to compile, and NumPy is faster.
 _MAX_NATIVE_NODES = 300
@@ -57,24 +51,29 @@ _LOOKUP_TYPE = (
 class _Plan:
     """What scoring adds to `rows`, which are the input's under plain names. `reason` holds a Reason's number.
 
-    There is one of the `scores`, or one for each of several arms, which is null where that is ruled out.
+    There is one of the `scores`, or one for each of several arms, which is null where that is ruled out. The
+    `function_index` is null where a row's subpopulation has no function.
     """
 
     rows: DataFrame
     inputs: list[Column]
     values: Values
     scores: list[Column]
+    function_index: Column
     fallback: Column
     reason: Column
 
 
-def score_frame(rule: RuleDefinition, frame: DataFrame) -> DataFrame:
-    """The frame with the added columns."""
-    return _scored(rule, _plan(rule, frame))
-
-
-def score_pandas_on_spark(rule: RuleDefinition, frame: Frame) -> Frame:
-    return through_spark(frame, partial(score_frame, rule))
+def score_frame(rule: RuleDefinition, frame: DataFrame, reasons: int | None = None) -> DataFrame:
+    """The frame with the added columns, and with so many `reasons` for each row."""
+    if reasons is None:
+        return _scored(rule, _plan(rule, frame))
+    why = why_columns(reasons)
+    plan = _plan(rule, frame, why)
+    scores = [F.col(f"score{part}") for part in range(len(plan.scores))]
+    explained = explain_in_udf(rule, plan.values, plan.function_index, F.col("reason"), scores, reasons)
+    rows = _with_scores(plan).select("*", explained.alias("why"))
+    return rows.select(*plan.inputs, *_outputs(rule), *(F.col("why")[name].alias(name) for name in why))
 
 
 def score_and_count(
@@ -108,7 +107,7 @@ def _can_observe(session: SparkSession) -> bool:
     return not is_connect(session) or not any(each.startswith("3.") for each in (session.version, pyspark.__version__))
 
 
-def _plan(rule: RuleDefinition, frame: DataFrame) -> _Plan:
+def _plan(rule: RuleDefinition, frame: DataFrame, also_added: Sequence[str] = ()) -> _Plan:
     table = ScoredFrame(frame, find_rule_columns(rule, frame.columns))
     for name, markers in rule.missing_values.by_column.items():
         table.blank(name, markers, expects_numbers=name in rule.numbers)
@@ -127,16 +126,20 @@ def _plan(rule: RuleDefinition, frame: DataFrame) -> _Plan:
         scores = [F.when(all_finite, score) for score in scores]
         if rule.usual_care is not None:
             reason = F.when(all_finite, reason)
-    new_names = renames(rule, frame.columns)
+    new_names = renames(rule, frame.columns, also_added)
     names = zip(table.all_aliases, frame.columns, strict=True)
     inputs = [F.col(alias).alias(new_names.get(name, name)) for alias, name in names]
-    return _Plan(table.frame, inputs, values, scores, fallback, reason)
+    return _Plan(table.frame, inputs, values, scores, function_index, fallback, reason)
 
 
 def _scored(rule: RuleDefinition, plan: _Plan) -> DataFrame:
+    return _with_scores(plan).select(plan.inputs + _outputs(rule))
+
+
+def _with_scores(plan: _Plan) -> DataFrame:
     added = [score.alias(f"score{part}") for part, score in enumerate(plan.scores)]
     added += [plan.fallback.alias("fallback"), plan.reason.alias("reason")]
-    return plan.rows.select("*", *added).select(plan.inputs + _outputs(rule))
+    return plan.rows.select("*", *added)
 
 
 def _counts(values: Values, fallback: Column, reason: Column) -> list[Column]:
@@ -196,13 +199,13 @@ def _score(rule: RuleDefinition, table: ScoredFrame, values: Values, part: int) 
     if len(functions) == 1:
         index = F.lit(None).cast("int")
         if expressions is None:
-            return _score_in_udf(functions, index, rule.features, values), index
+            return score_in_udf(functions, index, rule.features, values), index
         return ColumnWriter(rule.features, values).write(expressions[0]), index
 
     indices = function_indices(rule, table.kinds)
     if expressions is None:
         index = table.look_up(rule.by, indices, T.IntegerType())
-        return _score_in_udf(functions, index, rule.features, values), index
+        return score_in_udf(functions, index, rule.features, values), index
 
     # A shape is numbered by the first function that has it. The rows with no function get the first of all.
     first_of_shape: dict[Hashable, int] = {}
@@ -233,31 +236,6 @@ def _small_expressions(functions: Sequence[DecisionFunction], most_nodes: int) -
         if sum(sizes.values()) > most_nodes:
             return None
     return expressions
-
-
-def _score_in_udf(
-    functions: Sequence[DecisionFunction], index: Column, features: Sequence[Feature], values: Values
-) -> Column:
-    # PySpark would take type hints for a declaration of the kind of UDF, and cannot read these.
-    def scores(function_index, *columns):  # type: ignore[no-untyped-def]
-        arrays = {feature: _as_values(feature, column) for feature, column in zip(features, columns, strict=True)}
-        return pd.Series(function_scores(functions, function_index.to_numpy(), features, arrays))
-
-    arguments = [
-        F.coalesce(values[feature], F.lit(UNKNOWN_LEVEL)) if isinstance(feature, Category) else values[feature]
-        for feature in features
-    ]
-    return F.pandas_udf(scores, "double")(F.coalesce(index, F.lit(0)), *arguments)  # type: ignore[call-overload]
-
-
-def _as_values(feature: Feature, column: pd.Series) -> Array | sp.csr_matrix:
-    """As `scoring.py` has them."""
-    if not isinstance(feature, Codes):
-        return column.to_numpy()
-    lists = [np.zeros(0, int) if indices is None else indices for indices in column]
-    offsets = np.cumsum([0, *map(len, lists)])
-    indices = np.concatenate([np.zeros(0, int), *lists])
-    return sp.csr_matrix((np.ones(len(indices)), indices, offsets), (len(lists), len(feature.codes)))
 
 
 def _reason(rule: RuleDefinition, table: ScoredFrame, values: Values) -> Column:

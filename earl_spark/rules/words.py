@@ -57,13 +57,17 @@ class Vocabulary:
 
     def branch(self, branch: Branch) -> str:
         """Such as "where 50 < age ≤ 65 and sex is F"."""
+        sharp = " and ".join(self.conditions(branch))
+        soft = " and ".join(self._soft_answer(*step) for step in branch if step[0].top is not None)
+        return ", ".join(f"{start} {rest}" for start, rest in (("where", sharp), ("gradually as", soft)) if rest)
+
+    def conditions(self, branch: Branch) -> list[str]:
+        """Its sharp answers, as one condition for each covariate."""
         by_covariate = defaultdict(list)
         for question, is_yes in branch:
             if question.top is None:
                 by_covariate[self.asked(question).covariate].append((question, is_yes))
-        sharp = " and ".join(self.answers(tuple(steps)) for steps in by_covariate.values())
-        soft = " and ".join(self._soft_answer(*step) for step in branch if step[0].top is not None)
-        return ", ".join(f"{start} {rest}" for start, rest in (("where", sharp), ("gradually as", soft)) if rest)
+        return [self.answers(tuple(steps)) for steps in by_covariate.values()]
 
     def answers(self, steps: Branch) -> str:
         """Sharp answers about one covariate, as one condition."""

@@ -79,7 +79,7 @@ def _score(rule: RuleDefinition, table: pa.Table, allowed: Array | None) -> Scor
     if not rule.has_several_arms:
         return scores
     today = np.ones((len(table), len(rule.arms)), bool) if allowed is None else allowed
-    both = today if scores.allowed is None else today & scores.allowed
+    both = today if scores.rows.allowed is None else today & scores.rows.allowed
     return replace(scores, arm=best_arms(scores.scores, np.where(both.any(axis=1, keepdims=True), both, today)))
 
 

@@ -17,6 +17,7 @@ from pydantic import BaseModel, ConfigDict
 from earl_spark.config.rule import RuleSettings
 from earl_spark.core.design import Array, Design, Scaling
 from earl_spark.core.policy.branching.search import Tree
+from earl_spark.core.policy.contributions import Attribution
 from earl_spark.core.policy.fits import Fits
 from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.core.policy.importance import Swaps
@@ -94,6 +95,10 @@ class DecisionFunction(Protocol):
     def swings(self, swaps: Swaps) -> Array:
         """(covariates,), of a learner's function. A form can do better than scoring all the rows for each."""
         return swaps.swings(self.scores)
+
+    def contributions(self, attribution: Attribution) -> Array:
+        """(n, parts), of a saved function. A form can do better than scoring all the rows for each."""
+        return attribution.of_any(self.scores)
 
     @property
     def flat_score(self) -> float | None:

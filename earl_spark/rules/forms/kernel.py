@@ -12,6 +12,7 @@ from pydantic import Field, PositiveFloat
 
 from earl_spark.config.rule import POLYNOMIAL_DEGREES
 from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.core.policy.contributions import Attribution
 from earl_spark.core.policy.importance import Swaps
 from earl_spark.core.policy.kernels import MAX_INPUTS, Kernel
 from earl_spark.rules.expression import Expression, Linear, Operator, Term, apply
@@ -106,6 +107,9 @@ class KernelFunction(LinearFunction):
 
     def swings(self, swaps: Swaps) -> Array:
         return swaps.swings(self.scores)
+
+    def contributions(self, attribution: Attribution) -> Array:
+        return attribution.of_any(self.scores)
 
     def used_sections(self) -> list[bool]:
         """For each of the kernel's parameters, whether any of its basis functions has a coefficient."""

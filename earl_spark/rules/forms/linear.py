@@ -11,6 +11,7 @@ import numpy as np
 
 from earl_spark.config.rule import LINEAR
 from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.core.policy.contributions import Attribution
 from earl_spark.core.policy.importance import Swaps
 from earl_spark.core.policy.pooling import Blend
 from earl_spark.rules.expression import Expression, Linear
@@ -55,6 +56,9 @@ class LinearFunction(DecisionFunction):
 
     def swings(self, swaps: Swaps) -> Array:
         return swaps.linear_swings(self.coef)
+
+    def contributions(self, attribution: Attribution) -> Array:
+        return attribution.of_linear(self.coef)
 
     @property
     def used_terms(self) -> set[int]:

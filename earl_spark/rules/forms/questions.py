@@ -13,6 +13,7 @@ from pydantic import Field
 
 from earl_spark.core.design import Array, Design, Scaling
 from earl_spark.core.policy.branching.questions import INDICATOR_LIMIT, Answers, BranchSum, Question, branch_scores
+from earl_spark.core.policy.contributions import Attribution
 from earl_spark.core.policy.importance import Swaps
 from earl_spark.rules.expression import Expression, Operator, Term, apply
 from earl_spark.rules.forms.base import DecisionFunction, StoredPart
@@ -41,6 +42,9 @@ class BranchingFunction(DecisionFunction):
     @property
     def used_terms(self) -> set[int]:
         return {term for branch in self.amounts for question, _ in branch for term in question.all_terms}
+
+    def contributions(self, attribution: Attribution) -> Array:
+        return attribution.of_branches(self.amounts)
 
     def swings(self, swaps: Swaps) -> Array:
         rows, others = Answers(swaps.x, self.scaling), Answers(swaps.other, self.scaling)
