@@ -148,7 +148,6 @@ def score(
 
     if as_of is None:
         settings = scoring_settings(source, overrides or [])
-        logging.getLogger("earl_spark").info("Scoring")
         scored = score_source(
             find_rule(rule, settings.mlflow).at_stage(stage), settings.source, output, settings.engine
         )

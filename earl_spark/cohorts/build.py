@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
@@ -29,9 +28,11 @@ from earl_spark.engines.base import Frame
 from earl_spark.engines.choice import check_engine_reads, uses_spark
 from earl_spark.engines.spark.session import get_session, is_spark_frame
 from earl_spark.errors import Problem
+from earl_spark.progress.forecast import Planned, Step
+from earl_spark.progress.tracker import begin, tracking
 from earl_spark.results.cohorts import CohortAccount
 
-log = logging.getLogger("earl_spark")
+BUILDING_PLAN = (Planned(Step.TABLES, 20), Planned(Step.SELECTION, 10), Planned(Step.FEATURES, 15))
 
 
 @dataclass(frozen=True)
@@ -70,12 +71,12 @@ def build(job: CohortJob) -> Built:
     settings = job.cohort
     lists = lists_of(settings, looks_ahead=job.as_of is None)
     layout = _layout(job, lists)
-    with _open_database(layout, job.engine) as database:
-        log.info("Reading the long tables (%s engine)", database.name)
+    with tracking(BUILDING_PLAN), _open_database(layout, job.engine) as database:
+        begin(Step.TABLES, f"Reading the long tables ({database.name} engine)")
         study = open_study(database, settings, layout, lists, job.as_of)
-        log.info("Finding who enters the cohort")
+        begin(Step.SELECTION, "Finding who enters the cohort")
         selection = select_cohort(study)
-        log.info("Making the features of %s people", counted(selection.rows))
+        begin(Step.FEATURES, f"Making the features of {counted(selection.rows)} people")
         return _finished(study, selection)
 
 

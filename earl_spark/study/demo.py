@@ -40,7 +40,6 @@ def run_demo(folder: str, members: int, overrides: Sequence[str]) -> tuple[Summa
     settings = load_settings(str(conf), overrides)
     trained = train(settings)
 
-    log.info("Scoring new members")
     scores = paths.join(str(trained.summary.run_dir), "scores")
     score_source(trained.rule, Source(path=str(new_members)), scores, settings.engine)
     return trained.summary, (

@@ -12,6 +12,7 @@ import pandas as pd
 
 from earl_spark.api import fit
 from earl_spark.errors import InputError
+from earl_spark.progress.tracker import silence
 from earl_spark.study.scenarios import COVARIATES, RARE, regret, scenario
 
 SCENARIOS = {
@@ -154,6 +155,7 @@ def _quiet() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        yield
+        with silence():
+            yield
     finally:
         logger.setLevel(level)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -13,14 +12,16 @@ from math import ceil
 import pandas as pd
 import pyarrow as pa
 
+from earl_spark.core.blocks import strides
 from earl_spark.core.threads import one_blas_thread
 from earl_spark.engines.spark.session import get_session
 from earl_spark.errors import InputError, listing
 from earl_spark.io.storage import DriverPath
+from earl_spark.progress.forecast import Planned, Step
+from earl_spark.progress.tracker import begin, tracking
 from earl_spark.study.plots import box_plots
 from earl_spark.study.replicates import SCENARIOS, Replicate, run_replicate
 
-log = logging.getLogger("earl_spark")
 # With fewer rows, a cohort of Scenario 3a rarely has enough treated patients.
 _FEWEST_ROWS = 100
 _REPLICATES_IN_A_TASK = 2
@@ -57,9 +58,11 @@ def simulate(
     ]
     waiting = [replicate for replicate in wanted if not (folder / replicate.file_name).exists()]
     run_batch = _run_here if engine == "local" else _run_on_spark
-    for start in range(0, len(waiting), _BATCH_SIZES[engine]):
-        log.info("%s of %s replicates are done", len(wanted) - len(waiting) + start, len(wanted))
-        run_batch(waiting[start : start + _BATCH_SIZES[engine]], folder)
+    batches = list(strides(len(waiting), _BATCH_SIZES[engine]))
+    with tracking([Planned(Step.REPLICATES) for _ in batches]):
+        for batch in batches:
+            begin(Step.REPLICATES, f"{len(wanted) - len(waiting) + batch.start} of {len(wanted)} replicates are done")
+            run_batch(waiting[batch], folder)
 
     trials = _read_trials(wanted, folder)
     table = _regret_table(trials)

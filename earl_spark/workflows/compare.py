@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import get_args
@@ -13,6 +12,8 @@ from earl_spark.config.settings import Settings
 from earl_spark.core.policy.search import is_searchable
 from earl_spark.engines.base import Frame
 from earl_spark.errors import Problem
+from earl_spark.progress.forecast import Step
+from earl_spark.progress.tracker import begin
 from earl_spark.results.commands import Comparison
 from earl_spark.results.summary import Summary
 from earl_spark.rules.stored import rule_json
@@ -24,11 +25,10 @@ from earl_spark.steps.stages.comparison import compare_sequences
 from earl_spark.tracking.store import connect
 from earl_spark.workflows.backward import Plan, read_staged
 from earl_spark.workflows.pipeline import Studied, learn, read_to_learn, weigh_to_learn
+from earl_spark.workflows.plans import plan_of_run
 from earl_spark.workflows.publish import Outcome, Trained, publish, track
 from earl_spark.workflows.run import Run, open_run
 from earl_spark.workflows.sequences import follow_sequences
-
-log = logging.getLogger("earl_spark")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class _Compared:
 
 def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
     store = connect(settings)
-    with open_run(df, settings) as run:
+    with open_run(df, settings, plan_of_run(settings, compares=True)) as run:
         compared = _compare_sequences(run) if settings.has_several_stages else _compare(run)
         summary, comparison = compared.summary, compared.comparison
         methods = [
@@ -73,7 +73,7 @@ def _compare(run: Run) -> _Compared:
         summary = summary.warned(Problem("method_left_out", None, message) for message in unfit.values())
     fitted = [ours]
     for rival in _rivals(settings, unfit):
-        log.info("Fitting %s", method_name(rival, among=[settings.rule]))
+        begin(Step.RULES, f"Fitting {method_name(rival, among=[settings.rule])}")
         fitted.append(fit_rules(cohort, weights, settings, rival, run.engine.parallel))
     comparison = compare_rules(cohort, weights, fitted, settings)
     return _Compared(summary, comparison, [[FittedStage(cohort, rules, settings)] for rules in fitted], weighed)

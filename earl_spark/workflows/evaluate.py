@@ -23,6 +23,7 @@ from earl_spark.tracking.loading import find_rule
 from earl_spark.tracking.store import connect
 from earl_spark.workflows.backward import Plan, read_staged
 from earl_spark.workflows.pipeline import Studied, read, value_incumbent, weigh
+from earl_spark.workflows.plans import plan_of_run
 from earl_spark.workflows.publish import Outcome, publish, track
 from earl_spark.workflows.run import open_run
 from earl_spark.workflows.sequences import follow_sequences
@@ -48,7 +49,7 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
     _check_columns(rule, settings)
 
     store = connect(settings)
-    with open_run(df, settings) as run:
+    with open_run(df, settings, plan_of_run(settings, learns=False)) as run:
         settings = run.settings
         if guideline is not None:
             rule = replace(rule, missing_values=missing_values_of(settings).within(rule.columns))

@@ -12,6 +12,8 @@ from earl_spark.config.settings import Settings
 from earl_spark.engines.base import Frame
 from earl_spark.errors import Problem
 from earl_spark.io.storage import StoragePath
+from earl_spark.progress.forecast import Step
+from earl_spark.progress.tracker import begin
 from earl_spark.report.html import report_html
 from earl_spark.results.summary import MLFLOW_FAILED_CODE, Summary
 from earl_spark.rules.rule import Rule
@@ -61,6 +63,7 @@ def publish(run: Run, store: Store | None, summary: Summary, trained: Trained | 
     files: Files = {}
     if run.folder is None and store is None:
         return Published(summary, files, None)
+    begin(Step.PUBLISHING, "Writing the results")
     if trained is not None:
         files["rule.json"] = rule_json(trained.rule)
         files["baseline.json"] = baseline_json(trained.stages, run.settings)

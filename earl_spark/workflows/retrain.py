@@ -28,6 +28,7 @@ from earl_spark.tracking.registry import Champion, Settled, find_champion, find_
 from earl_spark.tracking.store import Store, connect
 from earl_spark.workflows.backward import Plan, read_staged
 from earl_spark.workflows.pipeline import learn, read_to_learn, weigh_to_learn
+from earl_spark.workflows.plans import plan_of_run
 from earl_spark.workflows.publish import Trained, publish, rewrite_summary, track, with_mlflow_failure
 from earl_spark.workflows.run import Run, open_run
 from earl_spark.workflows.sequences import follow_sequences
@@ -55,7 +56,7 @@ class _Challenge:
 
 def run_retraining(settings: Settings, df: Frame = None) -> Summary | Unchanged:
     store, champion = _find_champion(settings)
-    with open_run(df, settings) as run:
+    with open_run(df, settings, plan_of_run(settings)) as run:
         settings = run.settings
         incumbent = None if champion is None else champion.baseline.incumbent
         staged = read_staged(run, incumbent) if settings.has_several_stages else None

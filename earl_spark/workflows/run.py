@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -20,6 +20,8 @@ from earl_spark.engines.choice import engine_choice, open_engine, resolve_data, 
 from earl_spark.engines.storage import to_write
 from earl_spark.errors import InputError, refuse
 from earl_spark.io.storage import StoragePath
+from earl_spark.progress.forecast import Planned
+from earl_spark.progress.tracker import tracking
 from earl_spark.rules.forms.registry import check_form
 from earl_spark.tracking.store import without_autologging
 
@@ -45,19 +47,19 @@ class Run:
 
 
 @contextmanager
-def open_run(df: Frame, settings: Settings) -> Iterator[Run]:
-    """`df` is None where the settings name the source, or define a cohort."""
+def open_run(df: Frame, settings: Settings, plan: Sequence[Planned] = ()) -> Iterator[Run]:
+    """`df` is None where the settings name the source, or define a cohort. The `plan` gives the time that is left."""
     of_stages = [settings.of_stage(index).rule for index in range(len(settings.stages))]
     for rule in (settings.rule, *settings.compare, *of_stages):
         # An unknown form is refused before anything is read.
         check_form(rule.form)
     if settings.cohort is None:
-        with _open(df, settings, built=None) as run:
+        with tracking(plan), _open(df, settings, built=None) as run:
             yield run
         return
     if df is not None:
         raise InputError("Give either a table or the setting cohort, which builds one.", code="conflicting_settings")
-    with building(CohortJob(cohort=settings.cohort, engine=engine_choice(settings))) as built:
+    with tracking(plan), building(CohortJob(cohort=settings.cohort, engine=engine_choice(settings))) as built:
         refuse([warning for warning in built.warnings if warning.code == EMPTY_ARM_CODE])
         with _open(built.table, _with_features(settings, built), built) as run:
             yield run

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from earl_spark.cohorts.build import building
+from earl_spark.cohorts.build import BUILDING_PLAN, building
 from earl_spark.config.cohort import CohortJob
 from earl_spark.config.locations import TABLE, EngineChoice, Source
 from earl_spark.data.columns import ArrowColumn
@@ -25,6 +25,8 @@ from earl_spark.io.storage import StoragePath
 from earl_spark.io.table_formats import version_of
 from earl_spark.io.tables import read_cells, read_whole
 from earl_spark.io.typed_columns import as_requested
+from earl_spark.progress.forecast import Planned, Step
+from earl_spark.progress.tracker import begin, tracking
 from earl_spark.results.commands import ScoringRun
 from earl_spark.rules.columns import (
     find_rule_columns,
@@ -60,7 +62,8 @@ def score_source(rule: Rule, source: Source, output: str, engine: EngineChoice =
     has_spark = is_for_catalog or uses_spark(source, engine)
     on_spark = is_for_catalog or (has_spark and not is_read_on_driver(source))
     session = get_session() if on_spark else None
-    with new_output(output, session) as target:
+    with tracking([Planned(Step.SCORING)]), new_output(output, session) as target:
+        begin(Step.SCORING, "Scoring")
         if session is not None:
             return _score_on_spark(rule, session, source, target)
         source = at_one_version(source)
@@ -71,7 +74,8 @@ def score_source(rule: Rule, source: Source, output: str, engine: EngineChoice =
 
 def score_members(rule: Rule, job: CohortJob, output: str) -> ScoringRun:
     """Those who could enter the job's cohort on its `as_of` date."""
-    with building(spark_job_for(job, output)) as built:
+    with tracking([*BUILDING_PLAN, Planned(Step.SCORING, 10)]), building(spark_job_for(job, output)) as built:
+        begin(Step.SCORING, "Scoring")
         session = built.table.sparkSession if is_spark_frame(built.table) else None
         with new_output(output, session) as target:
             if session is not None:

@@ -13,6 +13,7 @@ from earl_spark.steps.reuse import check_settings_match
 from earl_spark.tracking.store import connect
 from earl_spark.workflows.backward import Plan, read_staged
 from earl_spark.workflows.pipeline import Studied, learn, read, read_to_learn, weigh, weigh_to_learn
+from earl_spark.workflows.plans import plan_of_run
 from earl_spark.workflows.publish import Outcome, Trained, publish, track
 from earl_spark.workflows.run import open_run
 from earl_spark.workflows.sequences import follow_sequences
@@ -24,7 +25,7 @@ def train(settings: Settings, df: Frame = None, weights_dir: str | None = None) 
         _check_one_stage(settings, "train --weights")
     earlier = None if weights_dir is None else read_weights_summary(to_read(weights_dir))
     store = connect(settings)
-    with open_run(df, settings) as run:
+    with open_run(df, settings, plan_of_run(settings)) as run:
         if earlier is not None:
             check_settings_match(earlier, str(weights_dir), run.settings)
         studied: Studied
@@ -43,7 +44,7 @@ def train(settings: Settings, df: Frame = None, weights_dir: str | None = None) 
 def compute_weights(settings: Settings) -> Summary:
     _check_one_stage(settings, "weights")
     store = connect(settings)
-    with open_run(None, settings) as run:
+    with open_run(None, settings, plan_of_run(settings, learns=False)) as run:
         published = publish(run, store, weigh(run, read(run)).summary)
     return track(store, published)
 
