@@ -59,10 +59,13 @@ def _of_start(study: Study, selection: Selection) -> Findings:
     washout_start = selection.extent.first_index_day - washout
     late = [name for name, days in study.calendar.by_table.items() if days.first_day > washout_start + _LONGEST_SILENCE]
     if late:
+        exposures = [entry for arm in study.lists.arms for entry in study.entries_of(arm.number)]
+        has_exposures = any(study.claims.slots[entry.slot].column.table in late for entry in exposures)
+        harm = "long-time users may pass for new ones" if has_exposures else "their look-back there is cut short"
         yield (
             NO_DATA_START_CODE,
             f"Some people's washout begins more than {_LONGEST_SILENCE} days before the first line of {listing(late)}, "
-            "so long-time users may pass for new ones. Set data_start to the first day with complete claims.",
+            f"so {harm}. Set data_start to the first day with complete claims.",
         )
 
 

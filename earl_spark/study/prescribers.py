@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
+
 import numpy as np
 import pandas as pd
 
@@ -64,4 +66,8 @@ def tables_with_prescribers(members: int, seed: int = 0) -> dict[str, pd.DataFra
     sprains = visits(people["member_id"].repeat(people["injury_visits"]), _SPRAIN_CODE, earliest=0)
     claims = pd.concat([tables["claims"][~is_fill], fills, *rare, sprains], ignore_index=True)
     claims["code"] = claims["code"].where(rng.random(len(claims)) < 0.7, claims["code"].str.replace(".", ""))
-    return tables | {"claims": pd.concat([claims, claims[rng.random(len(claims)) < 0.01]], ignore_index=True)}
+    claims = pd.concat([claims, claims[rng.random(len(claims)) < 0.01]], ignore_index=True)
+    # As in real labs, some were measured before too. Only the latest value counts.
+    earlier = tables["labs"][::3]
+    earlier = earlier.assign(day=earlier["day"] - timedelta(days=300), ldl=earlier["ldl"] + 10)
+    return tables | {"claims": claims, "labs": pd.concat([earlier, tables["labs"]], ignore_index=True)}
