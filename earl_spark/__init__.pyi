@@ -185,6 +185,8 @@ def fit(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
+    report_by: Iterable[str] = (),
+    outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
     never_treat: str | Mapping[str, object] | None = None,
@@ -341,6 +343,10 @@ def fit(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
+    report_by : Iterable[str]
+        Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_unit : str | None
+        What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0
         What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None
@@ -503,6 +509,8 @@ def compare(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
+    report_by: Iterable[str] = (),
+    outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
     never_treat: str | Mapping[str, object] | None = None,
@@ -659,6 +667,10 @@ def compare(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
+    report_by : Iterable[str]
+        Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_unit : str | None
+        What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0
         What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None
@@ -823,6 +835,8 @@ def evaluate(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
+    report_by: Iterable[str] = (),
+    outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
     never_treat: str | Mapping[str, object] | None = None,
@@ -978,6 +992,10 @@ def evaluate(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
+    report_by : Iterable[str]
+        Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_unit : str | None
+        What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0
         What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None
@@ -1103,6 +1121,8 @@ def retrain(
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
     by: Iterable[str] = (),
+    report_by: Iterable[str] = (),
+    outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
     never_treat: str | Mapping[str, object] | None = None,
@@ -1259,6 +1279,10 @@ def retrain(
         Codes of checks that should only warn if they fail.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
+    report_by : Iterable[str]
+        Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_unit : str | None
+        What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0
         What the treatment costs in the outcome's units, or each arm: a number or a column.
     must_treat : str | None

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from earl_spark.checks.base import result
 from earl_spark.config.settings import Settings
-from earl_spark.core.inference.intervals import Estimate
+from earl_spark.core.inference.intervals import DETECTABLE, Estimate
 from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, FollowUpSums
 from earl_spark.results.checks import CheckResult
@@ -19,8 +19,6 @@ _NEGLIGIBLE_SHARE = 0.01
 _TOO_FEW_EVENTS, _FEW_EVENTS = 5, 10
 # Of even size, in each arm. Three have this many even if they differ a little.
 _FEWEST_CLUSTERS = 2.5
-# An effect of this many standard errors is found four times in five.
-_DETECTABLE = 2.8
 # OHDSI's limit for the least detectable risk ratio.
 _LARGEST_RATIO = 10
 # An arm with more patients than this is likely to show its own tail, for which its interval then allows.
@@ -85,7 +83,7 @@ def check_power(
             "extreme values, and look different by luck. Use more patients, or group that arm or filter it out."
         )
         return result("power", "fail", message, [settings.outcome])
-    detectable = _DETECTABLE * effect.se
+    detectable = DETECTABLE * effect.se
     mean, variance = weights.counts.mean_and_variance(population)
     risk = weights.origin + mean
     if detectable**2 > variance:

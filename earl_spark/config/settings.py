@@ -34,6 +34,7 @@ CHECK_CODES = (
     "power",
     "followers",
 )
+_DESCRIBED_IF_SET = "cluster followed negative_controls waive resume missing_values arms stages report_by outcome_unit"
 
 
 class Gates(Section):
@@ -114,6 +115,12 @@ class Settings(Section):
     negative_controls: Names = Field(default=(), description="Outcomes that the treatment cannot cause.")
     waive: Names = Field(default=(), description="Codes of checks that should only warn if they fail.")
     by: Names = Field(default=(), description="Each combination of these columns gets a rule of its own.")
+    report_by: Names = Field(
+        default=(), description="Columns by which the report gives who is treated and the gain. No model sees them."
+    )
+    outcome_unit: Text | None = Field(
+        default=None, description="What the report calls the outcome's unit, or the time's, such as dollars or months."
+    )
     treatment_cost: AmountByArm = Field(
         default=0.0, description="What the treatment costs in the outcome's units, or each arm: a number or a column."
     )
@@ -354,7 +361,7 @@ class Settings(Section):
         for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
             for name in rule.undescribed:
                 del dumped[name]
-        for name in ("cluster", "followed", "negative_controls", "waive", "resume", "missing_values", "arms", "stages"):
+        for name in _DESCRIBED_IF_SET.split():
             if not described[name]:
                 del described[name]
         if self.event_label is None:

@@ -92,6 +92,13 @@ def rows_by_value(values: Array) -> Iterator[tuple[int, Array]]:
         yield value, order[run]
 
 
+def rows_by_column_and_value(values: Array | None) -> Iterator[tuple[tuple[int, int], Array]]:
+    """As `rows_by_value` for each column of `values` (n, columns), keyed by the column and the value."""
+    for column, of_column in enumerate(() if values is None else values.T):
+        for value, rows in rows_by_value(of_column):
+            yield (column, value), rows
+
+
 def strides(rows: int, stride: int) -> Iterator[slice]:
     """Cuts rows into consecutive parts of this size."""
     return (slice(start, start + stride) for start in range(0, rows, stride))

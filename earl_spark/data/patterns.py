@@ -18,7 +18,7 @@ from earl_spark.data.names import name_key, respelled
 from earl_spark.data.roles import columns_in
 from earl_spark.errors import InputError, Problem, listing, refuse, suggest
 
-_COLUMN_LISTS = ("negative_controls", "covariates", "rule_covariates", "by", "categorical", "trusted")
+_COLUMN_LISTS = ("negative_controls", "covariates", "rule_covariates", "by", "report_by", "categorical", "trusted")
 _TERM_LISTS = ("terms", "treatment_terms")
 _FACTOR = re.compile(r"(?P<name>.+?)(?P<power>\s*\^\s*[1-9])?")
 
@@ -65,6 +65,8 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
     if settings.rule_covariates is not None:
         changes["rule_covariates"] = for_rule = expander.expand("rule_covariates", settings.rule_covariates, baseline)
         used += for_rule
+    changes["report_by"] = reported = expander.expand("report_by", settings.report_by, among=baseline)
+    used += reported
     for setting in ("categorical", "trusted"):
         changes[setting] = expander.expand(setting, getattr(settings, setting), among=used)
     for setting in ("propensity", "outcome_model"):

@@ -5,7 +5,7 @@ Records are an Arrow table with these columns:
     number:NAME, label:NAME   each of the user's columns, as its roles need it
     codes:NAME                a column of code lists, as `CodeLists.to_arrow` gives it
     cluster                   a hash that decides the fold: of the id, or without one, of the covariates
-    key                       a hash of all that the row holds, but for what only the checks and errors use
+    key                       a hash of all that the row holds, but for what only the checks, the report and errors use
     content                   a hash of that too, if there is any
     reason                    the Reason by which eligibility decides the row, if it does
     complete                  False where `missing: drop` leaves the row out
@@ -52,17 +52,18 @@ def block_rows(columns: int, codes_in_a_row: float = 0) -> int:
 
 
 class _RowHashes:
-    """Two running hashes (n,): of the covariates, and of the other columns."""
+    """Two running hashes (n,): of the covariates, and of the other columns that an estimate depends on."""
 
     def __init__(self, roles: Roles, size: int) -> None:
         self._covariate_names = {*roles.covariates, *roles.by}
+        self._only_reported = roles.only_reported
         self.of_covariates = np.zeros(size, np.uint64)
         self.of_others = np.zeros(size, np.uint64)
 
     def add(self, name: str, words: Array) -> None:
         if name in self._covariate_names:
             self.of_covariates = mix(self.of_covariates ^ words)
-        else:
+        elif name not in self._only_reported:
             self.of_others = mix(self.of_others ^ words)
 
 

@@ -39,6 +39,7 @@ class Roles:
     `covariates` are those of the nuisances and the rule together, and then the `flags`. The `categories` among them
     and in `by` become indicators. Those that the user or the source declared so are labels, whatever they look like.
     `numbers`, `labels` and `code_lists` say how columns are read, and one column can be in both of the first two.
+    Some of `report_by` are `only_reported`: nothing else reads them in either way.
     """
 
     kinds: dict[str, Kind]
@@ -58,6 +59,8 @@ class Roles:
     conditions: tuple[Condition, ...]
     follow_up: FollowUp | None
     arm_count: int
+    report_by: tuple[str, ...] = ()
+    only_reported: frozenset[str] = frozenset()
     is_later_stage: bool = False
 
     @property
@@ -86,6 +89,7 @@ def request_for(settings: Settings) -> Request:
     columns["covariates"] = settings.covariates
     columns["rule_covariates"] = settings.rule_covariates or ()
     columns["by"] = settings.by
+    columns["report_by"] = settings.report_by
     columns["negative_controls"] = settings.negative_controls
 
     as_text = {*columns.get("id", ()), *settings.categorical, *settings.by}
@@ -136,7 +140,8 @@ def missing_values_of(settings: Settings) -> MissingValues:
 
 def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collection[str] = ()) -> Roles:
     """Refuses a column whose type or other roles do not go with a role. The source `declared` some to be labels."""
-    categorical = frozenset(settings.categorical) | (frozenset(declared) & frozenset(_covariates(settings)))
+    may_be_labels = frozenset([*_covariates(settings), *settings.report_by])
+    categorical = frozenset(settings.categorical) | (frozenset(declared) & may_be_labels)
     conditions = conditions_of(settings)
     if settings.period is not None:
         kinds = kinds | {settings.outcome: "real"}
@@ -164,6 +169,10 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
         numbers.append(event.name)
         if event.is_read_as_labels(kinds[event.name]):
             labels.append(event.name)
+    numbers += [*_amounts(settings).values(), *flags, *settings.negative_controls]
+    only_reported = [name for name in settings.report_by if name not in (*numbers, *labels)]
+    for name in only_reported:
+        (labels if name in categorical or kinds[name] not in NUMERIC else numbers).append(name)
     return Roles(
         kinds=kinds | dict.fromkeys(flags, "boolean"),
         id=settings.id,
@@ -175,13 +184,15 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
         by=distinct(*settings.by),
         treatment=settings.treatment,
         outcome=settings.outcome,
-        numbers=distinct(*numbers, *_amounts(settings).values(), *flags, *settings.negative_controls),
+        numbers=distinct(*numbers),
         labels=distinct(*labels),
         code_lists=tuple(code_lists),
         drop_incomplete=settings.missing == "drop",
         conditions=conditions,
         follow_up=follow_up,
         arm_count=max(len(settings.arms), 2),
+        report_by=distinct(*settings.report_by),
+        only_reported=frozenset(only_reported),
     )
 
 
@@ -230,7 +241,7 @@ def _as_role(setting: str) -> str:
 
 def _unused_names(settings: Settings) -> Iterator[Problem]:
     covariates = _covariates(settings)
-    used = {*covariates, *settings.by, settings.treatment, settings.id, settings.cluster}
+    used = {*covariates, *settings.by, *settings.report_by, settings.treatment, settings.id, settings.cluster}
     for setting, names in {"categorical": settings.categorical, "trusted": settings.trusted}.items():
         for name in names:
             if name not in used:
@@ -241,7 +252,7 @@ def _unused_names(settings: Settings) -> Iterator[Problem]:
 
 
 def _unreadable(settings: Settings, kinds: Mapping[str, Kind], categorical: frozenset[str]) -> Iterator[Problem]:
-    measured = {*_covariates(settings), settings.outcome} - categorical
+    measured = {*_covariates(settings), *settings.report_by, settings.outcome} - categorical
     amounts = {*_amounts(settings).values(), *settings.negative_controls}
     time = None if settings.time is None else settings.outcome
     by_setting = request_for(settings).columns

@@ -28,6 +28,31 @@ class CurvePoint(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Fifth(Record):
+    """Tied scores stay together, so the `share` of the rows with a choice need not be a fifth."""
+
+    share: Shared[float | None]
+    benefit: Shared[Estimate | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranking(Record):
+    """The `fifths` of the held-out score, from the lowest, and the `trend`: the rise in benefit for each."""
+
+    fifths: Shared[list[Fifth]]
+    trend: Shared[Estimate]
+    p_value: Shared[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreatingAlike(Record):
+    """The `gain` over care as observed of the treatment, or the sequence, that the verdict would give to everyone."""
+
+    gain: Shared[Estimate]
+    n_changed: SharedCount
+
+
+@dataclass(frozen=True, kw_only=True)
 class ArmValue(Record):
     """The `value` of giving this arm to all who may get it, the rule's `gain` over that, and how robust that gain is.
 
@@ -59,11 +84,13 @@ class Evaluation(Record):
 
     `withheld_by` holds the codes of failed checks. A summary stored by an earlier release has no `verdict`.
     `forms` has the gain over treating nobody of each form that was tried, or with several arms, over care as observed.
-    It has `arms` if the settings list them, and `sequences` if it is of several stages.
+    It has `arms` if the settings list them, and `sequences` if it is of several stages. A rule that gives one arm to
+    all the rows with a choice `gives_only` that.
     """
 
     share_treated: Shared[float | None]
     recommended_by_observed: Shared[dict[str, dict[str, int]] | None]
+    gives_only: Shared[Omittable[LabelValue | None]] = None
     aipw: Shared[Inline[Estimates]]
     ipw: Shared[Estimates]
     crude_difference: Shared[Estimate | None]
@@ -78,19 +105,19 @@ class Evaluation(Record):
     forms: Shared[Omittable[dict[str, Estimate | None] | None]] = None
     cost_of_brevity: Shared[Omittable[Estimate | None]] = None
     gain_curve: Shared[Omittable[list[CurvePoint] | None]] = None
+    ranking: Shared[Omittable[Ranking | None]] = None
+    treating_alike: Shared[Omittable[TreatingAlike | None]] = None
 
     @property
     def has_several_arms(self) -> bool:
         return len(self.arms or []) > 2
 
     @property
-    def share_changed(self) -> float | None:
-        """Of the rows, those that would get another arm than they did."""
+    def n_changed(self) -> int | None:
+        """The rows that would get another arm than they did."""
         if (counts := self.recommended_by_observed) is None:
             return None
-        return 1 - sum(counts[arm][arm] for arm in counts) / sum(
-            sum(would_get.values()) for would_get in counts.values()
-        )
+        return sum(rows for got in counts for would_get, rows in counts[got].items() if would_get != got)
 
     @property
     def least_sure_effect(self) -> Estimate | None:
@@ -188,10 +215,11 @@ class Group(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class TermScale(Record):
-    """A term's standard deviation, and whether it is a yes-or-no indicator."""
+    """A term's standard deviation, and whether it is a yes-or-no indicator. Any other has a `mean`."""
 
     sd: float
     indicator: bool
+    mean: Omittable[float | None] = None
 
 
 @dataclass(frozen=True, kw_only=True)

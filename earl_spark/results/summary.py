@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from earl_spark.config.cohort import TIME
 from earl_spark.data.labels import LabelValue
 from earl_spark.errors import Problem
 from earl_spark.results.checks import CheckResult, NegativeControl
@@ -13,6 +14,7 @@ from earl_spark.results.commands import Comparison, Decision, EvaluatedRule, Ret
 from earl_spark.results.diagnostics import Data, Diagnostics, NuisanceFits
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale, TrainedOnly
 from earl_spark.results.record import Inline, JsonDict, Omittable, Record, Shared, SharedCount, from_dict
+from earl_spark.results.review import Review
 
 FORMAT = 2
 """That of a run with several arms or stages. Any other keeps format 1, which every release can read."""
@@ -38,6 +40,7 @@ class Question:
     keep_usual_below: float | None
     kernel: str
     max_share: float | None
+    unit: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +90,7 @@ class Summary(Record):
     checks: Shared[Omittable[list[CheckResult] | None]] = None
     negative_controls: Shared[Omittable[list[NegativeControl] | None]] = None
     groups: Shared[list[Group]] = field(default_factory=list)
+    review: Shared[Omittable[Review | None]] = None
     learned: Shared[Inline[TrainedOnly | None]] = None
     stages: Shared[Omittable[list[StageSummary] | None]] = None
     evaluated: Shared[Omittable[EvaluatedRule | None]] = None
@@ -108,6 +112,11 @@ class Summary(Record):
     def combined(self) -> Evaluation | None:
         """With `by`: the value where each row follows its own subpopulation's rule."""
         return None if self.learned is None else self.learned.combined
+
+    @property
+    def delivered(self) -> Evaluation:
+        """Of the rule as scoring applies it."""
+        return self.combined or self.whole.evaluation
 
     @property
     def failed_checks(self) -> list[str]:
@@ -138,6 +147,7 @@ class Summary(Record):
             keep_usual_below=settings["keep_usual_below"],
             kernel=settings["rule"]["kernel"],
             max_share=settings["rule"]["max_share"],
+            unit=settings.get("outcome_unit") or ("days" if _counts_days(settings) else None),
         )
 
     @property
@@ -161,6 +171,7 @@ class Summary(Record):
             negative_controls=stage.negative_controls,
             groups=stage.groups,
             learned=stage.learned,
+            review=None,
             stages=None,
             cohort=None,
             comparison=None,
@@ -186,6 +197,11 @@ class Unchanged(Record):
     warnings: list[Problem] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
     retrain: Decision
+
+
+def _counts_days(settings: JsonDict) -> bool:
+    """A built cohort's time does, and so does one from a start to an end."""
+    return isinstance(settings["time"], dict) or (settings["time"] == TIME and "cohort" in settings)
 
 
 def stage_summary(summary: Summary, number: int, when: str | None, followers: float | None) -> StageSummary:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,17 +11,22 @@ from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, eligible
 from earl_spark.core.blocks import Sums, rows_by_value
 from earl_spark.core.design import Array
+from earl_spark.core.inference.fifths import FifthSums
 from earl_spark.core.inference.intervals import Choice
 from earl_spark.core.inference.paired import PairSums, differences, following, pair_sums, usual_care
 from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.encoding import POOLED
-from earl_spark.results.groups import CurvePoint, Evaluation, Group
+from earl_spark.results.groups import CurvePoint, Evaluation
+from earl_spark.results.review import Subgroup
 from earl_spark.rules.forms.base import scores_of_all
+from earl_spark.steps.alike import AlikeSums, with_treating_alike
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
+from earl_spark.steps.ranking import Ranker, describe_ranking, ranking_sums
 from earl_spark.steps.rules import FittedRules
 from earl_spark.steps.scorer import Scorer, choice_by
+from earl_spark.steps.subgroups import SubgroupKey, SubgroupSums, describe_subgroups, subgroup_sums
 from earl_spark.steps.values import as_learned, describe_value, describe_without_estimates
 from earl_spark.steps.valuing import Decided, sum_over_clusters
 from earl_spark.steps.weighing import WeightedRows
@@ -39,10 +45,22 @@ class _PopulationSums(Sums):
     and of the `curve` are over treating nobody, or with several arms, over care as observed."""
 
     value: ValueSums
-    brevity: PairSums | None
-    against_lottery: PairSums | None
-    forms: PairSums | None
+    brevity: PairSums | None = None
+    against_lottery: PairSums | None = None
+    forms: PairSums | None = None
     curve: PairSums | None = None
+    fifths: FifthSums | None = None
+    alike: AlikeSums | None = None
+    subgroups: dict[SubgroupKey, SubgroupSums] | None = None
+
+
+@dataclass(frozen=True)
+class Valued:
+    """The `evaluations` and `arm_sizes` are by population. The `subgroups` are under the rule as scoring applies it."""
+
+    evaluations: dict[int, Evaluation]
+    arm_sizes: dict[int, ArmSizes]
+    subgroups: dict[SubgroupKey, Subgroup]
 
 
 @dataclass(frozen=True)
@@ -58,6 +76,7 @@ class _Pass:
     full: Scorer | None
     forms: dict[str, Scorer]
     curve_cuts: Array
+    ranker: Ranker
     lottery_chances: Array | None
     has_subpopulations: bool
     origin: float
@@ -82,14 +101,22 @@ class _Pass:
             choices[f"point {point}"] = Choice(held_out > cuts[held_out_fold], delivered > cuts[-1]).within(
                 block.forced
             )
-        return choices
+        return choices | self.ranker.choices(block, scores[""], held_out_fold)
 
     def summarize(self, block: Decided) -> dict[int, _PopulationSums]:
         points = [f"point {point}" for point in range(len(self.curve_cuts))]
         curve = self._over_baseline(block, points) if points else None
-        sums = {POOLED: replace(self._sums(block, "pooled", POOLED), curve=curve)}
+        delivered = block.choices["tailored" if self.has_subpopulations else "pooled"]
+        whole = replace(
+            self._sums(block, "pooled", POOLED),
+            curve=curve,
+            fifths=ranking_sums(block, self.clustered),
+            alike=AlikeSums.of(block.rows, self.merits, self.clustered),
+            subgroups=subgroup_sums(block.rows, delivered, self.clustered),
+        )
+        sums = {POOLED: whole}
         if self.has_subpopulations:
-            sums[COMBINED] = self._sums(block, "tailored", block.rows.subpopulation)
+            sums[COMBINED] = replace(self._sums(block, "tailored", block.rows.subpopulation), alike=whole.alike)
             for subpopulation, rows in rows_by_value(block.rows.subpopulation):
                 sums[subpopulation] = self._sums(block[rows], "tailored", subpopulation)
         return sums
@@ -113,9 +140,7 @@ class _Pass:
         return pair_sums(rows, [(block.policy(name), baseline) for name in names], self.clustered)
 
 
-def evaluate_rules(
-    weights: Weights, rules: FittedRules, full: FittedRules | None, settings: Settings
-) -> tuple[dict[int, Evaluation], dict[int, ArmSizes]]:
+def evaluate_rules(weights: Weights, rules: FittedRules, full: FittedRules | None, settings: Settings) -> Valued:
     """For each population, and for COMBINED. `full` is the rule that a short one is measured against."""
     cap = rules.settings.max_share
     job = _Pass(
@@ -123,6 +148,7 @@ def evaluate_rules(
         full=None if full is None else full.scorer,
         forms={form: Scorer.of(fits, rules.folds) for form, fits in rules.candidates.items()},
         curve_cuts=_curve_cuts(weights.sample, rules.scorer),
+        ranker=Ranker.of(weights.sample, rules.scorer),
         lottery_chances=None if cap is None else lottery_chances(weights, cap),
         has_subpopulations=len(weights.sizes) > 1,
         origin=weights.origin,
@@ -130,22 +156,34 @@ def evaluate_rules(
         merits=weights.merits,
     )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
-    evaluations = {population: _describe(sums[population], population, weights, rules, settings) for population in sums}
-    return evaluations, {population: sums[population].value.arm_sizes for population in sums}
-
-
-def evaluate_incumbent(weights: Weights, settings: Settings) -> tuple[Group, ArmSizes]:
-    """In the whole population."""
-
-    origin, clustered, merits = weights.origin, weights.clustered, weights.merits
-    sums = sum_over_clusters(
-        weights,
-        decide=lambda block: {"incumbent": block.incumbent_choice()},
-        summarize=lambda block: value_sums(block.rows, block.choices["incumbent"], origin, clustered, merits),
+    return Valued(
+        evaluations={number: _describe(sums[number], number, weights, rules, settings) for number in sums},
+        arm_sizes={number: sums[number].value.arm_sizes for number in sums},
+        subgroups=describe_subgroups(sums[POOLED].subgroups or {}, weights, settings, is_learned=True),
     )
-    evaluation = describe_value(sums, weights, settings)
-    whole = Group(group={}, n=int(weights.sizes[POOLED]), n_treated=weights.treated_rows(POOLED), evaluation=evaluation)
-    return whole, sums.arm_sizes
+
+
+def evaluate_incumbent(weights: Weights, settings: Settings) -> Valued:
+    """In the whole population."""
+    summarize = partial(_incumbent_sums, origin=weights.origin, clustered=weights.clustered, merits=weights.merits)
+    sums = sum_over_clusters(weights, lambda block: {"incumbent": block.incumbent_choice()}, summarize)
+    assert sums.alike is not None
+    evaluation = describe_value(sums.value, weights, settings)
+    return Valued(
+        evaluations={POOLED: with_treating_alike(evaluation, sums.alike, weights.encoding, settings)},
+        arm_sizes={POOLED: sums.value.arm_sizes},
+        subgroups=describe_subgroups(sums.subgroups or {}, weights, settings, is_learned=False),
+    )
+
+
+def _incumbent_sums(block: Decided, origin: float, clustered: bool, merits: Array | None) -> _PopulationSums:
+    rows = block.rows
+    choice = block.choices["incumbent"].within(rows.forced)
+    return _PopulationSums(
+        value=value_sums(rows, choice, origin, clustered, merits),
+        alike=AlikeSums.of(rows, merits, clustered),
+        subgroups=subgroup_sums(rows, choice, clustered),
+    )
 
 
 def _curve_cuts(sample: WeightedRows, scorer: Scorer) -> Array:
@@ -187,4 +225,8 @@ def _describe(
     if sums.curve is not None:
         curve = [CurvePoint(gain=point.gain, share=point.share) for point in differences(sums.curve, sign, folds)]
         evaluation = replace(evaluation, gain_curve=curve)
+    if sums.fifths is not None:
+        evaluation = replace(evaluation, ranking=describe_ranking(sums.fifths, settings))
+    if sums.alike is not None:
+        evaluation = with_treating_alike(evaluation, sums.alike, weights.encoding, settings)
     return evaluation

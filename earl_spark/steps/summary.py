@@ -52,16 +52,16 @@ def describe_groups(
 
 
 def describe_terms(cohort: Cohort, settings: Settings) -> dict[str, TermScale]:
-    amounts = set()
+    means = {}
     for feature in cohort.encoding.features_of(settings.rule_columns):
         if isinstance(feature, Number):
             spread = cohort.profile.numbers[feature.name]
             is_yes_or_no = (spread.low, spread.high) == (0, 1) and cohort.encoding.roles.kinds[feature.name] != "real"
             if not is_yes_or_no:
-                amounts.add(feature.name)
+                means[feature.name] = feature.fill
     names = term_names(cohort.encoding.features_of(settings.rule_columns))
     _, *deviations = zip(names, cohort.encoding.scaling(settings.rule_columns).scale.tolist(), strict=True)
-    return {name: TermScale(sd=deviation, indicator=name not in amounts) for name, deviation in deviations}
+    return {name: TermScale(sd=sd, indicator=name not in means, mean=means.get(name)) for name, sd in deviations}
 
 
 def group_labels(cohort: Cohort, key: tuple[Level, ...]) -> dict[str, LabelValue | None]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import ARM_NAMES, CONTROL, TREATED
 from earl_spark.core.inference.intervals import Estimate
@@ -103,6 +105,7 @@ def _described(sums: ValueSums, aipw: Values, ipw: Values, encoding: Encoding) -
     return Evaluation(
         share_treated=sums.share_recommended(TREATED) if sums.arm_count == 2 else None,
         recommended_by_observed=switches,
+        gives_only=encoding.arm_labels[sums.chosen.argmax()] if np.count_nonzero(sums.chosen) == 1 else None,
         aipw=_named(aipw),
         ipw=_named(ipw),
         crude_difference=None,

@@ -55,7 +55,7 @@ def rule_warnings(summary: Summary, settings: Settings) -> Iterator[Problem]:
         remedy = "Raise the smallest of rule.lambdas" if rule.relaxed else "Use fewer rule_covariates"
         message = f"The solver stopped short of the optimum for {unconverged:,} of the rules. {remedy}."
         yield Problem("not_converged", None, message)
-    share_treated = (summary.combined or summary.whole.evaluation).share_treated or 0
+    share_treated = summary.delivered.share_treated or 0
     if rule.max_share is not None and share_treated > rule.max_share + _CAP_SLACK:
         message = (
             f"The rule treats {share_treated:.0%} of the cohort, above max_share: patients who must be treated, or "

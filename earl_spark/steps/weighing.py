@@ -19,12 +19,14 @@ from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.data.eligibility import Reason
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import array, units
+from earl_spark.data.subgroups import Grouping, subgroups_of
 from earl_spark.steps.augmenting import Augmenting, net_of_cost, within_labels
 from earl_spark.steps.controls import ControlModels
 from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
 from earl_spark.steps.nuisances import Nuisances, Predictions
+from earl_spark.steps.observing import ObservedSums, Observing
 from earl_spark.steps.reach import Reach
 from earl_spark.steps.weights_table import by_name, weights_table
 
@@ -68,8 +70,8 @@ class WeightedRows(EvaluationRows):
 
 @dataclass(frozen=True)
 class BlockReport(Sums):
-    """`unusable` rows have no finite score, and a block with any has no `evidence` or `ranking`. `reasons` counts by
-    Reason."""
+    """`unusable` rows have no finite score, and a block with any has no `evidence`, `ranking` or `observed`.
+    `reasons` counts by Reason."""
 
     unusable: int
     counts: PopulationCounts
@@ -77,13 +79,15 @@ class BlockReport(Sums):
     sample: list[WeightedRows]
     evidence: Evidence | None
     ranking: RankingSums | None
+    observed: ObservedSums | None
 
 
 @dataclass(frozen=True)
 class Weighing:
     """`sample_rate` is the share of rows that go back to the driver. `stored_as` is the type of the stored design.
 
-    Unless it `fills_table`, the weights table has no rows. A sequence of stages makes one of its own.
+    Unless it `fills_table`, the weights table has no rows. A sequence of stages makes one of its own. A later stage
+    has no `observing`, and no `groupings`.
     """
 
     encoding: Encoding
@@ -92,6 +96,8 @@ class Weighing:
     controls: ControlModels | None
     diagnosing: Diagnosing
     counting: Counting
+    observing: Observing | None
+    groupings: tuple[Grouping, ...]
     is_binary: bool
     rule_columns: Array
     tuning_folds: TuningFolds
@@ -122,10 +128,12 @@ class Weighing:
             is_usable &= np.isfinite(np.asarray(rows.split_aipw_scores)).all(axis=(1, 2))
 
         is_sampled = rows.draw < self.sample_rate
-        evidence = ranking = None
+        evidence = ranking = observed = None
         if is_usable.all():
             evidence = self.diagnosing.gather(patients, predictions, augmenting.propensities, is_sampled)
             ranking = RankingSums.of(rows)
+            if self.observing is not None:
+                observed = self.observing.gather(records, patients, augmenting.propensities)
         report = BlockReport(
             unusable=int(np.count_nonzero(~is_usable)),
             counts=self.counting.count(records, patients, rows, rows.tuning_fold),
@@ -133,6 +141,7 @@ class Weighing:
             sample=[rows[is_sampled]],
             evidence=evidence,
             ranking=ranking,
+            observed=observed,
         )
         by_prefix = {
             "propensity": augmenting.propensities,
@@ -177,6 +186,7 @@ class Weighing:
             reach=augmenting.reach,
             noise=implied_variance(expected) if self.is_binary else None,
             controls=None,
+            subgroups=subgroups_of(records, self.groupings),
             x=patients.x.select(self.rule_columns),
             tuning_fold=self.tuning_folds.assign(patients.cluster).astype(np.int8),
             fold=assign_folds(patients.cluster, self.folds, self.seed).astype(np.int8),

@@ -20,6 +20,7 @@ from earl_spark.core.hashing import Draw
 from earl_spark.core.policy.folds import TuningFolds
 from earl_spark.data.eligibility import REASONS_IN_TRAINING
 from earl_spark.data.encoding import POOLED, Encoding
+from earl_spark.data.subgroups import groupings
 from earl_spark.engines.base import Blocks, WeightColumns, itself
 from earl_spark.errors import InputError
 from earl_spark.results.diagnostics import Diagnostics
@@ -29,6 +30,7 @@ from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.learners import flexible_inputs
 from earl_spark.steps.nuisances import Nuisances
+from earl_spark.steps.observing import ObservedSums, Observing
 from earl_spark.steps.weighing import BlockReport, Weighing, WeightedRows, with_design_as
 from earl_spark.steps.weights_table import weight_columns
 
@@ -71,6 +73,7 @@ class Weights:
     is_net_of_cost: bool
     merits: Array | None
     evidence: Evidence
+    observed: ObservedSums | None
     diagnostics: Diagnostics
     views: list[View]
     weighing: Weighing
@@ -108,6 +111,7 @@ def tuning_folds(settings: Settings) -> TuningFolds:
 def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> Weights:
     encoding = cohort.encoding
     diagnosing = Diagnosing(encoding, flexible_inputs(cohort, settings), _origin(cohort, settings))
+    is_reviewed = not encoding.roles.is_later_stage
     weighing = Weighing(
         encoding=encoding,
         nuisances=nuisances,
@@ -115,6 +119,8 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         controls=fit_controls(cohort, settings),
         diagnosing=diagnosing,
         counting=Counting(encoding, tuning_folds(settings).count, diagnosing.origin),
+        observing=Observing.of(cohort, settings) if is_reviewed else None,
+        groupings=groupings(cohort.profile, encoding.roles) if is_reviewed else (),
         is_binary=cohort.profile.outcome_is_binary,
         rule_columns=encoding.design_columns(settings.rule_columns),
         tuning_folds=tuning_folds(settings),
@@ -146,6 +152,7 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
         is_net_of_cost=bool(settings.treatment_cost) or cohort.has_later_costs,
         merits=None if report.ranking is None else report.ranking.merits(settings.sign),
         evidence=report.evidence,
+        observed=report.observed,
         diagnostics=diagnosing.describe(report.evidence, settings),
         views=[View(weighing.tuning_folds.held_out_folds)],
         weighing=weighing,

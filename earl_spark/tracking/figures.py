@@ -80,7 +80,8 @@ def _diagnostic_numbers(diagnostics: Diagnostics) -> dict[str, float]:
 def _evaluation_numbers(record: Group | Evaluation, evaluation: Evaluation) -> dict[str, float]:
     """Of a `record` that holds this evaluation. Arms and sequences are told by their order, from 1."""
     content = to_dict(record)
-    content.pop("best_arm", None)
+    for label in ("best_arm", "gives_only"):
+        content.pop(label, None)
     if evaluation.has_several_arms:
         del content["recommended_by_observed"]
     for name in ("arms", "sequences"):

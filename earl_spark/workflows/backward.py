@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,9 +17,12 @@ from earl_spark.data.records import array
 from earl_spark.data.stages import request_of_run
 from earl_spark.engines.base import Blocks, WeightColumns
 from earl_spark.io.diagnosis import naming_odd_rows
+from earl_spark.progress.forecast import Step
+from earl_spark.progress.tracker import begin
 from earl_spark.results.summary import Summary
 from earl_spark.steps.code_screening import screen_codes
 from earl_spark.steps.cohort import Cohort, noticing_changes
+from earl_spark.steps.comparison import method_name
 from earl_spark.steps.export import FittedStage
 from earl_spark.steps.incumbent import Incumbent, check_labels
 from earl_spark.steps.labels import list_labels, summarize_labels
@@ -38,8 +40,6 @@ from earl_spark.steps.weights import Weights, make_weights
 from earl_spark.steps.weights_table import weights_table
 from earl_spark.workflows.pipeline import Weighed, describe_weights, learn, screened, value_incumbent
 from earl_spark.workflows.run import Run
-
-log = logging.getLogger("earl_spark")
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class WorkedBack:
 
 def read_staged(run: Run, incumbent: Incumbent | None = None, rivals: Sequence[RuleSettings] = ()) -> StagedCohort:
     """Whatever any stage would refuse is refused here, before the long work."""
-    log.info("Reading and checking the cohort (%s engine)", run.engine.name)
+    begin(Step.READING, f"Reading and checking the cohort ({run.engine.name} engine)")
     with naming_odd_rows(run.data, request_of_run(run.settings).names):
         staged = read_stages(run.engine, run.data, run.settings, incumbent)
     run.closing.enter_context(noticing_changes(staged.stages[0].cohort))
@@ -105,7 +105,8 @@ def work_back(run: Run, staged: StagedCohort, plan: Plan) -> WorkedBack:
 
     worked: list[WorkedStage] = []
     for index in reversed(range(len(cohorts))):
-        log.info("Stage %d of %d", index + 1, len(cohorts))
+        rows = cohorts[index].profile.rows
+        begin(Step.NUISANCES, f"Stage {index + 1} of {len(cohorts)}: fitting the models for {rows:,} rows")
         with naming_stage(index):
             if losses is not None and losses.lost[index]:
                 corrected = correct_leg(blocks, losses, index)
@@ -143,8 +144,8 @@ class _StageWork:
         responses: list[ByRow] = [outcome_response]
         if cohort.has_later_stages:
             responses += [partial(policy_response, policy=policy) for policy in range(1, self.plan.rules + len(later))]
-        log.info("Fitting the nuisances of %s rows", f"{cohort.profile.rows:,}")
         nuisances = fit_nuisances(cohort, settings, responses)
+        begin(Step.WEIGHTS, "Computing the augmented weights")
         weights = make_weights(cohort, nuisances, settings)
         summary = check_weights(describe_weights(self.run, cohort, weights, nuisances), cohort, weights, settings)
         weighed = Weighed(cohort, weights, summary)
@@ -174,6 +175,7 @@ class _StageWork:
     def _rival(self, weighed: Weighed, nuisances: FittedNuisances, policy: int) -> FittedStage:
         """It is learned from what its own later rules would bring."""
         settings, rule = self.run.settings, self.plan.rivals[policy - 1]
+        begin(Step.RULES, f"Fitting {method_name(rule, among=[settings.rule])}")
         cohort, weights = self._following(weighed.cohort, policy), weighed.weights
         if cohort.has_later_stages:
             weights = make_weights(cohort, replace(nuisances, outcomes=nuisances.outcomes[policy:]), settings)
@@ -226,4 +228,4 @@ def _end(block: StagedBlock, carrying: Carrying, columns: WeightColumns) -> tupl
         for name, figure in zip(columns.figures, figures, strict=True)
     }
     fold = assign_folds(array(records, "cluster"), weighing.folds, weighing.seed)
-    return Ending.of(records, carried, weighing.encoding), weights_table(records, fold, by_name)
+    return Ending.of(records, carried, weighing), weights_table(records, fold, by_name)

@@ -20,7 +20,7 @@ from earl_spark.workflows.backward import read_staged
 from earl_spark.workflows.pipeline import read
 from earl_spark.workflows.run import Run, open_run
 
-_COLUMN_LISTS = ("covariates", "rule_covariates", "by", "categorical", "trusted")
+_COLUMN_LISTS = ("covariates", "rule_covariates", "by", "report_by", "categorical", "trusted")
 _LABELS_SHOWN = 4
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -10,12 +9,15 @@ from typing import Protocol
 from earl_spark.artifacts.run_folder import unfinished_runs, write_checkpoint
 from earl_spark.checks.verdicts import check_weights, give_verdicts
 from earl_spark.config.settings import Settings
+from earl_spark.core.inference.intervals import Choice
 from earl_spark.data.encoding import POOLED
 from earl_spark.data.roles import request_for
 from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem
 from earl_spark.io.diagnosis import naming_odd_rows
-from earl_spark.results.groups import TrainedOnly
+from earl_spark.progress.forecast import Step
+from earl_spark.progress.tracker import begin
+from earl_spark.results.groups import Group, TrainedOnly
 from earl_spark.results.summary import FORMAT, Summary, stage_summary
 from earl_spark.steps.censoring import complete_outcomes
 from earl_spark.steps.code_screening import screen_codes
@@ -26,15 +28,15 @@ from earl_spark.steps.incumbent import Incumbent, check_stages
 from earl_spark.steps.labels import list_labels, summarize_labels
 from earl_spark.steps.nuisances import Nuisances, fit_nuisances
 from earl_spark.steps.reuse import attach_weights, check_settings_match
+from earl_spark.steps.reviewing import describe_review
 from earl_spark.steps.rules import FittedRules, check_fitting, fit_rules, make_learners
 from earl_spark.steps.summary import describe_groups, describe_terms
 from earl_spark.steps.usual_care import keep_usual_care
 from earl_spark.steps.warnings import rule_warnings, weight_warnings
+from earl_spark.steps.weighing import WeightedRows
 from earl_spark.steps.weights import Weights, make_weights
 from earl_spark.version import __version__
 from earl_spark.workflows.run import Run
-
-log = logging.getLogger("earl_spark")
 
 
 class Studied(Protocol):
@@ -62,7 +64,7 @@ class Weighed:
 
 
 def read(run: Run, incumbent: Incumbent | None = None) -> Cohort:
-    log.info("Reading and checking the cohort (%s engine)", run.engine.name)
+    begin(Step.READING, f"Reading and checking the cohort ({run.engine.name} engine)")
     if incumbent is not None:
         check_stages(incumbent.rule, run.settings)
     with naming_odd_rows(run.data, request_for(run.settings).names):
@@ -87,7 +89,8 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
     if earlier is None and (earlier := _killed_run(run, cohort)) is not None:
         message = f"The weights of the unfinished run {earlier.run_dir} were used. It holds patients' rows: remove it."
         resumed.append(Problem("resumed", None, message))
-    log.info("%s the nuisances of %s rows", "Fitting" if earlier is None else "Reusing", f"{cohort.profile.rows:,}")
+    doing = "Fitting" if earlier is None else "Reusing"
+    begin(Step.NUISANCES, f"{doing} the models of treatment and outcome for {cohort.profile.rows:,} rows")
     cohort = list_labels(cohort, settings)
     # Stored predictions must be weighed as they were made, and an earlier release summarized no labels.
     if earlier is None or earlier.nuisances.summarized_labels:
@@ -99,7 +102,7 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
         nuisances = fit_nuisances(cohort, settings)
     else:
         cohort, nuisances = attach_weights(run.engine, cohort, earlier)
-    log.info("Computing the augmented weights")
+    begin(Step.WEIGHTS, "Computing the augmented weights")
     weights = make_weights(cohort, nuisances, settings)
     if run.folder is not None:
         run.engine.write_weights(weights.table, weights.columns, run.folder.staging / "weights")
@@ -157,29 +160,39 @@ def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
     """The rules, and the summary with their values."""
     settings = run.settings
     cohort, weights = weighed.cohort, weighed.weights
-    log.info("Tuning and fitting the rules")
+    begin(Step.RULES, "Tuning and fitting the rules")
     rules = fit_rules(cohort, weights, settings, settings.rule, run.engine.parallel)
     full = None
     if settings.rule.short:
         full = fit_rules(cohort, weights, settings, settings.rule.unshortened(), run.engine.parallel)
-    log.info("Estimating the value on held-out rows")
-    evaluations, arm_sizes = evaluate_rules(weights, rules, full, settings)
+    begin(Step.VALUE, "Estimating the value on held-out rows")
+    valued = evaluate_rules(weights, rules, full, settings)
     summary = replace(
         weighed.summary,
-        groups=describe_groups(cohort, weights, rules, evaluations, settings),
-        learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=evaluations.get(COMBINED)),
+        groups=describe_groups(cohort, weights, rules, valued.evaluations, settings),
+        review=describe_review(cohort, weights, rules.scorer.choice, valued.subgroups.values(), settings),
+        learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=valued.evaluations.get(COMBINED)),
     )
     summary = summary.warned([*rule_warnings(summary, settings), *form_warnings(cohort, weights, rules, settings)])
-    return rules, _with_sole_stage(give_verdicts(summary, weights, arm_sizes, settings), settings)
+    return rules, _with_sole_stage(give_verdicts(summary, weights, valued.arm_sizes, settings), settings)
 
 
 def value_incumbent(run: Run, weighed: Weighed) -> Summary:
     """In place of `learn`, for a cohort that was read with an incumbent."""
-    whole, arm_sizes = evaluate_incumbent(weighed.weights, run.settings)
-    summary = give_verdicts(
-        replace(weighed.summary, groups=[whole]), weighed.weights, {POOLED: arm_sizes}, run.settings
+    settings, weights = run.settings, weighed.weights
+    begin(Step.VALUE, "Estimating the rule's value")
+    valued = evaluate_incumbent(weights, settings)
+    size, treated = int(weights.sizes[POOLED]), weights.treated_rows(POOLED)
+    summary = replace(
+        weighed.summary,
+        groups=[Group(group={}, n=size, n_treated=treated, evaluation=valued.evaluations[POOLED])],
+        review=describe_review(weighed.cohort, weights, _incumbent_choice, valued.subgroups.values(), settings),
     )
-    return _with_sole_stage(summary, run.settings)
+    return _with_sole_stage(give_verdicts(summary, weights, valued.arm_sizes, settings), settings)
+
+
+def _incumbent_choice(block: WeightedRows) -> Choice:
+    return block.incumbent_choice().within(block.forced)
 
 
 def _with_sole_stage(summary: Summary, settings: Settings) -> Summary:

@@ -15,7 +15,7 @@ from earl_spark.results.groups import Evaluation, Group
 from earl_spark.results.summary import FORMAT, Summary, stage_summary
 from earl_spark.steps.export import FittedStage
 from earl_spark.steps.stages.carried import MOST_CONTINUATIONS
-from earl_spark.steps.stages.describing import Sequences, evaluate_sequences
+from earl_spark.steps.stages.describing import Sequences, evaluate_sequences, with_gains_of_sequence
 from earl_spark.steps.stages.followers import count_followers
 from earl_spark.steps.stages.reading import StagedCohort, of_stage
 from earl_spark.steps.stages.valuing import SequenceValuer
@@ -61,15 +61,17 @@ def follow_sequences(run: Run, staged: StagedCohort, plan: Plan) -> Sequenced:
     )
     fixed = Sequences(worked.sequences, plan.rules, [stage.weights.encoding for stage in worked.stages])
     by_population, by_rule = evaluate_sequences(valuer, fixed, range(len(first.summary.groups)))
+    most_arms = max(encoding.arm_count for encoding in fixed.encodings)
     if plan.learns:
-        most_arms = max(encoding.arm_count for encoding in fixed.encodings)
         by_population = {number: as_learned(each, most_arms, settings.sign) for number, each in by_population.items()}
         by_rule = [as_learned(each, most_arms, settings.sign) for each in by_rule]
     followers = count_followers(worked.endings)
 
+    review = first.summary.review
     summary = replace(
         first.summary,
         format=FORMAT,
+        review=review and with_gains_of_sequence(review, valuer, most_arms if plan.learns else 2),
         settings=settings.describe() | {"clip": first.summary.settings["clip"]},
         warnings=[*_warnings(worked, fixed), *sequence_warnings(followers.of_sequences)],
         checks=worst_of_stages([stage.summary.checks or [] for stage in worked.stages]),

@@ -13,6 +13,9 @@ from earl_spark.core.design import Array
 from earl_spark.core.inference.tails import ArmSizes, Tails
 from earl_spark.core.nuisance.base import as_observed
 
+DETECTABLE = 2.8
+"""An effect of this many standard errors is found four times in five."""
+
 
 @dataclass(frozen=True)
 class ControlRows(Columns):
@@ -29,6 +32,7 @@ class EvaluationRows(Columns):
     Where eligibility can rule out some of several arms, `allowed` (n, K) marks the others.
     `aipw_scores` tells of `reach`, which is None where it is 1 for all. `residual` is the outcome less its prediction.
     For a 0/1 outcome, `noise` is the variance that the prediction implies. The `controls` are the negative ones.
+    `subgroups` (n, columns) has each row's group in each column that is to be reported.
     """
 
     cluster: Array
@@ -44,6 +48,7 @@ class EvaluationRows(Columns):
     noise: Array | None
     controls: ControlRows | None
     allowed: Array | None = field(default=None, kw_only=True)
+    subgroups: Array | None = field(default=None, kw_only=True)
 
     @property
     def arm_count(self) -> int:
@@ -98,6 +103,10 @@ class Estimate:
 
     def __neg__(self) -> Estimate:
         return Estimate(-self.estimate, self.se, low=-self.high, high=-self.low)
+
+    def times(self, factor: float) -> Estimate:
+        """In other units. The `factor` is above 0."""
+        return Estimate(factor * self.estimate, factor * self.se, low=factor * self.low, high=factor * self.high)
 
     def as_best_of(self, arms: int, sign: float = 1.0) -> Estimate:
         """For a rule that was learned among so many arms. `sign` is −1 where a lower estimate is better.

@@ -69,6 +69,7 @@ class ValueSums(Sums):
     """The terms' `totals` (terms,), and the `products` (terms, terms) of their sums within clusters.
 
     `switches` (K, K) counts rows by the arm that they got, and then by the one that the delivered rule gives them.
+    `chosen` (K,) counts the rows with a choice by the latter.
     `ruled_out` (K,) counts those that may not get each of several arms, and `where_allowed` then has their effects.
     `powers` and `noise`, the least variance of a total, are by contrast.
     """
@@ -77,6 +78,7 @@ class ValueSums(Sums):
     totals: Array
     products: Array
     switches: Array
+    chosen: Array
     ruled_out: Array
     where_allowed: dict[Pair, PairSums] | None
     powers: PowerSums
@@ -137,6 +139,7 @@ def value_sums(
         totals=table.sum(axis=1),
         products=table @ table.T,
         switches=count_by((rows.arm, choice.delivered), (arms, arms)),
+        chosen=np.bincount(choice.delivered[rows.forced == FREE], minlength=arms),
         ruled_out=np.zeros(arms, int) if rows.allowed is None else (~rows.allowed).sum(axis=0),
         where_allowed=effect_sums(rows, _pairs(arms), clustered),
         powers=_powers(sums_of, arms),

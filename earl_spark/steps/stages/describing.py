@@ -11,7 +11,8 @@ from earl_spark.core.inference.paired import Difference
 from earl_spark.data.encoding import POOLED, Encoding
 from earl_spark.data.labels import LabelValue
 from earl_spark.results.checks import Verdict
-from earl_spark.results.groups import Estimates, Evaluation, FixedSequence
+from earl_spark.results.groups import Estimates, Evaluation, FixedSequence, TreatingAlike
+from earl_spark.results.review import Review
 from earl_spark.steps.stages.carried import Arms
 from earl_spark.steps.stages.valuing import NOTHING, OBSERVED, Pair, SequenceValuer
 from earl_spark.steps.values import beats_all
@@ -66,7 +67,23 @@ def evaluate_sequences(
         for rule, by_weighting in enumerate(valuer.by_weighting(fixed.rules))
     ]
     by_population = {each: _evaluation(gains[each], 0, fixed, best.get(each), valuer.sign) for each in populations}
-    return by_population | {POOLED: by_rule[0]}, by_rule
+    whole = by_rule[0]
+    if whole.best_sequence is not None:
+        (switch,) = valuer.gains({POOLED: [(best[POOLED], OBSERVED)]})[POOLED].values()
+        assert switch is not None
+        whole = replace(whole, treating_alike=TreatingAlike(gain=switch.gain, n_changed=None))
+    return by_population | {POOLED: whole}, by_rule
+
+
+def with_gains_of_sequence(review: Review, valuer: SequenceValuer, tied_arms: int) -> Review:
+    """The first stage's subgroups have that decision's gains alone. `tied_arms` is for `Estimate.as_best_of`."""
+    if not review.report_by:
+        return review
+    subgroups = [
+        replace(subgroup, gain=subgroup.gain and gain and gain.as_best_of(tied_arms), effect=None)
+        for subgroup, gain in zip(review.report_by, valuer.gains_by_subgroup().values(), strict=True)
+    ]
+    return replace(review, report_by=subgroups)
 
 
 def _clearly_best(valuer: SequenceValuer, fixed: Sequences, gains: dict[int, Gains]) -> dict[int, int]:

@@ -11,14 +11,16 @@ import numpy as np
 import pyarrow as pa
 
 from earl_spark.core.arms import FREE
-from earl_spark.core.blocks import Columns, rows_by_value, strides
+from earl_spark.core.blocks import Columns, rows_by_column_and_value, rows_by_value, strides
 from earl_spark.core.design import Array
 from earl_spark.core.inference.intervals import Estimate, EvaluationRows
 from earl_spark.core.inference.paired import Difference, PairSums, Policy, differences, pair_sums
-from earl_spark.data.encoding import POOLED, Encoding
+from earl_spark.data.encoding import POOLED
 from earl_spark.data.records import units
+from earl_spark.data.subgroups import subgroups_of
 from earl_spark.engines.base import Blocks
 from earl_spark.steps.stages.carried import Carried
+from earl_spark.steps.weighing import Weighing
 
 T = TypeVar("T")
 
@@ -33,18 +35,26 @@ _PAIRS_AT_ONCE = 12
 
 @dataclass(frozen=True)
 class Ending(Columns):
-    """All are (n,), but for what is `carried`. The `arm` is the first stage's."""
+    """All are (n,), but for what is `carried`, and the `subgroups` of report_by. The `arm` is the first stage's."""
 
     cluster: Array
     subpopulation: Array
     sample_weight: Array
     arm: Array
     carried: Carried
+    subgroups: Array | None
 
     @staticmethod
-    def of(records: pa.Table, carried: Carried, encoding: Encoding) -> Ending:
-        subpopulation = encoding.subpopulation_numbers(records)
-        return Ending(units(records), subpopulation, encoding.sample_weights(records), encoding.arms(records), carried)
+    def of(records: pa.Table, carried: Carried, weighing: Weighing) -> Ending:
+        encoding = weighing.encoding
+        return Ending(
+            cluster=units(records),
+            subpopulation=encoding.subpopulation_numbers(records),
+            sample_weight=encoding.sample_weights(records),
+            arm=encoding.arms(records),
+            carried=carried,
+            subgroups=subgroups_of(records, weighing.groupings),
+        )
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,14 @@ class SequenceValuer:
                 pair: self._turned(pair, each) for pair, each in zip(of_population, in_order, strict=True)
             }
         return gains
+
+    def gains_by_subgroup(self) -> dict[tuple[int, int], Estimate | None]:
+        """One pass, for the first rule's gain over care as observed. They are by column of report_by, and by group."""
+        sums = self.endings.sum(_Summing(self.arms, self.origin, self.clustered).by_subgroup)
+        return {
+            key: differences(each, self.sign, self.folds)[0].gain if each.clusters > 1 else None
+            for key, each in sorted(sums.items())
+        }
 
     def by_weighting(self, rules: int) -> list[Estimate | None]:
         """Each rule's value by normalized IPW. None if hardly anyone followed it."""
@@ -119,6 +137,10 @@ class _Summing:
         return {
             part.start: pair_sums(rows, policies[part], self.clustered) for part in strides(len(pairs), _PAIRS_AT_ONCE)
         }
+
+    def by_subgroup(self, ending: Ending) -> dict[tuple[int, int], PairSums]:
+        groups = rows_by_column_and_value(ending.subgroups)
+        return {key: self.gains(ending[members], [(0, OBSERVED)])[0] for key, members in groups}
 
     def by_weighting(self, ending: Ending, rules: int) -> dict[int, PairSums]:
         carried = ending.carried

@@ -1,0 +1,126 @@
+"""Who got each treatment and what happened to them, as the pass that makes the weights sums it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from earl_spark.config.settings import Settings
+from earl_spark.core.arms import FREE, indicators
+from earl_spark.core.blocks import Sums
+from earl_spark.core.design import Array
+from earl_spark.core.inference.aipw import inverse_propensity
+from earl_spark.core.inference.moments import MomentSums, widest_difference
+from earl_spark.core.inference.survival import ExitSums, TimeGrid
+from earl_spark.data.encoding import Encoding, Patients
+from earl_spark.data.records import numbers
+from earl_spark.data.roles import distinct
+from earl_spark.results.review import ArmOutcome, Characteristic, SurvivalPoint
+from earl_spark.steps.cohort import Cohort
+from earl_spark.steps.traits import Traits, finite
+
+_CURVE_POINTS = 60
+
+
+@dataclass(frozen=True)
+class ObservedSums(Sums):
+    """The traits by the arm `received`, and `weighted` among those who could have got any. So are the exits.
+
+    By arm (K,) it has the `events`, and the `total` and the `mass` of the outcomes that were seen, or of the times.
+    """
+
+    received: MomentSums
+    weighted: MomentSums
+    events: Array
+    total: Array
+    mass: Array
+    weighted_exits: ExitSums | None
+    counted_exits: ExitSums | None
+
+
+@dataclass(frozen=True)
+class Observing:
+    """`names` are those of all the covariates, of which the `traits` may list only some."""
+
+    encoding: Encoding
+    names: tuple[str, ...]
+    traits: Traits
+
+    @staticmethod
+    def of(cohort: Cohort, settings: Settings) -> Observing:
+        names = distinct(*settings.rule_columns, *settings.by, *settings.covariates)
+        return Observing(cohort.encoding, names, Traits.of(cohort, names, np.arange(cohort.encoding.width)))
+
+    def gather(self, records: pa.Table, patients: Patients, propensities: Array) -> ObservedSums:
+        """`propensities` (n, K) are clipped."""
+        encoding = self.encoding
+        arms = encoding.arm_count
+        members = indicators(patients.arm, arms).T
+        is_compared = (patients.forced == FREE) & encoding.labels.compared(patients.labels, arms).all(axis=1)
+        if patients.allowed is not None:
+            is_compared &= patients.allowed.all(axis=1)
+        weight = is_compared * patients.sample_weight * inverse_propensity(patients.arm, propensities)
+        had_event = encoding.had_event(records)
+        outcome = encoding.seen_outcomes(records)
+        weighted_exits = counted_exits = None
+        if (follow_up := encoding.roles.follow_up) is not None:
+            time, grid = numbers(records, encoding.roles.outcome), TimeGrid(follow_up.horizon)
+            outcome = np.minimum(time, follow_up.horizon)
+            weighted_exits = ExitSums.of(grid, patients.arm, arms, time, had_event, weight)
+            counted_exits = ExitSums.of(grid, patients.arm, arms, time, had_event, 1.0 * (weight > 0))
+        seen = patients.sample_weight * ~np.isnan(outcome)
+        return ObservedSums(
+            received=self.traits.sums(patients.x, members, patients.sample_weight),
+            weighted=self.traits.sums(patients.x, members & is_compared, weight),
+            events=np.bincount(patients.arm[had_event], minlength=arms),
+            total=np.bincount(patients.arm, seen * np.nan_to_num(outcome), arms),
+            mass=np.bincount(patients.arm, seen, arms),
+            weighted_exits=weighted_exits,
+            counted_exits=counted_exits,
+        )
+
+    def characteristics(self, sums: ObservedSums) -> list[Characteristic]:
+        """Both differences are in the deviations before weighting, so that only a change of the means shows."""
+        arms = list(self.encoding.listed_arms)
+        before, after = (self.traits.describe(each, self.encoding) for each in (sums.received, sums.weighted))
+        return [
+            Characteristic(
+                covariate=trait.covariate,
+                kind=trait.kind,
+                label=trait.label,
+                received=trait.moments(arms),
+                weighted=weighted.moments(arms),
+                difference_before=finite(widest_difference(trait.means[arms], trait.deviations[arms])),
+                difference_after=finite(widest_difference(weighted.means[arms], trait.deviations[arms])),
+            )
+            for trait, weighted in zip(before, after, strict=True)
+        ]
+
+    def outcomes(self, sums: ObservedSums, has_events: bool) -> list[ArmOutcome]:
+        return [
+            ArmOutcome(
+                arm=self.encoding.arm_labels[arm],
+                n=int(sums.received.rows[arm, 0]),
+                events=int(sums.events[arm]) if has_events else None,
+                mean=float(sums.total[arm] / sums.mass[arm]) if sums.mass[arm] else None,
+                survival=self._survival(sums, arm),
+            )
+            for arm in self.encoding.listed_arms
+        ]
+
+    def _survival(self, sums: ObservedSums, arm: int) -> list[SurvivalPoint] | None:
+        follow_up, counted = self.encoding.roles.follow_up, sums.counted_exits
+        if follow_up is None or counted is None or sums.weighted_exits is None:
+            return None
+        grid = TimeGrid(follow_up.horizon)
+        times = grid.even_times(_CURVE_POINTS)
+        event_free, events, left = sums.weighted_exits.event_free()[arm], counted.events[arm].cumsum(), counted.at_risk
+        return [
+            SurvivalPoint(
+                time=time, event_free=float(event_free[at]), events=round(events[at]), left=round(left[arm, at])
+            )
+            for time, at in zip(times.tolist(), grid.index(times), strict=True)
+            if left[arm, at]
+        ]
