@@ -20,6 +20,10 @@ from earl_spark.steps.scorer import Scorer
 from earl_spark.steps.valuing import Decided
 from earl_spark.steps.weighing import WeightedRows
 
+# A trend that is luck, up or down, is learned by every fold and so comes out as a rise. That doubles the misses of the
+# interval's lower end, as a choice among twice two arms would.
+_WAYS_TO_BE_LUCKY = 4
+
 
 @dataclass(frozen=True)
 class Ranker:
@@ -68,5 +72,5 @@ def describe_ranking(sums: FifthSums, settings: Settings) -> Ranking | None:
         Fifth(share=share, benefit=estimator.benefit(index) if is_estimable[index] else None)
         for index, share in enumerate(estimator.shares.tolist())
     ]
-    trend = estimator.trend(is_estimable)
+    trend = estimator.trend(is_estimable).as_best_of(_WAYS_TO_BE_LUCKY)
     return Ranking(fifths=fifths, trend=trend, p_value=float(2 * ndtr(-trend.z)))
