@@ -8,6 +8,8 @@ from enum import Enum, auto
 
 # A step that has outlasted its share is taken to need this much of its time so far again.
 _OVERRUN = 0.25
+# A quicker start, as on a small table, says little about the fitting that follows.
+LEAST_SECONDS = 3.0
 
 
 class Step(Enum):
@@ -54,8 +56,8 @@ class Forecast:
         self._since = now
 
     def seconds_left(self, now: float) -> float | None:
-        """None until a step has finished."""
-        if self._current is None or not self._finished_share:
+        """None until the finished steps have taken long enough to tell the pace."""
+        if self._current is None or self._finished_seconds < LEAST_SECONDS:
             return None
         spent, share = now - self._since, self._current.share
         pace = self._finished_seconds / self._finished_share

@@ -1,4 +1,4 @@
-"""The steps that a run will take, each with its usual share of the time. `benchmarks/progress.py` measures them."""
+"""The steps that a run will take, each with its usual share of the time."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from earl_spark.config.rule import AUTO, BOOSTED, TREE, RuleSettings
 from earl_spark.config.settings import Settings
 from earl_spark.progress.forecast import Planned, Step
 
-_READING, _NUISANCES, _WEIGHTS, _VALUE, _PUBLISHING = 15, 35, 15, 8, 5
+_READING, _NUISANCES, _WEIGHTS, _VALUE, _PUBLISHING = 20, 35, 20, 8, 5
+# The models of who is lost take about as long again.
+_WITH_LOSSES = 2
 _OF_A_LINEAR_RULE = 20
 _BY_FORM = {TREE: 20, BOOSTED: 50, AUTO: 90}
 # About as many methods as `compare` tries by default.
@@ -21,8 +23,10 @@ def plan_of_run(settings: Settings, learns: bool = True, compares: bool = False)
     plan = list(BUILDING_PLAN) if settings.cohort is not None else []
     plan.append(Planned(Step.READING, _READING))
     by_stage = [settings.of_stage(index) for index in reversed(range(len(settings.stages)))] or [settings]
+    may_lose_some = settings.time is not None or settings.missing_outcome == "reweight"
+    nuisances = _NUISANCES * (_WITH_LOSSES if may_lose_some else 1)
     for of_stage in by_stage:
-        plan += [Planned(Step.NUISANCES, _NUISANCES), Planned(Step.WEIGHTS, _WEIGHTS)]
+        plan += [Planned(Step.NUISANCES, nuisances), Planned(Step.WEIGHTS, _WEIGHTS)]
         plan += [_of_rule(of_stage.rule)] if learns else []
         plan.append(Planned(Step.VALUE, _VALUE))
         plan += map(_of_rule, _rivals(settings) if compares else [])

@@ -16,9 +16,10 @@ from tests.report.runs import BLEEDS, bleeds
 
 PLAN = [Planned(Step.READING, 1), Planned(Step.NUISANCES, 3), Planned(Step.RULES, 2)]
 WORK = """
-import sys, time
+import time, earl_spark.progress.forecast
 from earl_spark.progress.forecast import Planned, Step
 from earl_spark.progress.tracker import begin, tracking
+earl_spark.progress.forecast.LEAST_SECONDS = 0.1
 with tracking([Planned(Step.READING), Planned(Step.RULES, 30)]):
     begin(Step.READING, "Reading")
     time.sleep(0.5)
@@ -53,6 +54,7 @@ def test_a_duration_is_no_finer_than_a_forecast():
 
 def test_a_log_gets_a_plain_line_for_each_step(caplog, capsys, monkeypatch):
     monkeypatch.setattr(logging.getLogger("earl_spark"), "propagate", True)
+    monkeypatch.setattr("earl_spark.progress.forecast.LEAST_SECONDS", 1e-9)
     threads = threading.active_count()
     with caplog.at_level(logging.INFO, logger="earl_spark"):
         earl_spark.fit(bleeds(600), **BLEEDS)
@@ -95,6 +97,7 @@ def test_a_terminal_gets_a_bar_that_leaves_standard_output_alone(switch):
     assert has_bar == (switch != "off") == bool(drawn)
 
 
+@pytest.mark.thorough
 def test_a_notebook_gets_a_bar_that_is_gone_afterwards():
     import nbformat
     from nbclient import NotebookClient
