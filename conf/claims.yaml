@@ -12,12 +12,14 @@ treatment: drug
 treated: high_intensity          # the label that a score of 0 or more recommends
 outcome: cost_12m
 better: lower
+outcome_unit: dollars            # what the report calls the outcome's unit
 
 # Everything that steers both the prescription and the outcome, measured before treatment started.
 covariates: [age, sex, plan, ldl, diabetes, heart_disease, kidney_disease, prior_cost, prescriber]
 # What the rule may look at. Plan, past costs and prescriber are adjusted for, but do not decide who is treated.
 rule_covariates: [age, ldl, diabetes, heart_disease, kidney_disease]
 by: [region]                     # a rule for each region, beside one for everyone
+report_by: [sex, plan]           # the report shows the result for each of these groups
 negative_controls: [injury_visits]  # outcomes that the drug cannot cause. An effect on one withholds the verdict
 missing: impute                  # or drop, or error
 

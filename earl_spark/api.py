@@ -8,7 +8,9 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
 from inspect import Parameter, cleandoc, signature
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+import pandas as pd
 
 from earl_spark.cohorts.build import build
 from earl_spark.config.base import Section
@@ -19,6 +21,7 @@ from earl_spark.config.validation import validated
 from earl_spark.engines.base import Frame
 from earl_spark.engines.spark.session import is_spark_frame
 from earl_spark.errors import Problem
+from earl_spark.report.frames import report_frames
 from earl_spark.report.html import report_html
 from earl_spark.report.terminal import account_text, summary_text
 from earl_spark.results.cohorts import CohortAccount
@@ -30,6 +33,9 @@ from earl_spark.workflows.evaluate import SavedRule, run_evaluation
 from earl_spark.workflows.publish import Outcome
 from earl_spark.workflows.retrain import run_retraining
 from earl_spark.workflows.train import train
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., object])
 
@@ -54,6 +60,22 @@ class Result:
 
     def __copy__(self) -> Result:
         return replace(self)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The report's tables by name, such as `table_one`. What the report hides is NaN, so they are fit to share."""
+        return report_frames(self._typed_summary())
+
+    @property
+    def figures(self) -> dict[str, Figure]:
+        """The report's plots by name, such as `survival`, as new matplotlib figures."""
+        from earl_spark.report.figures import report_figures
+
+        return report_figures(self._typed_summary())
+
+    def to_html(self) -> str:
+        """The report as a whole page, as in a run's report.html."""
+        return report_html(self._typed_summary())
 
     def __repr__(self) -> str:
         return summary_text(self._typed_summary())

@@ -1,81 +1,50 @@
-"""The report's plots, as SVG. Each draws a shareable summary on some axes, and returns its height in inches."""
+"""The report's plots. Each draws a shareable summary on some axes, and returns its height in inches."""
 
 from __future__ import annotations
 
-import io
 import textwrap
-import warnings
-from collections.abc import Callable
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
+from earl_spark.report.drawing import BLUE, GRAY, ORANGE, intervals, legend, shortened, wrapped
+from earl_spark.report.natural import Units
 from earl_spark.report.policies import alternatives, arm_words, gains_of, treatments
 from earl_spark.results.groups import TreeNode
 from earl_spark.results.summary import Summary
 
-BLUE, ORANGE, GRAY = "#1f5fa8", "#c9691c", "#7a828c"
-_WIDTH = 7.5
 _BALANCE_TERMS, _IMPORTANT_COVARIATES = 20, 12
 _LEAST_IMPORTANCE = 0.005
 _BOX_LINES = 4
 _GOOD_BALANCE = 0.1
-_STYLE = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "earl",
-    # The user's text is drawn as text, never as mathematics.
-    "text.parse_math": False,
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "legend.frameon": False,
-}
-
-
-def svg(draw: Callable[[Axes, Summary], float], summary: Summary) -> bytes:
-    picture = io.BytesIO()
-    with rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        # The browser draws the text, so a glyph that matplotlib's font lacks does no harm.
-        warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
-        figure = Figure(layout="constrained")
-        height = draw(figure.subplots(), summary)
-        figure.set_size_inches(_WIDTH, height)
-        figure.savefig(picture, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return picture.getvalue()
 
 
 def gains(axes: Axes, summary: Summary) -> float:
-    evaluation = summary.whole.evaluation
-    names = alternatives(evaluation, summary)
-    shown = {name: gain for policy, name in names.items() if (gain := gains_of(evaluation).get(policy)) is not None}
-    heights = -np.arange(len(shown))
-    for height, gain in zip(heights, shown.values(), strict=True):
-        color = BLUE if gain.low > 0 else GRAY
-        axes.plot([gain.low, gain.high], [height, height], color=color, linewidth=2)
-        axes.plot(gain.estimate, height, "o", color=color)
-    axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_yticks(heights, [_shortened(f"over {name}", 52) for name in shown])
-    axes.set(xlabel="The rule's gain per patient (to the right of 0 is better)", ylim=(0.5 - len(shown), 0.5))
-    return 0.8 + 0.35 * len(shown)
+    evaluation, units = summary.delivered, Units.of(summary)
+    named = [
+        (f"over {name}", gain.times(units.factor))
+        for policy, name in alternatives(evaluation, summary).items()
+        if (gain := gains_of(evaluation).get(policy)) is not None
+    ]
+    return intervals(axes, named, f"The rule's gain, in {units.measure}")
 
 
 def gain_curve(axes: Axes, summary: Summary) -> float:
     curve = summary.whole.evaluation.gain_curve or []
     points = [(0.0, 0.0, 0.0, 0.0)]
     points += [(point.share, point.gain.low, point.gain.estimate, point.gain.high) for point in curve]
+    units = Units.of(summary)
     shares, low, middle, high = np.transpose(points)
+    low, middle, high = units.factor * low, units.factor * middle, units.factor * high
     axes.fill_between(shares, low, high, color=BLUE, alpha=0.15, linewidth=0, label="95% interval")
-    axes.plot(shares, middle, "o-", color=BLUE, markersize=4, label="highest scores first")
+    axes.plot(shares, middle, "o-", color=BLUE, markersize=4, label="by score")
     axes.plot([0, shares[-1]], [0, middle[-1]], "--", color=GRAY, label="at random")
     axes.axhline(0, color="black", linewidth=0.8)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     treated, _ = treatments(summary)
-    axes.set(xlabel=_shortened(f"Share of patients given {treated}", 80), ylabel="Gain per patient")
-    _legend(axes, columns=3)
+    axes.set(xlabel=wrapped(f"Share of patients given {treated}"), ylabel=wrapped(f"Gain, in {units.measure}", 30))
+    legend(axes, columns=3)
     return 3.0
 
 
@@ -86,7 +55,7 @@ def importance(axes: Axes, summary: Summary) -> float:
     names = [name for name in ranked if shares[name] >= _LEAST_IMPORTANCE] or ranked
     heights = -np.arange(len(names))
     axes.barh(heights, [shares[name] for name in names], height=0.6, color=BLUE)
-    axes.set_yticks(heights, [_shortened(name) for name in names])
+    axes.set_yticks(heights, [shortened(name) for name in names])
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(xlabel="Share of the variation in the score", ylim=(0.4 - len(names), 0.6))
     return 0.7 + 0.25 * len(names)
@@ -101,7 +70,7 @@ def tree(axes: Axes, summary: Summary) -> float:
     leaf_rows: list[float] = []
 
     def box(text: str, column: int, row: float, color: str, fill: str) -> None:
-        lines = textwrap.wrap(_shortened(text, 200), 68 // max(columns, 2), max_lines=_BOX_LINES, placeholder="…")
+        lines = textwrap.wrap(shortened(text, 200), 68 // max(columns, 2), max_lines=_BOX_LINES, placeholder="…")
         frame = {"boxstyle": "round,pad=0.45", "facecolor": fill, "edgecolor": color}
         axes.text(column, row, "\n".join(lines), ha="center", va="center", fontsize=9, bbox=frame)
 
@@ -150,7 +119,7 @@ def tuning(axes: Axes, summary: Summary) -> float:
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="Penalty λ (larger gives a simpler rule)", ylabel="Cross-validated value")
-    _legend(axes, columns=5)
+    legend(axes, columns=3)
     return 2.7
 
 
@@ -161,12 +130,12 @@ def overlap(axes: Axes, summary: Summary) -> float:
         counts = np.array([count or 0 for count in summary.diagnostics.overlap.histogram[arm]])
         middles = (np.arange(len(counts)) + 0.5) / len(counts)
         heights = side * counts / max(counts.sum(), 1)
-        axes.bar(middles, heights, width=0.92 / len(counts), color=color, label=_shortened(f"got {label}"))
+        axes.bar(middles, heights, width=0.92 / len(counts), color=color, label=shortened(f"got {label}", 24))
     axes.axhline(0, color="black", linewidth=0.8)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):.0%}"))
-    axes.set(xlabel=_shortened(f"Estimated chance of getting {treated}", 80), ylabel="Share of the arm", xlim=(0, 1))
-    _legend(axes, columns=2)
+    axes.set(xlabel=wrapped(f"Estimated chance of getting {treated}"), ylabel="Share of the arm", xlim=(0, 1))
+    legend(axes, columns=2)
     return 2.7
 
 
@@ -177,11 +146,11 @@ def overlap_by_arm(axes: Axes, summary: Summary) -> float:
             [[count or 0 for count in side] for side in view.diagnostics.overlap.histogram.values()], axis=0
         )
         edges = np.linspace(0, 1, len(counts) + 1)
-        axes.stairs(counts / max(counts.sum(), 1), edges, linewidth=1.8, label=_shortened(name, 24))
+        axes.stairs(counts / max(counts.sum(), 1), edges, linewidth=1.8, label=shortened(name, 24))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(xlabel="Estimated chance of getting each treatment", ylabel="Share of patients", xlim=(0, 1))
-    _legend(axes, columns=4)
+    legend(axes, columns=2)
     return 3.0
 
 
@@ -194,16 +163,7 @@ def balance(axes: Axes, summary: Summary) -> float:
     after = [abs(gaps[term].after) for term in terms]
     for sizes, color, label in ((before, GRAY, "before weighting"), (after, BLUE, "after weighting")):
         axes.plot(sizes, heights, "o", color=color, markersize=5, label=label, clip_on=False)
-    axes.set_yticks(heights, [_shortened(term) for term in terms])
-    axes.set(xlabel="Difference between the arms, in standard deviations", ylim=(-len(terms), 1), xlim=(0, None))
-    _legend(axes, columns=2)
+    axes.set_yticks(heights, [shortened(term) for term in terms])
+    axes.set(xlabel="Difference, in standard deviations", ylim=(-len(terms), 1), xlim=(0, None))
+    legend(axes, columns=2)
     return 1.2 + 0.2 * len(terms)
-
-
-def _legend(axes: Axes, columns: int) -> None:
-    axes.figure.legend(loc="outside upper center", ncols=columns)
-
-
-def _shortened(text: str, limit: int = 44) -> str:
-    text = "".join(char if char.isprintable() else " " for char in text)
-    return text if len(text) <= limit else text[: limit - 1] + "…"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.data.labels import LabelValue
+from earl_spark.results.checks import Robustness
 from earl_spark.results.groups import ArmValue, Evaluation, FixedSequence
 from earl_spark.results.summary import Summary
 from earl_spark.rules.words import treatment_words
@@ -72,6 +73,16 @@ def best_alike(evaluation: Evaluation) -> tuple[str, Estimate] | None:
         options = ["treat_none", "at_random" if "at_random" in gains else "treat_all"]
     known = [(name, gain) for name in options if (gain := gains[name]) is not None]
     return min(known, key=lambda option: option[1].estimate, default=None)
+
+
+def robustness_by_name(evaluation: Evaluation, summary: Summary) -> dict[str, Robustness]:
+    """Of each estimate that has one."""
+    names = alternatives(evaluation, summary)
+    if (sensitivity := evaluation.sensitivity) is not None:
+        of_gains = {f"gain over {names[policy]}": robustness for policy, robustness in sensitivity.gain.items()}
+        return {"average effect": sensitivity.ate} | of_gains
+    arms = [(policy, fixed) for policy, fixed in _listed(evaluation).items() if isinstance(fixed, ArmValue)]
+    return {f"gain over {names[policy]}": arm.sensitivity for policy, arm in arms if arm.sensitivity is not None}
 
 
 def _listed(evaluation: Evaluation) -> dict[str, ArmValue | FixedSequence]:

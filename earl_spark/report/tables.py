@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from earl_spark.core.inference.diagnostics import poor_overlap
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
-from earl_spark.data.features import INTERCEPT
+from earl_spark.report.natural import Units
 from earl_spark.report.numbers import count, interval, p_value, percent
 from earl_spark.report.policies import (
     alternatives,
@@ -16,6 +15,7 @@ from earl_spark.report.policies import (
     best_alike,
     gains_of,
     is_of_two_arms,
+    robustness_by_name,
     treatments,
     values_of,
 )
@@ -24,13 +24,12 @@ from earl_spark.report.words import (
     finding,
     group_name,
     outcome_name,
-    pulls,
     stage_title,
 )
-from earl_spark.results.checks import CheckResult, NegativeControl, Sensitivity
+from earl_spark.results.checks import CheckResult, NegativeControl
 from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.commands import AgainstChampion, Comparison
-from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
+from earl_spark.results.groups import Evaluation, Group
 from earl_spark.results.summary import Summary
 
 
@@ -48,43 +47,16 @@ class Table:
 
 
 def values(evaluation: Evaluation, summary: Summary) -> Table:
+    units = Units.of(summary)
     by_policy, gains = values_of(evaluation), gains_of(evaluation)
     rows = []
     for policy, name in alternatives(evaluation, summary).items():
-        value = interval(by_policy[policy]) if policy in by_policy else ""
-        gain = interval(gains[policy]) if policy in gains else ""
+        value = interval(units.scaled(by_policy[policy])) if policy in by_policy else ""
+        gain = interval(units.scaled(gains[policy])) if policy in gains else ""
         rows.append([name, value, gain])
     title = f"{outcome_name(summary)} ({summary.question.better} is better)"
-    return Table([title, "mean (95% interval)", "the rule's gain over it"], rows)
-
-
-def coefficients(rule: FittedRule, terms: dict[str, TermScale], as_points: bool = False) -> Table:
-    """The strongest terms first, without those that a short rule leaves out. Points are scaled up for reading."""
-    assert rule.coefficients is not None
-    by_term = pulls(rule.coefficients, terms)
-    strongest = max(map(abs, by_term.values()), default=0)
-    scale = 10 ** max(1 - math.floor(math.log10(strongest)), 0) if as_points and strongest > 1e-6 else 1
-    header = ["term", "adds to the score" if scale == 1 else f"points (score × {scale:,})", ""]
-    rows = {INTERCEPT: [f"start from {INTERCEPT}", f"{scale * rule.coefficients[INTERCEPT]:+.4g}", ""]}
-    for term in by_term:
-        if amount := scale * rule.coefficients[term]:
-            rows[term] = [term, f"{amount:+.4g}", "if present" if terms[term].indicator else "per unit"]
-    if rule.p_values:
-        header.append("p-value")
-        for term, row in rows.items():
-            row.append(p_value(rule.p_values.get(term)))
-    return Table(header, list(rows.values()))
-
-
-def score_table(summary: Summary, terms: dict[str, TermScale], as_points: bool = False) -> Table | None:
-    """None unless the whole population's rule is linear."""
-    rule = None if summary.whole.training is None else summary.whole.training.rule
-    if rule is None or rule.arm_coefficients is None:
-        return None if rule is None or rule.coefficients is None else coefficients(rule, terms, as_points)
-    by_arm = list(rule.arm_coefficients.values())
-    spreads = {term: max(each[term] for each in by_arm) - min(each[term] for each in by_arm) for term in terms}
-    rows = [[term, *(f"{each[term]:+.3g}" for each in by_arm)] for term in (INTERCEPT, *pulls(spreads, terms))]
-    return Table(["adds to the score of", *arm_words(summary).values()], rows)
+    mean = "mean" if units.factor == 1 else f"per {units.factor:,}"
+    return Table([title, f"{mean} (95% interval)", "the rule's gain over it"], rows)
 
 
 def arms(summary: Summary) -> Table | None:
@@ -98,7 +70,7 @@ def arms(summary: Summary) -> Table | None:
             [
                 name,
                 count(arm.n),
-                "" if name == reference else interval(arm.effect),
+                "" if name == reference else interval(Units.of(summary).scaled(arm.effect)),
                 percent(view.diagnostics.overlap.share_poor),
                 f"{view.diagnostics.effective_sample_size['treated']:,.0f}",
                 f"{view.diagnostics.largest_imbalance.after:.2f}",
@@ -126,8 +98,13 @@ def forms(group: Group, summary: Summary) -> Table | None:
     gains = group.evaluation.forms or {}
     if len(gains) < 2 or group.training is None:
         return None
+    units = Units.of(summary)
     rows = [
-        [f"{form}: {FORM_NAMES[form]}", interval(gain), "chosen" if form == group.training.rule.form else ""]
+        [
+            f"{form}: {FORM_NAMES[form]}",
+            interval(units.scaled(gain)),
+            "chosen" if form == group.training.rule.form else "",
+        ]
         for form, gain in gains.items()
     ]
     baseline = "treat_none" if is_of_two_arms(group.evaluation) else "observed"
@@ -137,7 +114,7 @@ def forms(group: Group, summary: Summary) -> Table | None:
 def switches(counts: dict[str, dict[str, int]], summary: Summary) -> Table:
     """`counts` is an evaluation's `recommended_by_observed`."""
     if summary.data.arms is None:
-        labels = dict(zip(("treated", "control"), treatments(summary), strict=True))
+        labels = dict(zip(("control", "treated"), arm_words(summary).values(), strict=True))
     else:
         labels = {str(label): name for label, name in arm_words(summary).items()}
     rows = [[f"got {label}", *(count(counts[got][arm]) for arm in labels)] for got, label in labels.items()]
@@ -174,7 +151,9 @@ def subpopulations(summary: Summary) -> Table:
     for group in sorted(summary.subpopulations, key=lambda group: -(group.n or 0)):
         _, gain = best_alike(group.evaluation) or (None, None)
         share = [percent(group.evaluation.share_treated)] if has_share else []
-        rows.append([group_name(group), count(group.n), *share, interval(gain), finding(group)])
+        rows.append(
+            [group_name(group), count(group.n), *share, interval(Units.of(summary).scaled(gain)), finding(group)]
+        )
     of_share = [f"would get {treatments(summary)[0]}"] if has_share else []
     return Table(["subpopulation", "rows", *of_share, "gain over treating alike", "finding"], rows)
 
@@ -201,8 +180,8 @@ def diagnostics(summary: Summary, with_rows: bool = True) -> Table:
 
 
 def checks(results: list[CheckResult]) -> Table:
-    rows = [[f"{check.code}: {check.message}", "waived" if check.waived else check.status] for check in results]
-    return Table(["check", "result"], rows)
+    rows = [[check.code, "waived" if check.waived else check.status, check.message] for check in results]
+    return Table(["check", "result", ""], rows)
 
 
 def negative_controls(controls: list[NegativeControl]) -> Table:
@@ -213,17 +192,17 @@ def negative_controls(controls: list[NegativeControl]) -> Table:
     return Table(["negative control", "average effect (95% interval)"], rows)
 
 
-def sensitivity(of_rule: Sensitivity, evaluation: Evaluation, summary: Summary) -> Table:
-    names = alternatives(evaluation, summary)
-    estimates = {"average effect": of_rule.ate}
-    estimates |= {f"gain over {names[policy]}": robustness for policy, robustness in of_rule.gain.items()}
+def sensitivity(evaluation: Evaluation, summary: Summary) -> Table | None:
+    estimates = robustness_by_name(evaluation, summary)
+    if not estimates:
+        return None
     rows = [
         [name, f"{robustness.robustness_value:.1%}", "" if robustness.e_value is None else f"{robustness.e_value:.2f}"]
         for name, robustness in estimates.items()
     ]
     for measured in summary.diagnostics.strongest_covariates or []:
         rows.append([f"for comparison, the strength of {measured.covariate}", f"{measured.strength:.1%}", ""])
-    if of_rule.ate.e_value is None:
+    if all(robustness.e_value is None for robustness in estimates.values()):
         return Table(["", "robustness value"], [row[:2] for row in rows])
     return Table(["", "robustness value", "E-value"], rows)
 

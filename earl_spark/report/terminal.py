@@ -14,25 +14,31 @@ from rich.text import Text
 from earl_spark.data.counts import counted
 from earl_spark.errors import Problem
 from earl_spark.report import tables
-from earl_spark.report.numbers import interval
-from earl_spark.report.policies import is_of_two_arms, treatments
+from earl_spark.report.advice import advise, how_sure, key_figures
+from earl_spark.report.decisions import Decision as RunDecision
+from earl_spark.report.decisions import decisions_of
+from earl_spark.report.natural import Units
+from earl_spark.report.points import points_of
+from earl_spark.report.review_tables import subgroups
 from earl_spark.report.tables import Table
 from earl_spark.report.words import (
     DECISIONS,
     alerts,
+    cross_check,
+    eligibility_sentences,
     events_in_words,
-    rule_in_words,
-    sensitivity_in_words,
-    stage_title,
-    verdict,
+    exceptions_in_words,
+    how_the_rule_decides,
 )
 from earl_spark.results.cohorts import CohortAccount, CohortRun
 from earl_spark.results.commands import Check, Decision, ScoringRun
-from earl_spark.results.groups import TermScale
 from earl_spark.results.sharing import shareable
 from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary, Unchanged
 
 _MAX_ROWS = 30
+_COLORS = {"act": "blue", "hold": "yellow", "stop": "red"}
+# These tell how the run dealt with what most real tables have, and ask for nothing to be done.
+_ROUTINE_CODES = ("imputed", "rare_labels", "rare_codes", "codes_screened", "outcomes_reweighted", "fallback")
 
 
 class Page:
@@ -44,7 +50,7 @@ class Page:
     def summary(self, summary: Summary) -> None:
         shown = shareable(summary)
         if shown.groups:
-            self._findings(shown, summary)
+            self._findings(shown, decisions_of(shown, summary))
         if shown.comparison is not None:
             for table in tables.comparison(shown.comparison, shown.whole):
                 self._table(table.first(_MAX_ROWS))
@@ -122,42 +128,51 @@ class Page:
             self._say(f"{refused:,} fits were refused, and are left out. table.csv says which.", "yellow")
         self._say(f"Plots and table: {output}")
 
-    def _findings(self, summary: Summary, unshared: Summary) -> None:
-        """Only the terms' scales are taken from the `unshared` summary."""
-        evaluation = summary.whole.evaluation
-        self._say(f"\n{verdict(evaluation, summary)}", "bold")
+    def _findings(self, summary: Summary, decisions: list[RunDecision]) -> None:
+        advice = advise(summary)
+        self._say(f"\n{advice.headline}", f"bold {_COLORS[advice.tone]}")
+        self._say(advice.reason)
         for alert in alerts(summary):
             self._say(f"Warning: {alert}", "bold red")
-        self._table(tables.values(evaluation, summary))
-        by_weighting = f"the rule's value is {interval(evaluation.ipw.value['rule'])}.\n"
-        if is_of_two_arms(evaluation):
-            self._say(
-                f"Average effect of {treatments(summary)[0]}: {interval(evaluation.aipw.ate)}.\n"
-                f"By normalized IPW it is {interval(evaluation.ipw.ate)}, and {by_weighting}"
-            )
-        else:
-            self._say(f"By normalized IPW, {by_weighting}")
-        if sentences := sensitivity_in_words(evaluation, summary):
-            self._say(" ".join(sentences) + "\n")
-        if summary.has_several_stages:
-            for stage, with_terms in zip(summary.stages or [], unshared.stages or [], strict=True):
-                self._say(stage_title(stage), "bold underline")
-                self._rule(summary.of_stage(stage), unshared.of_stage(with_terms).terms)
-        else:
-            self._rule(summary, unshared.terms)
+        self._say("")
+        for each in key_figures(advice, summary):
+            detail = f" ({each.detail})" if each.detail else ""
+            self._say(f"{each.title}: {f'{each.figure} {each.of_what}'.strip()}{detail}.", "bold")
+        self._say("\n" + "\n".join(f"- {sentence}" for sentence in how_sure(summary)))
+        self._table(tables.values(summary.delivered, summary))
+        self._say(f"{cross_check(summary)}\n")
+        if not (advice.is_of_rule and advice.tone == "act"):
+            self._say("The verdict does not advise the rule below. Read it as a hypothesis.")
+        for decision in decisions:
+            if decision.title is not None:
+                self._say(decision.title, "bold underline")
+            self._rule(decision)
         if summary.combined is not None:
-            self._say(
-                f"With a rule for each subpopulation, as scoring uses: {verdict(summary.combined, summary)}", "bold"
-            )
             self._table(tables.subpopulations(summary).first(_MAX_ROWS))
+        if summary.review is not None and (by_group := subgroups(summary.review, summary)) is not None:
+            self._table(by_group.first(_MAX_ROWS))
 
-    def _rule(self, summary: Summary, terms: dict[str, TermScale]) -> None:
-        self._say("\n".join(rule_in_words(summary, terms)), "bold")
-        for table in (tables.score_table(summary, terms), tables.forms(summary.whole, summary), tables.arms(summary)):
+    def _rule(self, decision: RunDecision) -> None:
+        summary = decision.summary
+        whole = summary.whole
+        fitted = None if whole.training is None or whole.evaluation.gives_only is not None else whole.training.rule
+        sentences = eligibility_sentences(summary)
+        if fitted is None or fitted.tree is None:
+            sentences.append(how_the_rule_decides(summary))
+        elif sentences:
+            sentences.append("Otherwise:")
+        self._say("\n".join(sentences + (fitted.in_words or [] if fitted else [])), "bold")
+        if (points := points_of(summary, decision.terms)) is not None:
+            self._table(points.table().first(_MAX_ROWS))
+        if decision.exceptions:
+            self._say(exceptions_in_words(decision.exceptions))
+        for table in (tables.forms(whole, summary), tables.arms(summary)):
             if table is not None:
-                self._table(table.first(_MAX_ROWS))
-        if (cost_of_brevity := summary.whole.evaluation.cost_of_brevity) is not None:
-            self._say(f"The rule with every term gains {interval(cost_of_brevity)} over this short one.\n")
+                self._table(table)
+        if (cost_of_brevity := whole.evaluation.cost_of_brevity) is not None:
+            self._say(
+                f"The rule with every term gains {Units.of(summary).amount(cost_of_brevity)} over this short one.\n"
+            )
 
     def _decision(self, decision: Decision) -> None:
         headline = DECISIONS[decision.decision]
@@ -166,7 +181,11 @@ class Page:
 
     def _warnings(self, warnings: list[Problem]) -> None:
         for warning in warnings:
-            self._say(f"Warning: {warning.message}", "bold red" if warning.code == POOR_OVERLAP_CODE else "yellow")
+            if warning.code not in _ROUTINE_CODES:
+                self._say(f"Warning: {warning.message}", "bold red" if warning.code == POOR_OVERLAP_CODE else "yellow")
+        for warning in warnings:
+            if warning.code in _ROUTINE_CODES:
+                self._say(f"Note: {warning.message}", "dim")
 
     def _locations(self, locations: dict[str, str | None]) -> None:
         self._say("\n" + "\n".join(f"{name}: {location}" for name, location in locations.items() if location))

@@ -1,13 +1,17 @@
-"""A summary's findings, in words. They take a shareable summary, and where needed the `terms` of the whole one."""
+"""A summary's findings, in words. They take a shareable summary."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from earl_spark.config.arms import arm_key
 from earl_spark.data.outcome_warnings import MAYBE_CENSORING_CODE
-from earl_spark.report.numbers import interval, percent
+from earl_spark.data.subgroups import MISSING_LABEL
+from earl_spark.report.natural import Units, event_in_words
+from earl_spark.report.numbers import interval, p_value
 from earl_spark.report.policies import alternatives, arm_words, best_alike, is_of_two_arms, sequence_words, treatments
 from earl_spark.results.cohorts import NO_DATA_END_CODE, NO_DATA_START_CODE
-from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale
+from earl_spark.results.groups import Evaluation, Group, Ranking, TermScale, TreeNode
 from earl_spark.results.summary import POOR_OVERLAP_CODE, StageSummary, Summary
 from earl_spark.rules.words import by_best_score_in_words, by_score_in_words, eligibility_in_words, never_in_words
 
@@ -17,8 +21,7 @@ DECISIONS = {
     "unchanged": "Nothing has changed, so there is no new version.",
 }
 _ALERT_CODES = (MAYBE_CENSORING_CODE, POOR_OVERLAP_CODE, NO_DATA_START_CODE, NO_DATA_END_CODE)
-# A rule's main terms are those, up to this many for each side, with this share of the strongest one's pull.
-_MAIN_TERMS, _MAIN_PULL = 4, 0.2
+_MOST_EXCEPTIONS_NAMED, _MOST_NAMED = 4, 60
 FORM_NAMES = {
     "constant": "the same for everyone",
     "short": "a short points score",
@@ -38,11 +41,26 @@ def outcome_name(summary: Summary) -> str:
     name = question.outcome
     if summary.data.outcome_label is not None:
         name = f"share with {name} = {summary.data.outcome_label}"
-    if question.event and question.event_free:
-        name = f"share with no event ({question.event}) at {name} = {question.horizon:g}"
-    elif question.event:
-        name = f"{name} with no event ({question.event}), up to {question.horizon:g}"
+    if question.event:
+        name = f"{'share' if question.event_free else 'time'} free of {event_in_words(summary)}"
     return f"{name}, net of treatment cost" if question.has_treatment_cost else name
+
+
+def studied_in_words(summary: Summary) -> str:
+    data, settings = summary.data, summary.settings
+    patients_repeat = settings["id"] and settings.get("cluster") in (None, settings["id"]) and data.n_clusters != data.n
+    if not patients_repeat:
+        return f"From {data.n:,} patients."
+    return f"From {data.n:,} rows. Some patients have several, and each row counts as a patient here."
+
+
+def question_in_words(node: TreeNode, terms: dict[str, TermScale]) -> str:
+    """Of a column of 0 and 1, it is just the name."""
+    name = str(node.covariate)
+    is_of_a_flag = node.above is not None and name in terms and terms[name].indicator and 0 <= node.above < 1
+    if not is_of_a_flag:
+        return f"{node.question}?"
+    return f"{name} (or missing)?" if node.if_missing and f"{name}={MISSING_LABEL}" in terms else f"{name}?"
 
 
 def events_in_words(summary: Summary) -> str | None:
@@ -142,56 +160,93 @@ def finding(group: Group) -> str:
     return f"{words} (no clear difference from the rest)" if has_no_difference else words
 
 
-def rule_in_words(summary: Summary, terms: dict[str, TermScale]) -> list[str]:
-    """Sentences about the whole population's rule."""
+def eligibility_sentences(summary: Summary) -> list[str]:
     question = summary.question
-    if summary.data.arms is not None:
-        return _rule_of_several(summary)
-    assert not isinstance(question.never_treat, dict)
-    treated, control = treatments(summary)
-    share_treated = summary.whole.evaluation.share_treated
-    share = "" if share_treated is None else f" That is {percent(share_treated)} of these patients."
-    sentences = eligibility_in_words(question.never_treat, question.must_treat, question.keep_usual_below, treated)
-    if summary.whole.training is None:
-        guideline = summary.evaluated.guideline if summary.evaluated else None
-        test = guideline or "the saved rule recommends it"
-        return [*sentences, f"Give {treated} where {test}, and {control} elsewhere.{share}"]
-
-    rule = summary.whole.training.rule
-    if rule.tree is not None:
-        otherwise = ["Otherwise:"] if sentences else []
-        in_all = [] if share_treated is None else [f"In all, {percent(share_treated)} would get {treated}."]
-        return [*sentences, *otherwise, *(rule.in_words or []), *in_all]
-    sentences.append(by_score_in_words(treated, control, after_eligibility=bool(sentences)) + share)
-    if rule.in_words is not None:
-        sentences += rule.in_words
-    elif question.kernel != "linear":
-        sentences.append(
-            f"The score is curved (a {question.kernel} kernel), so its straight terms do not tell the whole of it."
-        )
-    elif 0.01 < (share_treated or 0) < 0.99:
-        sentences += _main_terms(rule, terms, treated, control)
-    return sentences
-
-
-def _rule_of_several(summary: Summary) -> list[str]:
-    names = arm_words(summary)
-    never_treat = summary.question.never_treat
+    if summary.data.arms is None:
+        assert not isinstance(question.never_treat, dict)
+        treated, _ = treatments(summary)
+        return eligibility_in_words(question.never_treat, question.must_treat, question.keep_usual_below, treated)
+    never_treat = question.never_treat
     by_key = {arm_key(arm): text for arm, text in never_treat.items()} if isinstance(never_treat, dict) else {}
-    given = dict(zip(names.values(), map(arm_key, summary.settings["arms"]), strict=True))
-    sentences = [never_in_words(name, by_key[key]) for name, key in given.items() if key in by_key]
-    training = summary.whole.training
-    if training is None:
-        sentences.append("Give what the saved rule recommends.")
-    elif training.rule.tree is None:
-        sentences += [by_best_score_in_words(after_eligibility=bool(sentences)), *(training.rule.in_words or [])]
-    else:
-        sentences += [*(["Otherwise:"] if sentences else []), *(training.rule.in_words or [])]
-    arms = summary.whole.evaluation.arms or []
-    shares = [
-        f"{percent(arm.share_recommended)} for {names[arm.arm]}" for arm in arms if arm.share_recommended is not None
-    ]
-    return [*sentences, f"In all, the shares that would get each are {', '.join(shares)}."] if shares else sentences
+    given = dict(zip(arm_words(summary).values(), map(arm_key, summary.settings["arms"]), strict=True))
+    return [never_in_words(name, by_key[key]) for name, key in given.items() if key in by_key]
+
+
+def how_the_rule_decides(summary: Summary) -> str:
+    """Where eligibility leaves a choice. A tree needs no such sentence."""
+    whole, is_restricted = summary.whole, bool(eligibility_sentences(summary))
+    give = "Otherwise give" if is_restricted else "Give"
+    if whole.training is None:
+        guideline = summary.evaluated.guideline if summary.evaluated else None
+        if guideline is None:
+            return f"{give} what the saved rule recommends."
+        treated, control = treatments(summary)
+        return f"{give} {treated} where {guideline}, and {control} elsewhere."
+    if whole.evaluation.gives_only is not None:
+        others = "all the others" if is_restricted else "all of these patients"
+        return f"The rule gives {arm_words(summary)[whole.evaluation.gives_only]} to {others}."
+    rule = whole.training.rule
+    if summary.question.kernel == "linear" and (rule.coefficients or rule.arm_coefficients):
+        if summary.data.arms is not None:
+            return f"Add up each treatment's points, and give the one with the most{' of those left' * is_restricted}."
+        treated, control = treatments(summary)
+        return f"{give} {treated} where the points add up to 0 or more, and {control} elsewhere."
+    by_score = (
+        by_best_score_in_words(is_restricted)
+        if summary.data.arms
+        else by_score_in_words(*treatments(summary), is_restricted)
+    )
+    return (
+        f"{by_score} The score has too many parts to work out by hand, and Rule.explain gives a patient's main reasons."
+    )
+
+
+def how_points_add_up(has_numbers: bool) -> str:
+    numbers = "A number counts in proportion, and the other way below its mark. " if has_numbers else ""
+    return f"{numbers}Any other line counts if it is true of the patient. The points are rounded."
+
+
+def exceptions_in_words(groups: list[Group]) -> str:
+    if len(groups) > _MOST_EXCEPTIONS_NAMED:
+        return f"{len(groups):,} subpopulations have a rule of their own instead."
+    return f"Patients with {' or '.join(map(group_name, groups))} have a rule of their own instead."
+
+
+def benefit_in_words(summary: Summary) -> str:
+    """What a fifth's benefit is."""
+    if summary.data.arms is not None:
+        return "The score is the best treatment's lead, and the benefit is that of the best over the next best."
+    treated, control = treatments(summary)
+    return f"The benefit is that of {treated} over {control}, and is positive where {treated} is better."
+
+
+def ranking_in_words(ranking: Ranking, summary: Summary) -> str:
+    trend = ranking.trend
+    answer = "Yes." if trend.low > 0 else "No, it is the other way round." if trend.high < 0 else "That is not shown."
+    test = "p < 0.001" if ranking.p_value < 0.001 else f"p = {p_value(ranking.p_value)}"
+    units = Units.of(summary)
+    rise = f"{interval(units.scaled(trend))} {units.measure}"
+    return f"{answer} From each fifth to the next, the benefit changes by {rise} ({test})."
+
+
+def cross_check(summary: Summary) -> str:
+    """The average effect, and what weighting alone makes of it and of the rule's value."""
+    evaluation, units = summary.delivered, Units.of(summary)
+    value = interval(units.scaled(evaluation.ipw.value["rule"]))
+    if not is_of_two_arms(evaluation):
+        return f"As a cross-check, plain weighting (normalized IPW) puts the rule's value at {value}."
+    treated, control = treatments(summary)
+    effect, by_weighting = (interval(units.scaled(each.ate)) for each in (evaluation.aipw, evaluation.ipw))
+    per = "" if units.factor == 1 else f" per {units.factor:,}"
+    return (
+        f"Average effect of {treated} against {control}: {effect}{per}. As a cross-check, plain weighting "
+        f"(normalized IPW) puts that at {by_weighting}, and the rule's value at {value}."
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f", and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def title(summary: Summary) -> str:
@@ -206,22 +261,3 @@ def title(summary: Summary) -> str:
 
 def stage_title(stage: StageSummary) -> str:
     return f"Stage {stage.stage}: {stage.treatment}" + ("" if stage.when is None else f", where {stage.when}")
-
-
-def pulls(coefficients: dict[str, float], terms: dict[str, TermScale]) -> dict[str, float]:
-    """How far one standard deviation of each term moves the score, the strongest first."""
-    by_term = {term: coefficients[term] * scale.sd for term, scale in terms.items()}
-    return dict(sorted(by_term.items(), key=lambda item: -abs(item[1])))
-
-
-def _main_terms(rule: FittedRule, terms: dict[str, TermScale], treated: str, control: str) -> list[str]:
-    if rule.coefficients is None:
-        return []
-    by_term = pulls(rule.coefficients, terms)
-    least = _MAIN_PULL * max(map(abs, by_term.values()), default=0)
-    sentences = []
-    for label, side in ((treated, 1), (control, -1)):
-        main = [term for term, pull in by_term.items() if pull * side > least][:_MAIN_TERMS]
-        if names := [term if terms[term].indicator else f"higher {term}" for term in main]:
-            sentences.append(f"Pointing most toward {label}: {', '.join(names)}.")
-    return sentences

@@ -147,7 +147,7 @@ class Summary(Record):
             keep_usual_below=settings["keep_usual_below"],
             kernel=settings["rule"]["kernel"],
             max_share=settings["rule"]["max_share"],
-            unit=settings.get("outcome_unit") or ("days" if _counts_days(settings) else None),
+            unit=settings.get("outcome_unit") or _unit_of_time(settings),
         )
 
     @property
@@ -199,9 +199,13 @@ class Unchanged(Record):
     retrain: Decision
 
 
-def _counts_days(settings: JsonDict) -> bool:
-    """A built cohort's time does, and so does one from a start to an end."""
-    return isinstance(settings["time"], dict) or (settings["time"] == TIME and "cohort" in settings)
+def _unit_of_time(settings: JsonDict) -> str | None:
+    """A built cohort counts in days, and so does a time from a start to an end. A column's name may end in its unit."""
+    time = settings["time"]
+    if isinstance(time, dict) or (time == TIME and "cohort" in settings):
+        return "days"
+    last_word = str(time).lower().rpartition("_")[2]
+    return last_word if last_word in ("hours", "days", "weeks", "months", "years") else None
 
 
 def stage_summary(summary: Summary, number: int, when: str | None, followers: float | None) -> StageSummary:

@@ -125,7 +125,12 @@ def number(limit: float) -> str:
 
 def treatment_words(column: str, labels: Sequence[LabelValue]) -> tuple[str, ...]:
     are_telling = all(isinstance(label, str) and len(label) >= _TELLING_LENGTH for label in labels)
-    return tuple(str(label) if are_telling else f"{column} = {label}" for label in labels)
+    return tuple(str(label) if are_telling else f"{column} = {_plain(label)}" for label in labels)
+
+
+def _plain(label: LabelValue) -> LabelValue:
+    """A column of 0 and 1 becomes one of floats as soon as it has a null."""
+    return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
 def eligibility_in_words(never: str | None, must: str | None, usual_below: float | None, treated: str) -> list[str]:

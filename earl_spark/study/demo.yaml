@@ -33,10 +33,11 @@ cohort:
 
 output: $output
 better: lower
-covariates: ["*", plan, prescriber]   # "*" is the cohort's features
+outcome_unit: dollars
+covariates: ["*", plan, region, prescriber]   # "*" is the cohort's features
 rule_covariates: [age, ldl, diabetes, heart_disease, kidney_disease]
 cluster: practice
-by: [region]
+report_by: [sex, region]
 rule: {form: auto}
 mlflow:
   tracking_uri: $store

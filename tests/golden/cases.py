@@ -130,7 +130,7 @@ def outputs(name, data_frame, engine):
         "scores": _scores(result.rule, data_frame),
         "weights": _weights(result.weights),
         "printed": repr(result).partition("\nEngine: ")[0],
-        "report": re.sub(r'src="[^"]*"|Made by earl-spark[^<]*', "", result._repr_html_()),
+        "report": re.sub(r'(?s)<style>.*</style>|src="[^"]*"|Made by earl-spark[^<]*', "", result._repr_html_()),
     }
 
 

@@ -1,17 +1,19 @@
 """What the report shows, and what it and MLflow must not."""
 
 import re
-from base64 import b64decode
 from functools import cache
+from pathlib import Path
 
 import numpy as np
+import yaml
 
 import earl_spark
 from earl_spark.results.record import to_dict
 from earl_spark.results.sharing import shareable
 from earl_spark.results.summary import summary_from_dict
 from earl_spark.study.claims import claims_cohort
-from tests.support import CLAIMS, PARAMETRIC, STEPPED, stepped
+from earl_spark.study.demo import _settings_text, _write_claims
+from tests.support import CLAIMS, ONE_CANDIDATE, PARAMETRIC, STEPPED, stepped
 
 
 @cache
@@ -24,19 +26,11 @@ def result():
 
 def test_the_report_is_one_file_in_reading_order():
     page = result()._repr_html_()
-    parts = [
-        "treating everyone alike",
-        "The rule<",
-        "What the rule gains",
-        "added up",
-        "treated differently",
-        "limited",
-    ]
-    places = [
-        page.index(part) for part in [*parts, "tuned<", "arms be compared", "Subpopulations", "Warnings", "assumes"]
-    ]
+    parts = ["treating everyone alike", "How far to trust it", "Table 1", "What happened", "strategy would give"]
+    parts += ["Who is recommended", "Subpopulations<", "arms be compared", "Warnings", "Time zero", "assumes"]
+    places = [page.index(part) for part in parts]
     assert places == sorted(places)
-    assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+    assert {source[:5] for source in re.findall(r'(?:src|href)="([^"#][^"]*)', page)} == {"data:"}
     assert "<script" not in page
     assert "&lt;script&gt;$x^$" in page
 
@@ -59,9 +53,38 @@ def test_small_counts_cannot_be_read_or_subtracted():
 
 def test_a_tree_is_drawn_beside_the_other_forms_gains():
     cohort = stepped(3000, 0).replace({"plan": {"PPO": "<script>$x^$"}})
-    page = earl_spark.fit(cohort, **STEPPED, rule={"form": "auto", "cv_folds": 3})._repr_html_()
-    (picture,) = re.findall(r"<img [^>]*The decision tree[^>]*>", page)
-    drawn = b64decode(re.search('base64,([^"]*)', picture)[1]).decode()
-    assert "age &gt; 65?" in drawn and drawn.count("Give a = ") == 4
+    result = earl_spark.fit(cohort, **STEPPED, rule={"form": "auto", "cv_folds": 3})
+    page = result._repr_html_()
+    drawn = result.figures["tree"]._repr_svg_()
+    for tree in (drawn, page[page.index("The decision tree") : page.index("How far to trust it")]):
+        assert "age &gt; 65?" in tree and tree.count("Give a = ") == 4
     assert "<script" not in page + drawn
-    assert "What the rule depends on" in page and "boosted: a sum of small trees" in page
+    assert "what sorts patients" in page and "boosted: a sum of small trees" in page
+
+
+def test_the_methods_are_those_of_the_settings():
+    settings = yaml.safe_load(_settings_text(Path("claims"), Path("runs"), "unused"))
+    _write_claims(Path("claims"), 2000)
+    changes = {
+        "mlflow": False,
+        "output": None,
+        "rule": ONE_CANDIDATE,
+        "covariates": ["age", "ldl"],
+        "filter": "age > 50",
+    }
+    result = earl_spark.fit(**settings | PARAMETRIC | changes | {"rule_covariates": None, "engine": "local"})
+    methods = dict(result.tables["methods"].to_numpy().tolist())
+    for part, words in {
+        "Eligibility": "enrolled for 365 days before. Only those where age > 50",
+        "Strategies": "start high_intensity (fill high_intensity), or moderate_intensity",
+        "Assignment": "alike in age, ldl.",
+        "Time zero": "first exposure",
+        "Follow-up": "For 365 days",
+        "Outcome": "cost_12m, in dollars. It adds up the amounts of all lines. Lower is better.",
+        "Analysis": "cluster on practice",
+    }.items():
+        assert words in methods[part]
+    attrition = result.tables["attrition"]
+    assert attrition["n"].iloc[[0, -1]].tolist() == [2000, result.summary["data"]["n"]]
+    assert attrition["lost"].sum() == 2000 - result.summary["data"]["n"]
+    assert "no_data_start" not in [warning.code for warning in result.warnings]

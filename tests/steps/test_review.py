@@ -217,6 +217,7 @@ def test_tied_scores_stay_together():
     assert "ranking" not in whole(earl_spark.fit(bleeds(1500).assign(one=1), **BLEEDS, rule_covariates=["one"]))
 
 
+@pytest.mark.everyday
 def test_spark_gives_the_same_review(spark):
     frame = awkward().assign(practice=np.arange(5000) // 20)
     settings = AWKWARD | {"report_by": ["sex", "race", "age"], "cluster": "practice"}

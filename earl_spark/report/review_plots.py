@@ -1,0 +1,53 @@
+"""Plots of what happened and of who benefits. As in `plots.py`, each returns its height in inches."""
+
+from __future__ import annotations
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from earl_spark.report.drawing import BLUE, ORANGE, intervals, legend, shortened, wrapped
+from earl_spark.report.natural import Units
+from earl_spark.report.policies import arm_words
+from earl_spark.report.review_tables import FIFTH_NAMES
+from earl_spark.results.summary import Summary
+
+_MOST_SUBGROUPS = 30
+
+
+def survival(axes: Axes, summary: Summary) -> float:
+    """Straight lines join the points, since a step would mark the time of a few patients' events."""
+    assert summary.review is not None
+    arms = summary.review.outcomes
+    colors = [ORANGE, BLUE] if len(arms) == 2 else [f"C{index}" for index in range(len(arms))]
+    for name, arm, color in zip(arm_words(summary).values(), arms, colors, strict=True):
+        if points := arm.survival:
+            times, shares = zip(*((point.time, point.event_free) for point in points), strict=True)
+            axes.plot(times, shares, ".-", markersize=4, color=color, label=shortened(name, 24))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    question = summary.question
+    label = (question.unit or question.outcome).capitalize() if question.unit else question.outcome
+    axes.set(xlabel=wrapped(label), ylabel="Free of the event, weighted", xlim=(0, question.horizon))
+    legend(axes, columns=2)
+    return 3.0 + 0.1 * len(arms)
+
+
+def fifths(axes: Axes, summary: Summary) -> float:
+    ranking, units = summary.whole.evaluation.ranking, Units.of(summary)
+    assert ranking is not None
+    named = [
+        (f"{name} scores", fifth.benefit.times(units.factor))
+        for name, fifth in zip(FIFTH_NAMES, ranking.fifths, strict=True)
+        if fifth.benefit is not None
+    ]
+    return intervals(axes, named[::-1], f"Benefit, in {units.measure}")
+
+
+def subgroup_gains(axes: Axes, summary: Summary) -> float:
+    assert summary.review is not None
+    units = Units.of(summary)
+    named = [
+        (f"{group.column}: {group.label}", group.gain.times(units.factor))
+        for group in summary.review.report_by
+        if group.gain is not None
+    ]
+    return intervals(axes, named[:_MOST_SUBGROUPS], f"Gain over today's care, in {units.measure}")
