@@ -1,22 +1,37 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+TESTS ?= not slow and not thorough
 INSTALL ?= $(BIN)/pip install --disable-pip-version-check
 
-.PHONY: demo test test-connect test-oldest test-slow test-install test-lake lint bench bench-quality java
+.PHONY: demo manual test test-thorough test-manual test-connect test-oldest test-slow test-install test-lake lint bench bench-quality java
 
 demo: $(VENV)/.has-spark java
 	@$(BIN)/earl-spark demo
 
 test: $(VENV)/.has-spark,dev java
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m '$(TESTS)'
+
+test-thorough:
+	$(MAKE) test TESTS='thorough and not slow'
+
+manual test-manual: VENV = .venv-manual
+manual:
+	@$(MAKE) VENV=$(VENV) $(VENV)/.has-spark,manual
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+test-manual: java
+	@$(MAKE) VENV=$(VENV) $(VENV)/.has-spark,manual
+	@sh scripts/ensure-chromium.sh
+	$(BIN)/pytest -q tests/manual
 
 test-connect: $(VENV)/.has-spark,dev java
 	EARL_TEST_SPARK=connect $(BIN)/pytest -q -m 'spark and not slow'
 
 # The oldest threadpoolctl cannot limit BLAS, whose idle threads would spin and slow the other test process.
 test-oldest:
-	OPENBLAS_NUM_THREADS=1 $(MAKE) test VENV=.venv-oldest PINS='--constraint conf/databricks/runtime-16.4.txt setuptools'
+	OPENBLAS_NUM_THREADS=1 $(MAKE) test VENV=.venv-oldest PINS='--constraint conf/databricks/runtime-16.4.txt setuptools' \
+		TESTS='not slow and (spark or not thorough)'
 
 test-slow: $(VENV)/.has-spark,dev java
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m 'slow and not install and not lake'
@@ -47,6 +62,7 @@ bench-quality: $(VENV)/.has-spark,bench
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.arms
 	$(BIN)/python -m benchmarks.several
+	$(BIN)/python -m benchmarks.review
 
 java:
 	@sh scripts/ensure-java.sh

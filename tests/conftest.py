@@ -21,6 +21,8 @@ def pytest_collection_modifyitems(items):
         if "spark" in item.fixturenames or engine == "spark":
             item.add_marker(pytest.mark.xdist_group("spark"))
             item.add_marker(pytest.mark.spark)
+            if not item.get_closest_marker("everyday"):
+                item.add_marker(pytest.mark.thorough)
             if item.get_closest_marker("slow_on_spark"):
                 item.add_marker(pytest.mark.slow)
 

@@ -79,9 +79,10 @@ def test_a_results_warnings_have_codes_and_poor_overlap_heads_the_report():
     result = earl_spark.fit(cohort, **CLAIMS, propensity={"column": "chance"}, outcome_model="linear")
     assert [warning.message for warning in result.warnings] == result.summary["warnings"]
     assert {("poor_overlap", None), ("imputed", "ldl")} <= {(each.code, each.column) for each in result.warnings}
-    assert '<div class="box alert">POOR OVERLAP' in result._repr_html_()
+    assert '<div class="box stop">POOR OVERLAP' in result._repr_html_()
 
 
+@pytest.mark.thorough
 def test_a_stored_model_needs_only_the_libraries_that_it_lists():
     earl_spark.fit(claims_cohort(400), **CLAIMS, **PARAMETRIC).rule.save("rule.json")
     others = ["duckdb", "jinja2", "matplotlib", "mlflow", "openpyxl", "pyspark", "rich", "sklearn", "sqlglot"]

@@ -25,6 +25,7 @@ def cohort():
     return frame
 
 
+@pytest.mark.thorough
 def test_train_then_score(cohort, engine, capsys):
     conf = write_conf(source="cohort", filter="index_year >= 2022", engine=engine, **CLAIMS, **PARAMETRIC)
     summary = summary_of(capsys, "train", conf, "--set", "rule.lambdas=[0.01, 1]")
@@ -50,6 +51,7 @@ def test_train_then_score(cohort, engine, capsys):
     assert (status, "already exists" in err) == (2, True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ids", [{}, pytest.param({"id": None}, marks=pytest.mark.slow_on_spark)], ids=["id", "no id"])
 def test_train_reuses_weights_that_match(cohort, engine, capsys, ids):
     pd.concat([cohort, cohort.head(50)]).to_parquet("twice.parquet")
@@ -112,6 +114,7 @@ def test_the_example_settings_are_valid(path):
     assert load_settings(str(path)).output
 
 
+@pytest.mark.thorough
 def test_commands_run_where_the_locale_is_ascii(cohort):
     cohort.assign(plan=cohort["plan"] + " Genève", drug=cohort["drug"] + "é").to_csv("accents.csv", index=False)
     conf = write_conf(source="accents.csv", engine="local", **CLAIMS | PARAMETRIC | {"treated": "high_intensityé"})

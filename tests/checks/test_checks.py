@@ -95,6 +95,7 @@ def test_a_fault_fails_its_check_and_withholds_the_verdict(code):
     assert f"`{code}`" in (ROOT / "docs/checks.md").read_text()
 
 
+@pytest.mark.thorough
 def test_a_sound_study_passes_them_all():
     cohort = prescribed(4000, 100).assign(y=lambda df: df["y"] > 1, injuries=np.arange(4000) % 3)
     cohort["y"] = cohort["y"].astype(float).mask(cohort.index % 50 == 0)
@@ -240,6 +241,7 @@ def test_compare_and_evaluate_withhold_too():
     assert whole(earl_spark.evaluate(cohort, guideline="age > 0", **without_rule))["withheld_by"] == ["balance"]
 
 
+@pytest.mark.thorough
 @pytest.mark.xdist_group("mlflow")
 def test_a_failed_check_is_tagged_and_stops_a_promotion_until_it_is_waived():
     uri = f"sqlite:///{Path('mlflow.db').absolute()}"

@@ -1,6 +1,7 @@
 """From long tables to a rule, and from the rule to today's members."""
 
 import json
+import re
 from itertools import pairwise
 from pathlib import Path
 
@@ -44,6 +45,7 @@ def redefinition(summary):
     return "".join(warning for warning in summary["warnings"] if "was trained with another" in warning)
 
 
+@pytest.mark.thorough
 @pytest.mark.slow_on_spark
 def test_the_written_cohort_trains_the_rule_that_the_tables_do(definition, engine, capsys):
     conf = write_conf(cohort=definition, engine=engine, **FITTING)
@@ -73,6 +75,7 @@ def test_a_cohort_goes_to_a_table(definition, spark, capsys):
     assert (written["engine"], rows) == ("spark", rows_by_id(built_here(definition).table))
 
 
+@pytest.mark.thorough
 @pytest.mark.slow_on_spark
 def test_members_are_scored_as_of_a_date(definition, engine, capsys):
     trained = earl_spark.fit(cohort=definition, engine="local", output="runs", **FITTING)
@@ -99,6 +102,7 @@ def test_a_rule_notices_that_its_features_were_defined_anew(definition, capsys):
     assert "another 'features.flags.diabetes `2`'," in warning_with({"diabetes `2`": {"condition": ["E11*"]}})
 
 
+@pytest.mark.thorough
 def test_every_command_takes_a_cohort(definition, capsys):
     conf = write_conf(cohort=definition, engine="local", **FITTING, compare=[ONE_CANDIDATE | {"loss": "exponential"}])
     attrition = built_here(definition).attrition
@@ -110,6 +114,7 @@ def test_every_command_takes_a_cohort(definition, capsys):
     assert "duplicate_lines" in redefinition(evaluated)
 
 
+@pytest.mark.thorough
 @pytest.mark.xdist_group("mlflow")
 def test_retraining_tracks_the_definition_and_no_patient(definition):
     uri = f"sqlite:///{Path('store/mlflow.db').absolute()}"
@@ -148,8 +153,8 @@ def test_the_report_hides_a_step_that_few_left_at(definition):
     result = earl_spark.fit(cohort=definition, engine="local", **FITTING)
     exact = {step["step"]: list(step["counts"].values()) for step in result.summary["cohort"]["attrition"]}
     report = result._repr_html_()
-    table = report[report.index("Who is in the cohort") :].partition("</table>")[0]
-    shown = [counts for counts in exact.values() if all(f">{count:,}<" in table for count in counts)]
+    table = report[report.index('class="flow"') :].partition("Table 1")[0]
+    shown = [counts for counts in exact.values() if all(re.search(f": {count:,}[ <]", table) for count in counts)]
     assert shown[-1] == exact["aged 1 or more"] and 2 < len(shown) < len(exact)
     for earlier, later in pairwise(shown):
         assert not any(0 < before - after < 11 for before, after in zip(earlier, later, strict=True))

@@ -77,6 +77,7 @@ WARNINGS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("code", WARNINGS)
 def test_warnings(code):
     def codes(change):

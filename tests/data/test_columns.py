@@ -109,6 +109,7 @@ def recommendations(rule, table, capsys):
     return pq.read_table("scores")["recommended"].to_pylist()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(8))
 def test_saving_loading_and_sql_keep_every_recommendation(seed, capsys):
     cohort, new, settings = random_case(seed)
@@ -119,8 +120,8 @@ def test_saving_loading_and_sql_keep_every_recommendation(seed, capsys):
     assert len(set(expected)) == 2
     assert recommendations(result.rule, new, capsys) == expected
     assert sql_recommendations(result.rule, new) == expected
-    assert "</td><" not in result._repr_html_().replace("</td><td>", "").replace("</td></tr>", "")
-    assert "<b>" not in result._repr_html_()
+    page = result._repr_html_()
+    assert page.count("</td>") == page.count("<td") and "<b>" not in page
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.slow)])
@@ -177,6 +178,7 @@ def test_a_trusted_covariate_is_let_through():
     assert whole(earl_spark.fit(cohort, **SCENARIO, **PARAMETRIC, trusted="x3"))["n"] == 600
 
 
+@pytest.mark.thorough
 def test_survey_controls_get_a_prominent_overlap_warning():
     trial, survey = causaldata.nsw_mixtape.load_pandas().data, causaldata.cps_mixtape.load_pandas().data
     covariates = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]

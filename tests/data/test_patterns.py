@@ -54,6 +54,7 @@ def test_a_pattern_that_matches_nothing_is_refused(pattern, message):
         expanded(covariates=["age", pattern])
 
 
+@pytest.mark.thorough
 def test_every_command_works_on_the_columns(capsys):
     cohort = scenario(2, 300, 0)
     cohort.to_csv("c.csv", index=False)

@@ -73,6 +73,7 @@ def test_many_blocks_buckets_and_files_change_nothing(engine, monkeypatch):
         assert len(sums[0][0].blocks) == 7
 
 
+@pytest.mark.thorough
 def test_reused_weights_are_joined_in_several_buckets(monkeypatch):
     from earl_spark.config.settings import parse_settings
     from earl_spark.workflows.train import train

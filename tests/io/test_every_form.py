@@ -167,6 +167,7 @@ def assert_same_scores(scored, seed):
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format(name, seed, capsys):
@@ -198,6 +199,7 @@ def test_a_query():
     assert_same_rule(earl_spark.fit(source={"sql": query}, **SETTINGS), 0)
 
 
+@pytest.mark.everyday
 @pytest.mark.parametrize("form", ["frame", *(pytest.param(form, marks=pytest.mark.slow) for form in ("parts", "sav"))])
 def test_spark(form, spark):
     frame = data = to_spark(spark, cohort(0))

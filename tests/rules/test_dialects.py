@@ -84,6 +84,7 @@ def for_duckdb(sql, dialect):
     return sqlglot.parse_one(f"SELECT {sql}", read=dialect).expressions[0].sql("duckdb")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", RULES)
 @pytest.mark.parametrize("dialect", ["ansi", "snowflake", "bigquery", "postgres", "tsql"])
 def test_read_back_and_run_in_duckdb(dialect, name):

@@ -54,6 +54,7 @@ def newcomers():
     return new.assign(row=range(150))
 
 
+@pytest.mark.everyday
 def test_scores_follow_the_reported_coefficients(engine, request):
     (cohort, result), new = trained(), newcomers()
     frame = new if engine == "local" else to_spark(request.getfixturevalue("spark"), new)

@@ -26,6 +26,7 @@ def test_with_no_censoring_the_result_is_the_plain_one(measure):
     assert whole(timed)["value"]["rule"] == pytest.approx(whole(plain)["value"]["rule"])
 
 
+@pytest.mark.thorough
 def test_dependent_censoring_is_corrected_where_complete_cases_mislead():
     cohort = survival_cohort(12_000, 0)
     seen = cohort[(cohort["event"] == 1) | (cohort["days"] >= HORIZON)].assign(
@@ -68,6 +69,7 @@ def test_hazards_need_not_be_proportional():
     assert value["estimate"] == pytest.approx(by_stratum, abs=0.2 * value["se"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("how", ["censored", "missing"])
 def test_a_few_lost_patients_add_no_noise(how):
     rng = np.random.default_rng(3)

@@ -70,6 +70,7 @@ def test_the_model_of_costs_keeps_their_mean_however_heavy_the_tail(seed):
     assert np.exp(as_observed(model.scores(x), arm)).mean() == pytest.approx(1)
 
 
+@pytest.mark.thorough
 def test_one_huge_cost_does_not_raise_everyones_prediction():
     cohort = draw_cohort(draw_traits(126), 126)
     weights = earl_spark.fit(cohort.table, **cohort.settings, rule=ONE_CANDIDATE).weights

@@ -98,6 +98,7 @@ def test_auto_shows_what_each_form_would_gain():
     assert gains["constant"]["high"] < gains["linear"]["low"] < gains["linear"]["high"] < gains["tree"]["low"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", FORMS)
 def test_a_fold_has_no_say_in_the_rule_that_it_values(form):
     """With fixed nuisances, so that only the rule could carry one row's outcome to another."""
@@ -233,6 +234,7 @@ def test_places_that_ties_leave_empty_are_told(form):
     assert "tied_at_cap" not in codes(fit(cohort, form, {"max_share": 0.2}))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", FORMS)
 def test_costs_caps_and_eligibility(form):
     cohort = stepped(3000, 0).assign(price=lambda frame: 2.0 * frame["diabetes"])
@@ -268,6 +270,7 @@ def test_covariates_that_a_tree_has_no_room_for_are_named(monkeypatch):
     assert "'diabetes'" in warning.message
 
 
+@pytest.mark.thorough
 def test_a_linear_rule_finds_one_modifier_among_many_flags():
     rng = np.random.default_rng(0)
     cohort = pd.DataFrame(1 * (rng.random((2600, 120)) < np.geomspace(0.4, 0.01, 120))).add_prefix("x")
@@ -279,6 +282,7 @@ def test_a_linear_rule_finds_one_modifier_among_many_flags():
     assert agreement(result, cohort["x5"] == 0, cohort) > 0.95
 
 
+@pytest.mark.thorough
 def test_tuning_keeps_a_weak_linear_effect():
     """A rule that treats everyone alike would agree for about half."""
 

@@ -108,6 +108,7 @@ def in_practices(practices, seed=0):
     return cohort.assign(y=cohort["age"] + noise, a=1 * (rng.random(len(practice)) < 0.5))
 
 
+@pytest.mark.thorough
 def test_intervals_cover_where_three_practices_treat_and_the_others_do_not():
     covered, plain_covered = [], []
     for seed in range(80):

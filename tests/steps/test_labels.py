@@ -26,6 +26,7 @@ def assert_as_within(result, cohort):
     assert effect["estimate"] == pytest.approx(within_prescribers(cohort), abs=effect["se"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("prescribers", "settings"),
     [
@@ -45,6 +46,7 @@ def test_prescribers_are_adjusted_for(prescribers, settings):
     assert whole(result)["verdict"] == "treat_all"
 
 
+@pytest.mark.thorough
 def test_the_propensity_matches_each_prescribers_share_in_two_crossed_columns():
     cohort = prescribed(6000, 60).assign(site=lambda df: np.where(df["a"] + df["age"] > 1.8, 0, df.index % 15))
     settings = {"covariates": ["age", "doc", "site"], "categorical": ["doc", "site"], "clip": 0}
@@ -134,6 +136,7 @@ def test_pooled_labels_are_mentioned_only_where_a_rule_or_a_chosen_learner_reads
     assert ("rare_labels" in {each.code for each in result.warnings}) == is_pooled
 
 
+@pytest.mark.thorough
 def test_labels_past_the_limit_on_terms_are_adjusted_for_and_kept_out_of_the_rule(monkeypatch):
     cohort = prescribed(6000, 300)
     with_every_term = whole(earl_spark.fit(cohort, **PRESCRIBED))["ate"]

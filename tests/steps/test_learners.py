@@ -90,6 +90,7 @@ def weights(cohort=COHORT, **settings):
     return earl_spark.fit(cohort, **SETTINGS | settings).weights
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", LEARNERS)
 def test_twice_the_same_with_and_without_sample_weights(name):
     ((setting, learner),) = LEARNERS[name].items()

@@ -31,6 +31,7 @@ def trained():
     return earl_spark.fit(table(), **QUICK)
 
 
+@pytest.mark.thorough
 def test_rare_codes_are_adjusted_for():
     truth = table()["effect"].to_numpy().mean()
     effect = whole(trained())["ate"]
@@ -40,6 +41,7 @@ def test_rare_codes_are_adjusted_for():
     assert abs(without["estimate"] - truth) > 4 * without["se"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("outcome", ["normal", "binary"])
 def test_many_weak_confounders_are_not_shrunk_away(outcome):
     cohort = CodedWorld(codes=2000, per_row=15, confounders=250, outcome=outcome).rows(8000)[0]
@@ -47,6 +49,7 @@ def test_many_weak_confounders_are_not_shrunk_away(outcome):
     assert abs(effect["estimate"] - cohort["effect"].to_numpy().mean()) < 3 * effect["se"]
 
 
+@pytest.mark.thorough
 def test_skewed_costs_settle_and_fail_no_check():
     cohort = CodedWorld(codes=5000, outcome="cost").rows(10_000)[0]
     result = earl_spark.fit(cohort, **QUICK, rule_covariates=["age"])
@@ -90,6 +93,7 @@ def test_a_held_out_rule_cannot_use_a_code_that_its_own_fold_picked(way, monkeyp
     assert uses_code == {-1: True, 0: False, 1: True, 2: True, 3: True, 4: True}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["tree", "auto"])
 def test_other_forms_find_the_codes(form):
     oracle = {"outcome_model": Ridge(), "propensity": LogisticRegression(C=0.1, max_iter=500)}
@@ -105,6 +109,7 @@ def test_spark_agrees(spark):
     assert whole(result)["coefficients"] == pytest.approx(whole(trained())["coefficients"], abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_with_labels_censoring_and_a_control():
     frame = table().to_pandas().head(4000)
     rng = np.random.default_rng(0)

@@ -182,6 +182,7 @@ def test_compare_gives_paired_differences_and_agreement(engine):
     np.testing.assert_allclose(comparison["agreement"]["matrix"], (given[:, None] == given).mean(axis=2))
 
 
+@pytest.mark.thorough
 def test_the_nsw_case_study_is_one_command(capsys):
     causaldata.nsw_mixtape.load_pandas().data.to_csv("nsw.csv", index=False)
     arguments = "compare", ROOT / "conf/nsw.yaml", "--set", "mlflow=false", "--set", "engine=local"
@@ -192,6 +193,7 @@ def test_the_nsw_case_study_is_one_command(capsys):
     assert summary["groups"][0]["crude_difference"]["estimate"] == pytest.approx(1794.34, abs=0.01)
 
 
+@pytest.mark.thorough
 def test_the_study_resumes(capsys):
     arguments = "simulate", "--scenario", "3b", "--size", 200, "--searches", 1, "--local", "--replicates"
     assert summary_of(capsys, *arguments, 1)["replicates_run"] == 2

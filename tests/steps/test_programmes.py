@@ -89,6 +89,7 @@ def test_everything_at_once_is_the_same_on_spark(spark):
         assert ours["share_treated"] <= 0.25
 
 
+@pytest.mark.everyday
 def test_no_ineligible_row_is_treated_anywhere(spark):
     cohort, new = claims_cohort(3000), claims_cohort(1500, 1).assign(row=lambda df: df.index)
     result = earl_spark.fit(cohort, **CLAIMS, **PARAMETRIC, **LIMITS, keep_usual_below=0.2)

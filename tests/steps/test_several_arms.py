@@ -105,6 +105,7 @@ def test_the_objective_matches_an_exact_solvers(shift, fitting, never_treat):
     assert at_ours == pytest.approx(exact.value, abs=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["linear", "tree", "boosted"])
 def test_reordering_the_arms_changes_no_recommendation(form):
     settings = THREE | {"rule": {"form": form, "cv_folds": 2}, "folds": 2}
@@ -257,6 +258,7 @@ def test_a_subpopulation_with_another_best_arm_gets_it():
     assert is_calm[is_west].mean() > 0.9 and is_calm[~is_west].mean() < 0.4
 
 
+@pytest.mark.thorough
 def test_small_prescribers_who_lack_an_arm_are_adjusted_for():
     rng = np.random.default_rng(0)
     rows = 9000
@@ -331,6 +333,7 @@ def test_weights_are_used_again_whatever_the_labels(capsys):
     assert reused["groups"][0]["value"]["rule"] == pytest.approx(whole(usual())["value"]["rule"])
 
 
+@pytest.mark.everyday
 @pytest.mark.parametrize(
     "changes",
     [

@@ -93,6 +93,7 @@ def test_fixed_sequences_match_backward_induction_by_hand():
     assert whole(result)["value"]["observed"]["estimate"] == pytest.approx((x["y"] - 0.2 * x["a2"].fillna(0)).mean())
 
 
+@pytest.mark.thorough
 def test_a_first_treatment_that_works_only_through_the_second_is_found():
     result = earl_spark.fit(two_stages(20_000), **TWO_STAGES)
     ours, best = (played(policies)["y"].mean() for policies in (following(result.rule), BEST))

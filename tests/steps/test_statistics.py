@@ -34,6 +34,7 @@ def test_the_closed_form_value_is_the_papers():
     assert 10 - EFFECT[0] + 2 * treated_mean(EFFECT, EFFECT) == pytest.approx(11.1312, abs=5e-5)
 
 
+@pytest.mark.thorough
 def test_one_right_nuisance_model_is_enough():
     def loss(size, propensity, outcome_model):
         models = {"propensity": propensity, "outcome_model": outcome_model, "clip": 1e-3}
@@ -86,6 +87,7 @@ def test_a_binary_outcome_gets_probabilities(learner):
     assert np.mean((weights["q_treated"] - truth) ** 2) < 0.4 * truth.var()
 
 
+@pytest.mark.thorough
 def test_auto_finds_what_a_smooth_model_cannot():
     cohort = scenario(2, 6000, 0)
     truth = 4.0 * ((cohort["x1"] > 0) & (cohort["x2"] > 0) & (cohort["x3"] > 0)) + cohort["x4"]
@@ -209,11 +211,12 @@ def test_noise_earns_no_held_out_gain():
 
 def test_the_verdict_says_whether_tailoring_helps():
     cohort = scenario(2, 3000, 0)
-    assert repr(earl_spark.fit(cohort, **SCENARIO)).splitlines()[1].startswith("Tailoring beats")
+    assert repr(earl_spark.fit(cohort, **SCENARIO)).startswith("\nFollow the rule.\nTailoring beats")
     alike = earl_spark.fit(cohort.assign(y=cohort["y"] + 6 * cohort["a"]), **SCENARIO)
-    assert repr(alike).splitlines()[1] == (
-        "No evidence that tailoring beats treating everyone alike. On average, a = 1 is better than a = -1."
-    )
+    assert repr(alike).splitlines()[1:3] == [
+        "Give a = 1 to everyone.",
+        "No evidence that tailoring beats treating everyone alike. On average, a = 1 is better than a = -1.",
+    ]
 
 
 def test_outliers_in_a_small_trial_get_no_extreme_propensity():

@@ -18,6 +18,7 @@ def sites():
     return cohort
 
 
+@pytest.mark.thorough
 def test_each_site_gets_its_own_rule_or_a_flagged_fallback(engine):
     cohort = sites()
     result = earl_spark.fit(cohort, **SCENARIO, by="site", engine=engine, propensity="logistic")
@@ -65,6 +66,7 @@ def test_regions_that_are_alike_lose_nothing_by_having_rules():
     assert np.mean([group["own_share"] for group in pooled.summary["groups"][1:]]) < 0.05
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["linear", "tree", "boosted", "auto"])
 def test_one_opposite_region_keeps_its_rule(form):
     settings = SCENARIO | PARAMETRIC | {"covariates": ["x1", "x2", "x3"], "by": "region"}

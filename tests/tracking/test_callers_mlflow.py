@@ -47,6 +47,7 @@ print(mlflow.start_run().info.experiment_id == mine)
 """
 
 
+@pytest.mark.thorough
 def test_a_notebook_with_its_own_experiment_registry_and_autologging():
     assert run_python("-c", NOTEBOOK).stdout.splitlines()[-1] == "True"
 

@@ -66,6 +66,7 @@ def test_the_store_holds_no_id_and_no_pickle(store, tracked):
     assert not [path for path in files if path.suffix in (".pkl", ".pickle") or b"MARKER" in path.read_bytes()]
 
 
+@pytest.mark.thorough
 def test_the_model_loads_in_a_new_process_and_agrees_with_score(store, tracked, capsys, monkeypatch):
     new = tracked[0].head(200).astype({"age": "Int64", "diabetes": "boolean"})
     new.loc[3, ["age", "diabetes", "plan"]] = None
@@ -102,6 +103,7 @@ def test_fit_nests_in_an_active_run_and_tabulates_many_subpopulations(store, mon
     assert not mlflow.is_tracking_uri_set()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", BRANCHING)
 def test_the_model_of_a_branching_rule_agrees_on_every_row(store, name, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", store[1])
@@ -112,6 +114,7 @@ def test_the_model_of_a_branching_rule_agrees_on_every_row(store, name, monkeypa
     pd.testing.assert_frame_equal(predicted, result.rule.recommend(new)[predicted.columns])
 
 
+@pytest.mark.thorough
 def test_a_job_tracks_to_sqlite_by_default():
     claims_cohort(400).to_csv("cohort.csv", index=False)
     conf = Path(write_conf(source="cohort.csv", **CLAIMS, **PARAMETRIC))

@@ -35,6 +35,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("outcome", OUTCOMES)
 def test_recommendations_are_unchanged(outcome, change):

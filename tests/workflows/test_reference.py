@@ -45,6 +45,7 @@ def check_case(result, case):
         np.testing.assert_allclose(coefficients(result), exact["coefficients"], atol=1e-4, rtol=0)
 
 
+@pytest.mark.everyday
 @pytest.mark.parametrize("fitting", ["grouped", "summed"])
 def test_nuisances_and_weights_match_dyntxregime(engine, fitting, request):
     data = RAW if engine == "local" else to_spark(request.getfixturevalue("spark"), RAW).repartition(2)

@@ -29,6 +29,7 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("renames", [True, False])
 def test_the_next_run_fits_no_nuisance_and_gives_the_same_rule(monkeypatch, renames):
     monkeypatch.setattr(DriverPath, "renames", renames)

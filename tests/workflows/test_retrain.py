@@ -29,6 +29,7 @@ def patients():
     return everyone
 
 
+@pytest.mark.thorough
 def test_a_year_of_monthly_retraining(capsys):
     everyone, uri = patients(), f"sqlite:///{Path('mlflow.db').absolute()}"
     conf = write_conf(source="cohort.parquet", engine="local", **SETTINGS, mlflow={"registered_model": "rule"})
@@ -98,6 +99,7 @@ def test_the_champion_is_judged_by_rules_that_never_saw_the_patient():
     assert (contrast * records[DELIVERED_COLUMN].to_numpy()).mean() > reported["high"]
 
 
+@pytest.mark.thorough
 def test_a_tree_takes_over_from_a_linear_champion_and_then_defends_itself():
     def retrain(rows, form):
         tracking = {"tracking_uri": f"sqlite:///{Path('mlflow.db').absolute()}", "registered_model": "rule"}

@@ -24,6 +24,7 @@ def client():
     return mlflow.MlflowClient(f"sqlite:///{Path('mlflow.db').absolute()}")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "heading"), [("arms", "which of metformin, sglt2 and glp1"), ("stages", "over 2 decisions")]
 )
@@ -41,6 +42,7 @@ def test_the_examples_train_and_report(capsys, name, heading):
     assert (run_dir / "rule.stage2.sql").exists() == (name == "stages")
 
 
+@pytest.mark.thorough
 @pytest.mark.xdist_group("mlflow")
 def test_several_arms_are_retrained_and_their_labels_stay_text(capsys):
     cohort = three_arms(4000).replace({"a": dict(zip(ARMS, ODD_ARMS, strict=True))})
@@ -65,6 +67,7 @@ def test_several_arms_are_retrained_and_their_labels_stay_text(capsys):
     assert "<script>" not in Path(second["run_dir"], "report.html").read_text()
 
 
+@pytest.mark.thorough
 @pytest.mark.xdist_group("mlflow")
 def test_a_sequence_is_retrained_and_served_by_stage(capsys, monkeypatch):
     cohort = two_stages(5000)
