@@ -53,7 +53,9 @@ def test_a_duration_is_no_finer_than_a_forecast():
 
 
 def test_a_log_gets_a_plain_line_for_each_step(caplog, capsys, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("earl_spark"), "propagate", True)
+    # A command that ran earlier in this process has set the logger up in its own way.
+    monkeypatch.setattr(tracker.log, "handlers", [caplog.handler])
+    monkeypatch.setattr(tracker.log, "propagate", False)
     monkeypatch.setattr("earl_spark.progress.forecast.LEAST_SECONDS", 1e-9)
     threads = threading.active_count()
     with caplog.at_level(logging.INFO, logger="earl_spark"):
