@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from earl_spark.config.settings import Settings
-from earl_spark.data.counts import counted
+from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted, is_small
 from earl_spark.data.eligibility import flag_name, unknown_eligibility
-from earl_spark.errors import Problem, sole
+from earl_spark.errors import Problem, listing, sole
 from earl_spark.results.groups import Group
 from earl_spark.results.summary import Summary
 from earl_spark.steps.cohort import Cohort
@@ -55,6 +55,12 @@ def rule_warnings(summary: Summary, settings: Settings) -> Iterator[Problem]:
         remedy = "Raise the smallest of rule.lambdas" if rule.relaxed else "Use fewer rule_covariates"
         message = f"The solver stopped short of the optimum for {unconverged:,} of the rules. {remedy}."
         yield Problem("not_converged", None, message)
+    if rare := _rare_terms(summary):
+        message = (
+            f"What the rule adds for {listing(rare)} rests on under {MIN_REPORTABLE_COUNT} patients, and can be "
+            "far off. Leave so rare a flag out of rule_covariates, and fill in so few missing values."
+        )
+        yield Problem("rare_terms", None, message)
     share_treated = summary.delivered.share_treated or 0
     if rule.max_share is not None and share_treated > rule.max_share + _CAP_SLACK:
         message = (
@@ -70,6 +76,18 @@ def rule_warnings(summary: Summary, settings: Settings) -> Iterator[Problem]:
         yield Problem("tied_at_cap", None, message)
     if rule.permutations and summary.data.n > MAX_PERMUTED_ROWS:
         yield Problem("sampled", None, f"The p-values come from a sample of about {MAX_PERMUTED_ROWS:,} rows.")
+
+
+def _rare_terms(summary: Summary) -> list[str]:
+    """The indicators of a linear rule that few have, and yet move the score by as much as its strongest term does."""
+    whole = summary.whole
+    coefficients = None if whole.training is None else whole.training.rule.coefficients
+    if not coefficients or whole.evaluation.gives_only is not None:
+        return []
+    strongest = max((abs(coefficients[term]) * scale.sd for term, scale in summary.terms.items()), default=0)
+    # An indicator's variance is about the share of rows in its rarer state.
+    rare = [term for term, scale in summary.terms.items() if scale.indicator and is_small(scale.sd**2 * summary.data.n)]
+    return [term for term in rare if abs(coefficients[term]) > strongest]
 
 
 def _leaves_places_empty(group: Group, max_share: float) -> bool:
