@@ -114,6 +114,19 @@ def parse_condition(text: str, setting: str, arm: int | None = None) -> Conditio
     )
 
 
+def can_be_unknown(text: str) -> bool:
+    """Of a valid condition. It cannot be if each column is within an IS NULL, or a COALESCE with a default."""
+    from sqlglot import expressions
+
+    def is_guarded(column: Expr) -> bool:
+        coalesce = column.find_ancestor(expressions.Coalesce)
+        defaults = [] if coalesce is None else coalesce.expressions
+        has_default = any(isinstance(each, expressions.Literal | expressions.Boolean) for each in defaults)
+        return has_default or column.find_ancestor(expressions.Is) is not None
+
+    return not all(map(is_guarded, _parsed(text, "never_treat").find_all(expressions.Column)))
+
+
 @dataclass
 class _Writer:
     """Writes a node of sqlglot's tree as a truth value, a number or a label. `uses` notes how each column is read."""

@@ -9,6 +9,7 @@ from functools import cached_property
 from math import inf
 
 from earl_spark.core.policy.branching.questions import Branch, Question
+from earl_spark.data.conditions import can_be_unknown
 from earl_spark.data.features import Category, Codes, Feature, term_names, term_spans
 from earl_spark.data.labels import LabelValue
 
@@ -148,7 +149,8 @@ def eligibility_in_words(never: str | None, must: str | None, usual_below: float
 
 
 def never_in_words(arm: str, where: str) -> str:
-    return f"Never give {arm} where {where}, or where that is unknown."
+    if_unknown = ", or where a missing value leaves that unknown" if can_be_unknown(where) else ""
+    return f"Never give {arm} where {where}{if_unknown}."
 
 
 def when_in_words(when: str) -> str:
