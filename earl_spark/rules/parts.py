@@ -47,11 +47,15 @@ class Part:
         words = f"{feature.name} is {_rounded(value, 6)}"
         if self.is_share and value in (0, 1):
             return words
-        return f"{words}, {'above' if value > feature.fill else 'below'} the mean of {_rounded(feature.fill, 3)}"
+        # The mean gets as many digits as it takes to stand on the right side of the value.
+        is_above = value > feature.fill
+        means = (_rounded(feature.fill, digits) for digits in range(3, 16))
+        mean = next((each for each in means if (value > float(each) if is_above else value < float(each))), None)
+        return words if mean is None else f"{words}, {'above' if is_above else 'below'} the mean of {mean}"
 
 
 def _rounded(value: float, digits: int) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:,.{digits}g}"
+    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
 @dataclass(frozen=True)

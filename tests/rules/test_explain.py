@@ -10,6 +10,8 @@ import pyarrow as pa
 import pytest
 
 import earl_spark
+from earl_spark.data.features import Number
+from earl_spark.rules.parts import Part
 from tests.several import THREE_QUICKLY, TWO_STAGES_QUICKLY, three_arms, two_stages
 from tests.support import ONE_CANDIDATE, STEPPED, stepped, to_spark
 
@@ -102,6 +104,14 @@ def test_values_are_told_as_the_table_has_them():
     assert (texts.str.contains("ldl is missing") == frame["ldl"].isna() & is_treated).all()
     assert texts.str.contains(r"age is \d\d, (?:above|below) the mean of \d\d\.?\d?\b").any()
     assert explained["why_1"].notna().all()
+
+
+def test_a_mean_has_the_digits_that_tell_it_from_the_value():
+    part = Part(Number("year", fill=2019.98, indicator=False))
+    assert part.in_words(np.array([2020.0, 2018.0])).tolist() == [
+        "year is 2020, above the mean of 2019.98",
+        "year is 2018, below the mean of 2020",
+    ]
 
 
 def test_eligibility_comes_first():
