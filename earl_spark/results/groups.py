@@ -46,10 +46,17 @@ class Ranking(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class TreatingAlike(Record):
-    """The `gain` over care as observed of the treatment, or the sequence, that the verdict would give to everyone."""
+    """The `gain` over care as observed of giving everyone the best `arm`, or the best sequence.
 
+    Where that arm is ruled out, a patient gets the first of the `next_best` that is not. `moves` counts the rows by
+    the arm that they got and the one that they would get.
+    """
+
+    arm: Shared[LabelValue | None]
+    next_best: Shared[Omittable[list[LabelValue] | None]] = None
     gain: Shared[Estimate]
     n_changed: SharedCount
+    moves: Omittable[list[list[int]] | None] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -55,10 +55,14 @@ class SurvivalPoint(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class ArmOutcome(Record):
-    """As observed among the `n` who got the `arm`. With a time, `events` and the `mean` stop at the horizon."""
+    """As observed among the `n` who got the `arm`. With a time, `events` and the `mean` stop at the horizon.
+
+    Any other outcome is known for `n_seen` of them.
+    """
 
     arm: Shared[LabelValue]
     n: SharedCount
+    n_seen: Omittable[SharedCount] = None
     events: Omittable[SharedCount] = None
     mean: Shared[float | None]
     survival: Shared[Omittable[list[SurvivalPoint] | None]] = None

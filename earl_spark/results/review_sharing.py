@@ -76,6 +76,11 @@ def _with_and_without_event(arm: ArmOutcome) -> list[int]:
     return [arm.events or 0, (arm.n or 0) - (arm.events or 0)]
 
 
+def _seen_and_not(arm: ArmOutcome) -> list[int]:
+    size, seen, events = known([arm.n, arm.n_seen, arm.events])
+    return [seen, seen - events, size - seen]
+
+
 def _counts(by_arm: Iterable[Moments] | None) -> list[int]:
     return known(moments.n for moments in by_arm or [])
 
@@ -145,10 +150,16 @@ def _outcomes(arms: list[ArmOutcome], margins: Margins) -> list[ArmOutcome]:
     seen_without_event = sum(_with_and_without_event(arm)[1] for arm in arms) - margins.unseen_outcomes
     if is_small(seen_without_event):
         hidden = set(range(len(arms)))
+    hides_seen = any(arm.n_seen is not None and any_small(_seen_and_not(arm)) for arm in arms)
     shown = []
     for index, arm in enumerate(arms):
+        if hides_seen:
+            # A risk and its events would give the number that it is of.
+            arm = replace(arm, n_seen=None, mean=arm.mean if arm.events is None else None)
         if index in hidden:
-            arm = replace(arm, n=None if index in by_size else arm.n, events=None, mean=None, survival=None)
+            arm = replace(arm, events=None, mean=None, survival=None)
+        if index in by_size:
+            arm = replace(arm, n=None, n_seen=None)
         shown.append(replace(arm, survival=arm.survival and _thinned(arm.survival)))
     return shown
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
 from earl_spark.results.cohorts import CohortStep
 from earl_spark.results.commands import Comparison, Retraining
-from earl_spark.results.diagnostics import Data, Diagnostics, Overlap
+from earl_spark.results.diagnostics import Balance, Data, Diagnostics, Overlap
 from earl_spark.results.groups import ArmValue, Evaluation, Group, Ranking, TreatingAlike
 from earl_spark.results.record import Mark, Record, fields_of
 from earl_spark.results.review import Review
@@ -17,6 +17,8 @@ from earl_spark.results.summary import StageSummary, Summary, stage_summary
 from earl_spark.results.suppression import any_small, hidden_rows, known, share_unless_small, suppressed
 
 RecordT = TypeVar("RecordT", bound=Record)
+# With all its digits, a rare flag's difference fits just one pair of counts.
+_BALANCE_DECIMALS = 3
 
 
 def shareable(summary: Summary) -> Summary:
@@ -138,7 +140,11 @@ def _diagnostics(diagnostics: Diagnostics) -> Diagnostics:
     )
     share_clipped = None if is_small(diagnostics.n_clipped or 0) else diagnostics.share_clipped
     arms = diagnostics.arms and [replace(arm, diagnostics=_diagnostics(arm.diagnostics)) for arm in diagnostics.arms]
-    return replace(diagnostics, overlap=overlap, share_clipped=share_clipped, arms=arms)
+    balance = {
+        term: Balance(before=round(gap.before, _BALANCE_DECIMALS), after=round(gap.after, _BALANCE_DECIMALS))
+        for term, gap in diagnostics.balance.items()
+    }
+    return replace(diagnostics, overlap=overlap, share_clipped=share_clipped, balance=balance, arms=arms)
 
 
 def _recommends_few(evaluation: Evaluation) -> bool:
@@ -160,13 +166,11 @@ def _received_and_recommended(evaluation: Evaluation) -> list[int]:
     return [*_received(evaluation), *_recommended(evaluation)]
 
 
-def _treating_alike(evaluation: Evaluation, rows: int) -> TreatingAlike | None:
-    """Only eligibility sets those who would change apart from those who got another arm."""
-    alike = evaluation.treating_alike
-    if alike is None or alike.n_changed is None:
+def _treating_alike(alike: TreatingAlike | None) -> TreatingAlike | None:
+    """With the arms' sizes, the number who change would tell how many got a treatment that is ruled out for them."""
+    if alike is None or not any(map(any_small, alike.moves or [])):
         return alike
-    differences = [abs(rows - got - alike.n_changed) for got in [0, *_received(evaluation)]]
-    return replace(alike, n_changed=None) if any_small(differences) else alike
+    return replace(alike, n_changed=None)
 
 
 def _ranking(ranking: Ranking | None) -> Ranking | None:
@@ -197,7 +201,7 @@ def _evaluation(evaluation: Evaluation, rows: int) -> Evaluation:
         evaluation,
         arms=_arms(evaluation, rows),
         ranking=_ranking(evaluation.ranking),
-        treating_alike=_treating_alike(evaluation, rows),
+        treating_alike=_treating_alike(evaluation.treating_alike),
     )
     if _recommends_few(evaluation):
         shown = replace(shown, share_treated=None)

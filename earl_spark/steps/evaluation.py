@@ -170,7 +170,7 @@ def evaluate_incumbent(weights: Weights, settings: Settings) -> Valued:
     assert sums.alike is not None
     evaluation = describe_value(sums.value, weights, settings)
     return Valued(
-        evaluations={POOLED: with_treating_alike(evaluation, sums.alike, weights.encoding, settings)},
+        evaluations={POOLED: with_treating_alike(evaluation, sums.alike, weights, settings)},
         arm_sizes={POOLED: sums.value.arm_sizes},
         subgroups=describe_subgroups(sums.subgroups or {}, weights, settings, is_learned=False),
     )
@@ -228,5 +228,5 @@ def _describe(
     if sums.fifths is not None:
         evaluation = replace(evaluation, ranking=describe_ranking(sums.fifths, settings))
     if sums.alike is not None:
-        evaluation = with_treating_alike(evaluation, sums.alike, weights.encoding, settings)
+        evaluation = with_treating_alike(evaluation, sums.alike, weights, settings)
     return evaluation

@@ -28,11 +28,12 @@ _CURVE_POINTS = 60
 class ObservedSums(Sums):
     """The traits by the arm `received`, and `weighted` among those who could have got any. So are the exits.
 
-    By arm (K,) it has the `events`, and the `total` and the `mass` of the outcomes that were seen, or of the times.
+    By arm (K,) it has the `events`, and the `total` and the `mass` of the outcomes that were `seen`, or of the times.
     """
 
     received: MomentSums
     weighted: MomentSums
+    seen: Array
     events: Array
     total: Array
     mass: Array
@@ -74,6 +75,7 @@ class Observing:
         return ObservedSums(
             received=self.traits.sums(patients.x, members, patients.sample_weight),
             weighted=self.traits.sums(patients.x, members & is_compared, weight),
+            seen=np.bincount(patients.arm[~np.isnan(outcome)], minlength=arms),
             events=np.bincount(patients.arm[had_event], minlength=arms),
             total=np.bincount(patients.arm, seen * np.nan_to_num(outcome), arms),
             mass=np.bincount(patients.arm, seen, arms),
@@ -103,6 +105,7 @@ class Observing:
             ArmOutcome(
                 arm=self.encoding.arm_labels[arm],
                 n=int(sums.received.rows[arm, 0]),
+                n_seen=int(sums.seen[arm]) if sums.counted_exits is None else None,
                 events=int(sums.events[arm]) if has_events else None,
                 mean=float(sums.total[arm] / sums.mass[arm]) if sums.mass[arm] else None,
                 survival=self._survival(sums, arm),

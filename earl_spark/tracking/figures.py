@@ -82,6 +82,7 @@ def _evaluation_numbers(record: Group | Evaluation, evaluation: Evaluation) -> d
     content = to_dict(record)
     for label in ("best_arm", "gives_only"):
         content.pop(label, None)
+    content.get("treating_alike", {}).pop("arm", None)
     if evaluation.has_several_arms:
         del content["recommended_by_observed"]
     for name in ("arms", "sequences"):

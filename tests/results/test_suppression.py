@@ -103,3 +103,26 @@ def test_the_attrition_hides_a_small_loss():
     attrition = earl_spark.fit(frame, **BLEEDS, missing="drop").tables["attrition"]
     assert set(attrition["n"]) == {1495} and not attrition["lost"].gt(0).any()
     assert "no covariate missing" in attrition["step"][0]
+
+
+def test_a_few_who_got_a_drug_that_is_ruled_out_cannot_be_had_from_those_who_switch():
+    frame = bleeds(6000, effect=-0.1)
+    number_in_arm = frame.groupby("drug").cumcount()
+    frame["allergy"] = number_in_arm < np.where(frame["drug"] == "apixaban", 4, 200)
+    result = earl_spark.fit(frame, **BLEEDS, never_treat="allergy")
+    assert result.summary["groups"][0]["treating_alike"]["moves"][1][0] == 4
+    alike = shown(result)["groups"][0]["treating_alike"]
+    assert alike["n_changed"] is None and "moves" not in alike
+
+
+@pytest.mark.parametrize("missing", [7, 600])
+def test_the_outcomes_add_up_unless_few_are_missing(missing):
+    frame = bleeds(2000).assign(bleed=lambda frame: frame["bleed"].where(frame.index >= missing))
+    outcomes = earl_spark.fit(frame, **BLEEDS, missing_outcome="reweight").tables["outcomes"]
+    seen = frame.groupby("drug")["bleed"].count()[ARMS].tolist() if missing > 10 else [np.nan, np.nan]
+    np.testing.assert_allclose([outcomes["n_seen"], outcomes["events"] / outcomes["mean"]], [seen, seen])
+
+
+def test_a_shared_difference_has_too_few_digits_to_give_its_counts():
+    balance = earl_spark.fit(bleeds(1000), **BLEEDS).tables["balance"][["before", "after"]]
+    assert balance.equals(balance.round(3)) and balance.abs().max(axis=None) > 0.1

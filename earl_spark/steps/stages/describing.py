@@ -71,7 +71,7 @@ def evaluate_sequences(
     if whole.best_sequence is not None:
         (switch,) = valuer.gains({POOLED: [(best[POOLED], OBSERVED)]})[POOLED].values()
         assert switch is not None
-        whole = replace(whole, treating_alike=TreatingAlike(gain=switch.gain, n_changed=None))
+        whole = replace(whole, treating_alike=TreatingAlike(arm=None, gain=switch.gain, n_changed=None))
     return by_population | {POOLED: whole}, by_rule
 
 
