@@ -56,8 +56,8 @@ class _TerminalBar:
         self._live.start()
 
     def show(self, status: Status) -> None:
-        line = Table.grid(padding=(0, 1))
-        bar = ProgressBar(total=None if status.done is None else 1, completed=status.done or 0, width=20)
+        line = Table.grid(padding=(0, 2))
+        bar = ProgressBar(total=None if status.done is None else 1, completed=status.done or 0, width=12)
         line.add_row(bar, Text(status.doing, no_wrap=True, overflow="ellipsis"), Text(status.left, "dim", no_wrap=True))
         self._live.update(line, refresh=True)
 

@@ -97,7 +97,7 @@ class _Tracker:
             return Status(self._doing, seconds, done=None, left="")
         # A longer forecast holds the bar still, and never moves it back.
         self._done = max(self._done, seconds / (seconds + left + 1e-9))
-        return Status(self._doing, seconds, self._done, f"about {duration_in_words(left)} left")
+        return Status(self._doing, seconds, self._done, f"about {duration_in_words(left)} left in all")
 
     def _log(self, status: Status, prefix: str) -> None:
         self._last_line = time.monotonic()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from earl_spark.report.words import stage_title
+from earl_spark.report.words import group_name, stage_title
 from earl_spark.results.groups import Group, TermScale
 from earl_spark.results.summary import Summary
 
@@ -31,7 +31,23 @@ class Decision:
 
     def within(self, group: Group) -> Decision:
         """As if this subpopulation were everyone."""
-        return replace(self, summary=replace(self.summary, groups=[group], learned=None, review=None))
+        summary = replace(self.summary, groups=[group], learned=None, review=None)
+        return replace(self, summary=summary, title=f"The rule for {group_name(group)}")
+
+    def commonest_rules(self, most: int) -> list[Decision]:
+        """Those that the most patients follow. With exceptions, the whole population's may be hardly anyone's."""
+        if not self.exceptions:
+            return [self]
+        by_size = [(group.n or 0, self.within(group)) for group in self.exceptions]
+        others = self.summary.data.n - sum(size for size, _ in by_size)
+        if others:
+            by_size.append((others, replace(self, title="The rule for everyone else")))
+        commonest = [decision for _, decision in sorted(by_size, key=lambda each: -each[0])[:most]]
+        return sorted(commonest, key=lambda decision: decision.summary is self.summary)
+
+
+def first_decision(summary: Summary) -> Summary:
+    return summary.of_stage(summary.stages[0]) if summary.stages and summary.has_several_stages else summary
 
 
 def decisions_of(shown: Summary, summary: Summary) -> list[Decision]:

@@ -107,7 +107,7 @@ def _numbers(by_name: dict[str, float | None]) -> dict[str, object]:
 
 def _outcomes(review: Review) -> Rows:
     for arm in review.outcomes:
-        yield {"arm": arm.arm} | _numbers({"n": arm.n, "events": arm.events, "mean": arm.mean})
+        yield {"arm": arm.arm} | _numbers({"n": arm.n, "n_seen": arm.n_seen, "events": arm.events, "mean": arm.mean})
 
 
 def _survival(review: Review) -> Rows:
@@ -134,12 +134,15 @@ def _report_by(review: Review, summary: Summary) -> Rows:
 
 
 def _points(decision: Decision) -> Rows:
-    points = points_of(decision.summary, decision.terms)
     labels = decision.summary.data.arms
     names = ["points"] if labels is None else [f"points_{label}" for label in labels]
-    for row in [] if points is None else points.rows:
-        numbers = {"step": row.step, "origin": row.origin, **dict(zip(names, row.points, strict=True))}
-        yield {"term": row.term} | _numbers(numbers)
+    rules = {"everyone else": decision} | {group_name(group): decision.within(group) for group in decision.exceptions}
+    for subpopulation, rule in rules.items():
+        points = points_of(rule.summary, rule.terms)
+        key = {"subpopulation": subpopulation} if decision.exceptions else {}
+        for row in [] if points is None else points.rows:
+            numbers = {"step": row.step, "origin": row.origin, **dict(zip(names, row.points, strict=True))}
+            yield key | {"term": row.term} | _numbers(numbers)
 
 
 def _changes(decision: Decision) -> Rows:

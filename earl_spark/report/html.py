@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from earl_spark.report import (
-    advice,
     attrition,
     layout,
     methods,
@@ -20,8 +19,11 @@ from earl_spark.report import (
     tables,
     words,
 )
+from earl_spark.report.advice import advise
 from earl_spark.report.decisions import decisions_of
+from earl_spark.report.key_figures import key_figures
 from earl_spark.report.natural import Units
+from earl_spark.report.trust import how_sure
 from earl_spark.results.sharing import shareable
 from earl_spark.results.summary import Summary
 
@@ -35,13 +37,16 @@ def report_html(summary: Summary, inline: bool = False) -> str:
     from earl_spark.report.figures import plots_of_decision, plots_of_run
 
     shown = shareable(summary)
+    advice = advise(shown)
     return (
         _environment()
         .get_template("report.html.j2")
         .render(
             summary=shown,
             decisions=decisions_of(shown, summary),
-            advised=advice.advise(shown),
+            advised=advice,
+            key_figures=key_figures(advice, shown),
+            how_sure=how_sure(shown),
             units=Units.of(shown),
             plots=plots_of_run(shown),
             plots_of=plots_of_decision,
@@ -59,7 +64,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    modules = (advice, attrition, layout, methods, numbers, points, policies, review_tables, tables, words)
+    modules = (attrition, layout, methods, numbers, points, policies, review_tables, tables, words)
     environment.globals |= {module.__name__.rpartition(".")[2]: module for module in modules}
     environment.globals |= {"picture": _picture}
     environment.filters["cell"] = layout.cell

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 from earl_spark.config.code_lists import CodeList
 from earl_spark.config.cohort import CohortSettings
-from earl_spark.report.advice import is_randomized
 from earl_spark.report.natural import event_in_words
 from earl_spark.report.policies import arm_words
 from earl_spark.report.tables import Table
-from earl_spark.report.words import FORM_NAMES, listed, stage_title
+from earl_spark.report.trust import is_randomized
+from earl_spark.report.words import FORM_NAMES, eligibility_sentences, listed, stage_title
 from earl_spark.results.record import JsonDict
 from earl_spark.results.summary import Summary
 
@@ -30,7 +30,13 @@ def protocol(summary: Summary) -> Table:
     by_decision = list(zip(titles, decisions, strict=True))
     parts = {
         "Eligibility": _eligibility(summary, cohort),
-        "Strategies": [*(title + _treatments(each, cohort) for title, each in by_decision), _strategies(summary)],
+        "Strategies": [
+            *(
+                title + " ".join([_treatments(each, cohort), *eligibility_sentences(each)])
+                for title, each in by_decision
+            ),
+            _strategies(summary),
+        ],
         "Assignment": [title + _assignment(each) for title, each in by_decision],
         "Time zero": _time_zero(cohort),
         "Follow-up": _follow_up(summary, cohort),
@@ -79,6 +85,8 @@ def _treatments(decision: Summary, cohort: CohortSettings | None) -> str:
 
 def _strategies(summary: Summary) -> str:
     alike = "each fixed sequence of treatments" if summary.has_several_stages else "each treatment for everyone"
+    if summary.eligibility or any(stage.eligibility for stage in summary.stages or []):
+        alike += " who may have it" if not summary.has_several_stages else ", where allowed"
     cap = summary.question.max_share
     limit = "" if cap is None else f" The rule may treat at most {100 * cap:g}% of patients."
     return f"Following the rule is compared with {alike}, and with care as it was given.{limit}"

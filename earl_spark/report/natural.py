@@ -81,6 +81,14 @@ class Units:
         direction = self.if_better if gain.estimate >= 0 else self.if_worse
         return Amount(f"{middle}{self.unit} {direction}", self.of_what, interval)
 
+    def needed_to_treat(self, gain: Estimate, share_changed: float) -> Amount | None:
+        """Of a risk, and rounded up. None unless the gain is clear."""
+        if gain.low <= 0 or not share_changed:
+            return None
+        middle, fewest, most = (math.ceil(share_changed / each - 1e-9) for each in (gain.estimate, gain.high, gain.low))
+        aim = "to prevent one event" if self.if_better == "fewer" else "for one more good outcome"
+        return Amount(f"{middle:,}", f"patients must switch {aim}", f"{fewest:,} to {most:,}")
+
 
 def is_risk(summary: Summary) -> bool:
     """Net of a cost, a gain is no longer a number of events. A summary of an earlier release does not tell."""
@@ -106,13 +114,3 @@ def _by_horizon(summary: Summary) -> str:
     if question.unit is None:
         return f"up to {question.outcome} = {question.horizon:,g}"
     return f"within {question.horizon:,g} {question.unit}"
-
-
-def needed_to_treat(gain: Estimate, share_changed: float) -> Amount | None:
-    """Of a risk: how many must change treatment for one to have the better outcome. None unless the gain is clear."""
-    if gain.low <= 0 or not share_changed:
-        return None
-    middle, fewest, most = (math.ceil(share_changed / each - 1e-9) for each in (gain.estimate, gain.high, gain.low))
-    return Amount(
-        f"{middle:,}", "patients change treatment for each one who has a better outcome", f"{fewest:,} to {most:,}"
-    )

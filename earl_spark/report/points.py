@@ -41,8 +41,16 @@ class Points:
     rows: list[Row]
 
     @property
-    def has_numbers(self) -> bool:
-        return any(row.step is not None for row in self.rows)
+    def how_they_add_up(self) -> str:
+        sentences = ["Add a line's points if it is true of the patient."]
+        row = next((row for row in self.rows if row.step is not None), None)
+        if row is not None and row.step is not None and row.origin is not None:
+            above, below = (f"{row.origin + side * row.step:,.10g}" for side in (1, -1))
+            sentences.append(
+                f"Numbers count in proportion: where {row.term} is {above}, add its points once, and where it is "
+                f"{below}, subtract them. A missing number counts 0, unless it has a line."
+            )
+        return " ".join([*sentences, "The points are rounded."])
 
     def table(self) -> Table:
         has_tests = any(row.p_value is not None for row in self.rows)

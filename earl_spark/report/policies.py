@@ -42,7 +42,7 @@ def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:
             names[policy] = f"{arm_words(summary)[fixed.arm]} for everyone{' eligible' if summary.eligibility else ''}"
     if is_of_two_arms(evaluation):
         treated, control = treatments(summary)
-        everyone = "everyone with a choice" if summary.eligibility else "everyone"
+        everyone = "everyone eligible" if summary.eligibility else "everyone"
         names |= {"treat_all": f"{treated} for {everyone}", "treat_none": f"{control} for {everyone}"}
     if "at_random" in evaluation.aipw.gain:
         names["at_random"] = "the same places, given out at random"

@@ -107,14 +107,16 @@ def outcomes(review: Review, summary: Summary) -> Table:
     """As observed, with no adjustment."""
     question = summary.question
     columns = {"patients": [count(arm.n) for arm in review.outcomes]}
+    if question.event is None and summary.data.n_unseen_outcomes != 0:
+        columns["with a known outcome"] = [count(arm.n_seen) for arm in review.outcomes]
     if review.outcome_kind != "amount":
         columns[f"with {event_in_words(summary)}"] = [count(arm.events) for arm in review.outcomes]
+    name, factor = f"mean {question.outcome}", 1
     if question.event is not None:
-        columns[f"mean time followed{f', in {question.unit}' if question.unit else ''}"] = _means(review, 1)
+        name = f"mean {question.unit or 'time'} followed"
     elif review.outcome_kind == "risk":
-        columns[f"per {PER:,}"] = _means(review, PER)
-    else:
-        columns[f"mean {question.outcome}"] = _means(review, 1)
+        name, factor = f"per {PER:,}", PER
+    columns[f"{name}, with the sample weights" if summary.settings["sample_weight"] else name] = _means(review, factor)
     rows = [list(row) for row in zip(arm_words(summary).values(), *columns.values(), strict=True)]
     return Table(["got", *columns], rows)
 
@@ -143,7 +145,10 @@ def subgroups(review: Review, summary: Summary) -> Table | None:
     arms = [1] if len(names) == 2 else range(len(names))
     has_effects = len(names) == 2 and not summary.has_several_stages
     header = ["", "patients", *(f"{verb} {names[arm]}" for arm in arms for verb in ("got", "would get"))]
-    header += ["the rule's gain over today's care", *([f"benefit of {treatments(summary)[0]}"] if has_effects else [])]
+    header += [
+        "the rule's gain over today's care",
+        *([f"benefit of {treatments(summary)[0]} (positive is better)"] if has_effects else []),
+    ]
     rows = []
     for group in review.report_by:
         shares = [_share(by_arm, arm) for arm in arms for by_arm in (group.received, group.recommended)]

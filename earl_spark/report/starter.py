@@ -92,6 +92,8 @@ def starter_settings(columns: list[SurveyedColumn], given: Mapping[str, object])
         "categorical": ("[]", "columns of numbers that are codes"),
         "missing_values": ("[-99]", "values that stand for a missing one"),
         "rule_covariates": ("[]", "what the rule may use, if not every covariate"),
+        "report_by": ("[]", "groups for which to show the result, such as sex or race"),
+        "outcome_unit": ("dollars", "what the report calls the outcome's unit"),
         "rule": ("{form: auto}", "also tries a tree and boosted trees"),
     }
     lines += ["", *(_commented(f"# {key}: {value}", hint) for key, (value, hint) in hints.items() if key not in given)]

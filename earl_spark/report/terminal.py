@@ -14,13 +14,15 @@ from rich.text import Text
 from earl_spark.data.counts import counted
 from earl_spark.errors import Problem
 from earl_spark.report import tables
-from earl_spark.report.advice import advise, how_sure, key_figures
+from earl_spark.report.advice import advise
 from earl_spark.report.decisions import Decision as RunDecision
 from earl_spark.report.decisions import decisions_of
+from earl_spark.report.key_figures import key_figures
 from earl_spark.report.natural import Units
 from earl_spark.report.points import points_of
 from earl_spark.report.review_tables import subgroups
 from earl_spark.report.tables import Table
+from earl_spark.report.trust import how_sure
 from earl_spark.report.words import (
     DECISIONS,
     alerts,
@@ -101,7 +103,9 @@ class Page:
             self._table(Table(["rows", ""], [[step.step, counted(step.rows)] for step in check.steps]))
         self._warnings(check.warnings)
         if not check.problems:
-            self._say("No problems found, but read the warnings." if check.warnings else "No problems found.", "bold")
+            self._say(
+                "No problems found, but read the lines above." if check.warnings else "No problems found.", "bold"
+            )
 
     def account(self, account: CohortAccount | None) -> None:
         if account is not None:
@@ -141,7 +145,7 @@ class Page:
         self._say("\n" + "\n".join(f"- {sentence}" for sentence in how_sure(summary)))
         self._table(tables.values(summary.delivered, summary))
         self._say(f"{cross_check(summary)}\n")
-        if not (advice.is_of_rule and advice.tone == "act"):
+        if not advice.follows_rule:
             self._say("The verdict does not advise the rule below. Read it as a hypothesis.")
         for decision in decisions:
             if decision.title is not None:
@@ -156,6 +160,8 @@ class Page:
         summary = decision.summary
         whole = summary.whole
         fitted = None if whole.training is None or whole.evaluation.gives_only is not None else whole.training.rule
+        if decision.exceptions:
+            self._say(f"{exceptions_in_words(decision.exceptions)} The report has them. This one is for everyone else.")
         sentences = eligibility_sentences(summary)
         if fitted is None or fitted.tree is None:
             sentences.append(how_the_rule_decides(summary))
@@ -164,8 +170,6 @@ class Page:
         self._say("\n".join(sentences + (fitted.in_words or [] if fitted else [])), "bold")
         if (points := points_of(summary, decision.terms)) is not None:
             self._table(points.table().first(_MAX_ROWS))
-        if decision.exceptions:
-            self._say(exceptions_in_words(decision.exceptions))
         for table in (tables.forms(whole, summary), tables.arms(summary)):
             if table is not None:
                 self._table(table)

@@ -105,32 +105,6 @@ def alerts(summary: Summary) -> list[str]:
     return list(dict.fromkeys(messages))
 
 
-def sensitivity_in_words(evaluation: Evaluation, summary: Summary) -> list[str]:
-    """About the estimate that the verdict rests on."""
-    sensitivity = evaluation.sensitivity
-    of_gains = [arm.sensitivity for arm in evaluation.arms or [] if arm.sensitivity is not None]
-    if sensitivity is not None:
-        of_gains = list(sensitivity.gain.values())
-    if evaluation.tailoring_helps and of_gains:
-        subject, robustness = "the gain from tailoring", min(of_gains, key=lambda each: each.robustness_value)
-    elif sensitivity is not None:
-        subject, robustness = "the average effect", sensitivity.ate
-    else:
-        return []
-    sentences = [
-        f"To explain {subject} away, a hidden confounder would have to account for {robustness.robustness_value:.1%} "
-        "of what the covariates leave unexplained, in both the treatment and the outcome."
-    ]
-    for strongest in (summary.diagnostics.strongest_covariates or [])[:1]:
-        would_do = "would be enough" if strongest.strength >= robustness.robustness_value else "would not be enough"
-        sentences.append(
-            f"One like {strongest.covariate}, the strongest measured ({strongest.strength:.1%}), {would_do}."
-        )
-    if robustness.e_value is not None:
-        sentences.append(f"As a risk ratio with both (the E-value), it would need {robustness.e_value:.2f}.")
-    return sentences
-
-
 def _on_average(evaluation: Evaluation, summary: Summary) -> str:
     if evaluation.sequences is not None:
         if evaluation.best_sequence is None:
@@ -201,15 +175,10 @@ def how_the_rule_decides(summary: Summary) -> str:
     )
 
 
-def how_points_add_up(has_numbers: bool) -> str:
-    numbers = "A number counts in proportion, and the other way below its mark. " if has_numbers else ""
-    return f"{numbers}Any other line counts if it is true of the patient. The points are rounded."
-
-
 def exceptions_in_words(groups: list[Group]) -> str:
     if len(groups) > _MOST_EXCEPTIONS_NAMED:
-        return f"{len(groups):,} subpopulations have a rule of their own instead."
-    return f"Patients with {' or '.join(map(group_name, groups))} have a rule of their own instead."
+        return f"{len(groups):,} subpopulations have rules of their own."
+    return f"Patients with {' or '.join(map(group_name, groups))} have rules of their own."
 
 
 def benefit_in_words(summary: Summary) -> str:
@@ -239,7 +208,8 @@ def cross_check(summary: Summary) -> str:
     effect, by_weighting = (interval(units.scaled(each.ate)) for each in (evaluation.aipw, evaluation.ipw))
     per = "" if units.factor == 1 else f" per {units.factor:,}"
     return (
-        f"Average effect of {treated} against {control}: {effect}{per}. As a cross-check, plain weighting "
+        f"Average effect of {treated} against {control}: {effect}{per}, where {summary.question.better} is better. "
+        f"As a cross-check, plain weighting "
         f"(normalized IPW) puts that at {by_weighting}, and the rule's value at {value}."
     )
 

@@ -90,7 +90,7 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
         message = f"The weights of the unfinished run {earlier.run_dir} were used. It holds patients' rows: remove it."
         resumed.append(Problem("resumed", None, message))
     doing = "Fitting" if earlier is None else "Reusing"
-    begin(Step.NUISANCES, f"{doing} the models of treatment and outcome for {cohort.profile.rows:,} rows")
+    begin(Step.NUISANCES, f"{doing} the models for {cohort.profile.rows:,} rows")
     cohort = list_labels(cohort, settings)
     # Stored predictions must be weighed as they were made, and an earlier release summarized no labels.
     if earlier is None or earlier.nuisances.summarized_labels:

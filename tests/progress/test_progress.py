@@ -62,7 +62,7 @@ def test_a_log_gets_a_plain_line_for_each_step(caplog, capsys, monkeypatch):
         earl_spark.fit(bleeds(600), **BLEEDS)
     lines = [record.getMessage() for record in caplog.records if record.levelno == logging.INFO]
     assert [line.split()[0] for line in lines] == ["Reading", "Fitting", "Computing", "Tuning", "Estimating"]
-    assert all(re.search(r"\(about \d+ s left\)$", line) for line in lines[1:])
+    assert all(re.search(r"\(about \d+ s left in all\)$", line) for line in lines[1:])
     assert "\x1b" not in "".join(capsys.readouterr())
     with pytest.raises(earl_spark.InputError):
         earl_spark.fit(bleeds(600), **BLEEDS | {"outcome": "none"})

@@ -10,12 +10,15 @@ import pytest
 
 import earl_spark
 from earl_spark.core.inference.intervals import Estimate
-from earl_spark.report.advice import advise, detectable_gain
+from earl_spark.data.conditions import can_be_unknown
+from earl_spark.report.advice import advise
 from earl_spark.report.natural import Units
+from earl_spark.report.trust import detectable_gain
 from earl_spark.results.summary import summary_from_dict
 from earl_spark.study.diabetes import diabetes_cohort
 from earl_spark.study.survival import survival_cohort
 from tests.report.runs import BLEEDS, RUNS, SURVIVAL, bleeds, run
+from tests.several import THREE_QUICKLY, three_arms
 from tests.support import whole
 
 
@@ -33,7 +36,7 @@ def test_a_tailored_rule_gives_events_avoided_who_changes_and_the_number_needed_
     assert f"{changed:,} of 12,000 patients" in text
     assert f"Number needed to treat {math.ceil(changed / (12_000 * gain['estimate']))} " in text
     assert f"detect is about {2800 * whole(result)['gain']['treat_all']['se']:.0f} patients per 1,000" in text
-    for words in ("Follow the rule.", "Never give apixaban", "ulcer?", "age &gt; 70?", "checks", "hidden confounder"):
+    for words in ("Follow the rule.", "Never give apixaban", "ulcer?", "age &gt; 70?", "checks", "unrecorded factor"):
         assert words in text
 
 
@@ -84,6 +87,65 @@ def test_a_cap_is_never_told_to_treat_everyone():
     result = earl_spark.fit(bleeds(4000, effect=-0.1), **settings)
     assert whole(result)["verdict"] == "treat_all"
     assert "Give apixaban to at most 20% of patients." in first_screen(result)
+
+
+def test_under_a_cap_todays_care_is_kept_only_if_it_keeps_to_the_cap():
+    rng = np.random.default_rng(0)
+    seen, hunch = rng.normal(size=(2, 6000))
+    treated = rng.random(6000) < 1 / (1 + np.exp(0.7 - 1.2 * hunch))
+    frame = pd.DataFrame({"seen": seen, "hunch": hunch, "drug": np.where(treated, "apixaban", "warfarin")})
+    frame["bleed"] = rng.normal(size=6000) - treated * (0.7 * seen + 3 * hunch)
+    settings = BLEEDS | {"covariates": ["seen", "hunch"], "rule_covariates": ["seen"]}
+
+    def screen(cap, frame=frame):
+        return first_screen(earl_spark.fit(frame, **settings | {"rule": BLEEDS["rule"] | {"max_share": cap}}))
+
+    assert "Keep today's care: it does better" in screen(0.45)
+    assert "at most 20% of patients" in screen(0.2) and "the cap does not allow" in screen(0.2)
+    assert "No firm advice" in screen(0.2, frame.assign(bleed=rng.normal(size=6000)))
+
+
+def test_subpopulations_with_opposite_rules_each_show_their_own():
+    frame = bleeds(9000, effect=0.0).assign(site=lambda frame: np.where(frame.index % 3, "east", "west"))
+    frame["bleed"] += (
+        (frame["drug"] == "apixaban") * (frame["age"] - 70) / 30 * np.where(frame["site"] == "east", 1, -1)
+    )
+    result = earl_spark.fit(frame, **BLEEDS | {"covariates": ["age"]}, by="site")
+    text = first_screen(result)
+    assert re.search(r"rule for site=east .* above \d+ -.*rule for site=west .* above \d+ \+", text)
+    assert "everyone else" not in text
+    for site, rows in frame.groupby("site"):
+        points = result.tables["points"].query(f"subpopulation == 'site={site}'")
+        assert ((added_up(points, rows, "points") >= 0) == (result.rule.recommend(rows)["score"] >= 0)).all()
+
+
+def test_two_tied_arms_that_beat_todays_care_are_not_passed_over():
+    frame = three_arms(4000).assign(y=lambda frame: frame["x1"] + np.sin(frame["id"]) - (frame["a"] == "calm"))
+    backwards = earl_spark.fit(frame, **THREE_QUICKLY | {"better": "lower"}).rule
+    text = first_screen(earl_spark.evaluate(frame, **THREE_QUICKLY | {"rule": backwards}))
+    assert re.search("No firm advice: giving (usual|bold) to everyone beats today's care", text)
+    assert re.search(r"following the rule would mean 0\.\d+ lower y", text)
+
+
+def test_an_arm_for_everyone_names_what_those_get_who_may_not_have_it():
+    frame = three_arms(4000).assign(
+        y=lambda frame: np.sin(frame["id"]) + frame["a"].map({"usual": 0, "bold": 2, "calm": 1})
+    )
+    text = first_screen(earl_spark.fit(frame, **THREE_QUICKLY, never_treat={"bold": "x3 > 1"}))
+    assert "Give bold to everyone who may have it." in text and "ruled out, give calm, or else usual." in text
+
+
+def test_a_missing_value_is_mentioned_only_where_it_can_leave_eligibility_unknown():
+    assert "COALESCE(egfr, 99) &lt; 35." in first_screen(run("tree"))
+    unguarded = ["egfr < 35", "COALESCE(egfr, age) < 35", "egfr IS NULL OR age > 90"]
+    assert [can_be_unknown(text) for text in [*unguarded, "egfr IS NULL"]] == [True, True, True, False]
+
+
+def test_points_that_rest_on_a_few_patients_get_a_warning():
+    frame = bleeds(3000)
+    frame.loc[frame.index[frame["drug"] == "apixaban"][:4], ["age", "bleed"]] = np.nan, 1
+    (warning,) = [each for each in earl_spark.fit(frame, **BLEEDS).warnings if each.code == "rare_terms"]
+    assert "'age=(missing)'" in warning.message
 
 
 def test_no_effect_keeps_todays_care_and_says_what_could_have_been_missed():
