@@ -32,7 +32,8 @@ from earl_spark.progress.forecast import Planned, Step
 from earl_spark.progress.tracker import begin, tracking
 from earl_spark.results.cohorts import CohortAccount
 
-BUILDING_PLAN = (Planned(Step.TABLES, 20), Planned(Step.SELECTION, 10), Planned(Step.FEATURES, 15))
+# Long tables have many lines for each patient, so a build takes about twice as long as a fit, whose shares make 100.
+BUILDING_PLAN = (Planned(Step.TABLES, 120), Planned(Step.SELECTION, 40), Planned(Step.FEATURES, 60))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ _READING, _NUISANCES, _WEIGHTS, _VALUE, _PUBLISHING = 20, 35, 20, 8, 5
 # The models of who is lost take about as long again.
 _WITH_LOSSES = 2
 _OF_A_LINEAR_RULE = 20
-_BY_FORM = {TREE: 20, BOOSTED: 50, AUTO: 90}
+_BY_FORM = {TREE: 20, BOOSTED: 40, AUTO: 60}
 # About as many methods as `compare` tries by default.
 _USUAL_RIVALS = 7
 
