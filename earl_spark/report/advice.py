@@ -69,9 +69,10 @@ def _of_rule(summary: Summary, headline: str) -> Advice:
     reason = verdict(evaluation, summary)
     if evaluation.tailoring_helps and (best := best_alike(evaluation)) is not None:
         policy, gain = best
+        alike = alternatives(evaluation, summary)[policy]
         reason = (
-            f"Tailoring beats treating everyone alike. Compared with {alternatives(evaluation, summary)[policy]}, "
-            f"which is the best way to do that, it means {Units.of(summary).amount(gain)}."
+            f"Tailoring beats treating everyone alike. The best such choice is {alike}, "
+            f"and against that {_rule_name(summary)} would mean {Units.of(summary).amount(gain)}."
         )
     changed = first_decision(summary).delivered.n_changed
     return Advice("act", headline, reason, True, gain=evaluation.aipw.gain.get("observed"), n_changed=changed)

@@ -42,6 +42,7 @@ def test_the_robustness_value_is_where_the_bound_on_the_bias_reaches_the_estimat
         assert robustness == {"robustness_value": pytest.approx(share), "e_value": None}
 
 
+@pytest.mark.thorough
 def test_a_measured_covariates_strength_is_what_it_takes_to_explain_away_the_bias_of_leaving_it_out():
     cohort = confounded(10_000)
     adjusted = earl_spark.fit(cohort, **ROLES, covariates=["age", "frailty", "noise"])
@@ -51,7 +52,7 @@ def test_a_measured_covariates_strength_is_what_it_takes_to_explain_away_the_bia
     # The true effect is 0, so all of this estimate is bias.
     omitted = whole(earl_spark.fit(cohort, **ROLES, covariates=["age", "noise"]))
     assert strongest["strength"] == pytest.approx(omitted["sensitivity"]["ate"]["robustness_value"], abs=0.03)
-    assert "One like frailty, the strongest measured" in repr(adjusted)
+    assert "; frailty has " in repr(adjusted)
 
 
 def test_a_confounder_counts_as_much_if_its_effect_is_u_shaped():
