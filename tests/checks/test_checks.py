@@ -78,6 +78,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("code", CHECK_CODES)
 def test_a_fault_fails_its_check_and_withholds_the_verdict(code):
     cohort, settings = FAULTS[code]
@@ -160,6 +161,7 @@ def test_a_waived_check_only_warns_and_says_so():
         earl_spark.fit(cohort, **settings, waive=["balanse"])
 
 
+@pytest.mark.thorough
 def test_a_negative_control_is_estimated_as_an_outcome_would_be_and_moves_no_estimate():
     cohort = plain(1500, hidden=0.5)
     with_control = earl_spark.fit(cohort, **PLAIN, negative_controls=["injuries"])

@@ -88,6 +88,7 @@ def test_members_are_scored_as_of_a_date(definition, engine, capsys):
     assert not redefinition(scored)
 
 
+@pytest.mark.thorough
 def test_a_rule_notices_that_its_features_were_defined_anew(definition, capsys):
     def warning_with(flags, **features):
         changed = definition | {"features": definition["features"] | features | {"flags": flags}}
@@ -141,6 +142,7 @@ def test_retraining_tracks_the_definition_and_no_patient(definition):
     assert model.predict(members)["score"].tolist() == pytest.approx(rule.recommend(members)["score"].tolist())
 
 
+@pytest.mark.thorough
 def test_a_summed_cost_of_those_who_left_early_is_reweighted(definition):
     definition |= {"outcome": {"sum": "amount", "days": 30, "name": "cost"}}
     result = earl_spark.fit(cohort=definition, engine="local", better="lower", **PARAMETRIC, rule=ONE_CANDIDATE)
@@ -148,6 +150,7 @@ def test_a_summed_cost_of_those_who_left_early_is_reweighted(definition):
     assert result.summary["data"]["n_unseen_outcomes"] == unseen > 20
 
 
+@pytest.mark.thorough
 def test_the_report_hides_a_step_that_few_left_at(definition):
     definition |= {"min_age": 1}
     result = earl_spark.fit(cohort=definition, engine="local", **FITTING)

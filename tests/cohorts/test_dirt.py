@@ -163,6 +163,7 @@ DATES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", DATES)
 def test_dates_in_any_form_give_the_same_cohort(form):
     write, date_format = DATES[form]

@@ -94,6 +94,7 @@ def test_eras_give_the_same_people_with_ingredients_for_codes():
     assert drugs == {"drug:30"}
 
 
+@pytest.mark.thorough
 def test_common_concepts_have_their_names_in_the_report():
     cohort = build(omop_tables(600))
     assert cohort.settings["code_names"] == {"drug:30": "Aspirin", f"condition:{ARTHRITIS}": CONCEPTS[ARTHRITIS]}

@@ -163,6 +163,7 @@ def test_spark_reads_events_and_times_alike(spark):
     assert_same(earl_spark.fit(frame, **CENSORED | {"time": "followed"}, event_label="a"))
 
 
+@pytest.mark.thorough
 def test_every_summary_names_and_counts_the_event(capsys):
     events = int(TRIAL["bleed"].sum())
     expected = {"event": "bleed", "n_events": events, "n_censored": ROWS - events}

@@ -185,6 +185,7 @@ def test_numbers_cross_in_arrays_with_their_nulls_and_types(spark, monkeypatch):
     assert opened.blocks.sum(lambda block: [block]) == [table]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rule", "is_rounded"), [({}, True), ({"max_share": 0.3}, False), ({"form": "tree"}, False)])
 def test_single_precision_is_only_for_rules_that_it_hardly_moves(monkeypatch, rule, is_rounded):
     settings = SETTINGS | {"rule": rule}

@@ -48,6 +48,7 @@ def test_one_run_mixes_summed_and_grouped_subpopulations(engine, small_blocks):
     assert [group["objective"] for group in mixed] == pytest.approx([group["objective"] for group in plain], rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_capped_sample_keeps_a_rare_arm_and_stays_calibrated():
     cohort = scenario(2, 60_000, 0)
     rare = cohort[(cohort["a"] == -1) | (cohort["id"] % 25 == 0)]

@@ -78,6 +78,7 @@ def test_a_long_step_is_heard_from(monkeypatch):
         assert heard.wait(30)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a terminal")
 @pytest.mark.parametrize("switch", ["", "off"])
 def test_a_terminal_gets_a_bar_that_leaves_standard_output_alone(switch):

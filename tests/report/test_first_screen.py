@@ -40,6 +40,7 @@ def test_a_tailored_rule_gives_events_avoided_who_changes_and_the_number_needed_
         assert words in text
 
 
+@pytest.mark.thorough
 def test_subpopulations_have_one_verdict_which_is_that_of_scoring():
     result = run("linear")
     gain = result.summary["combined"]["gain"]["observed"]["estimate"]
@@ -89,6 +90,7 @@ def test_a_cap_is_never_told_to_treat_everyone():
     assert "Give apixaban to at most 20% of patients." in first_screen(result)
 
 
+@pytest.mark.thorough
 def test_under_a_cap_todays_care_is_kept_only_if_it_keeps_to_the_cap():
     rng = np.random.default_rng(0)
     seen, hunch = rng.normal(size=(2, 6000))
@@ -207,6 +209,7 @@ def test_the_most_points_pick_the_treatment():
     assert (totals.idxmax(axis=1) == result.rule.recommend(frame)["recommended"]).all()
 
 
+@pytest.mark.thorough
 def test_every_term_is_in_the_report():
     page = run("linear").to_html().replace("<wbr>", "")
     terms = list(whole(run("linear"))["coefficients"])[1:]

@@ -68,7 +68,6 @@ def test_sql_agrees_at_the_limits(name, dialect):
     assert 0.1 < np.mean(rows) < 0.9
 
 
-@pytest.mark.everyday
 @pytest.mark.parametrize("name", BRANCHING)
 def test_spark_agrees_at_the_limits(spark, name):
     rule = branching_rule(name)

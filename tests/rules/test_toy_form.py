@@ -104,6 +104,7 @@ def cohort(size, seed):
 SETTINGS = SCENARIO | PARAMETRIC | {"covariates": ["x1", "x2", "age"], "rule": {"form": "stump", "cv_folds": 3}}
 
 
+@pytest.mark.thorough
 @pytest.mark.slow_on_spark
 def test_it_trains_scores_saves_loads_and_exports(engine, request):
     spark = request.getfixturevalue("spark") if engine == "spark" else None

@@ -50,6 +50,7 @@ def test_in_a_trial_the_values_are_kaplan_meiers(engine):
         assert value[policy]["estimate"] == pytest.approx(curve.evaluate(HORIZON), abs=0.25 * value[policy]["se"])
 
 
+@pytest.mark.thorough
 def test_hazards_need_not_be_proportional():
     """Acute patients have early events, and those treated also leave early. All others have both late."""
     rng = np.random.default_rng(0)
@@ -130,6 +131,7 @@ def costs_with_deaths(rows=20_000):
 COSTS = {"treatment": "a", "outcome": "cost", "better": "lower", "covariates": ["age"], "missing_outcome": "reweight"}
 
 
+@pytest.mark.thorough
 def test_a_total_that_death_completes_is_weighted_by_its_own_time():
     corrected = whole(earl_spark.fit(costs_with_deaths(), **COSTS, **PARAMETRIC, followed="days"))
     for estimate, truth in ((corrected["ate"], 0), (corrected["value"]["treat_all"], 8500)):

@@ -102,6 +102,7 @@ def test_idle_flags_make_no_poor_overlap():
     assert result.summary["warnings"] == []
 
 
+@pytest.mark.thorough
 def test_the_nuisances_error_keeps_falling_past_their_sample():
     def errors(rows):
         rng = np.random.default_rng(0)

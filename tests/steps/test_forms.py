@@ -73,6 +73,7 @@ def test_the_steps_are_found_and_valued(form):
     assert importance["diabetes"] < 0.01 < 0.2 < min(importance[name] for name in ("age", "ldl", "plan"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("effect", "form"),
     [
@@ -130,6 +131,7 @@ def test_summed_passes_and_another_order_give_the_same_rule(form):
     np.testing.assert_allclose(scores(result), scores(plain(form)), atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_the_outcomes_units_change_no_decision(unit):
     cohort = smooth(2000, 0, lambda x: 0.6 * (x.iloc[:, :7] > 0).sum(axis=1) - 2.1 + np.sin(3 * x["x0"]))

@@ -70,6 +70,7 @@ def test_the_deviance_of_a_shift_falls_as_its_residual_says(link):
     np.testing.assert_allclose((after - before) / 2e-6, 2 * (prediction - response), atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_rule_has_the_codes_that_change_the_effect():
     amounts = whole(trained())["coefficients"]
     assert sorted(amounts, key=lambda term: -abs(amounts[term]))[:2] in (MODIFIERS, MODIFIERS[::-1])

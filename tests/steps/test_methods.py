@@ -158,6 +158,7 @@ def test_permutations_find_the_useful_terms_on_both_engines(spark):
     assert 0.2 < np.mean([local[name] for name in COVARIATES[2:]]) < 0.8
 
 
+@pytest.mark.thorough
 def test_compare_gives_paired_differences_and_agreement(engine):
     cohort, rivals = scenario(2, 1200, 0), [{"loss": "exponential"}, {"method": "owl"}, {"method": "q_learning"}]
     result = earl_spark.compare(cohort, **RIGHT, compare=rivals, engine=engine, output="runs")

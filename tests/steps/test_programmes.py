@@ -44,6 +44,7 @@ def test_a_cost_is_a_worse_outcome_for_the_treated(sign):
             assert whole(costed)["gain"][name] == pytest.approx(gain)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rule", [{}, {"loss": "hinge", "lambdas": [0.01, 10]}, {"method": "q_learning"}], ids=str)
 def test_a_cap_goes_to_those_who_gain_most(rule):
     cohort = scenario(2, 20_000, 0)

@@ -53,6 +53,7 @@ def lean(estimate):
     return (2 * estimate["estimate"] - estimate["low"] - estimate["high"]) / estimate["se"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("better", "sign"), [("higher", 1), ("lower", -1)])
 @pytest.mark.parametrize("is_staged", [False, True])
 def test_only_a_learned_rule_pays_for_its_choice_among_arms(better, sign, is_staged):
@@ -274,6 +275,7 @@ def test_small_prescribers_who_lack_an_arm_are_adjusted_for():
     assert "one_treatment_labels" in [warning.code for warning in result.warnings]
 
 
+@pytest.mark.thorough
 def test_a_censored_outcome_has_each_arms_restricted_mean():
     rng = np.random.default_rng(2)
     rates = np.exp(-0.3 * COHORT[ARMS])
@@ -333,7 +335,6 @@ def test_weights_are_used_again_whatever_the_labels(capsys):
     assert reused["groups"][0]["value"]["rule"] == pytest.approx(whole(usual())["value"]["rule"])
 
 
-@pytest.mark.everyday
 @pytest.mark.parametrize(
     "changes",
     [

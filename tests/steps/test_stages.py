@@ -103,6 +103,7 @@ def test_a_first_treatment_that_works_only_through_the_second_is_found():
     assert max(errors_of_values(result)) < 2.5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "changes", [{"outcome_model": "none"}, {"propensity": {"constant": 0.5}, "outcome_model": "auto"}]
 )
@@ -146,6 +147,7 @@ def survival(frame, rng):
     return np.where(early < 100, early, 100 + rng.exponential(200 * np.exp(0.5 * frame["y"].clip(-4, 4))))
 
 
+@pytest.mark.thorough
 def test_those_censored_before_a_decision_do_not_count_as_needing_none():
     rng = np.random.default_rng(0)
     cohort = two_stages(20_000)

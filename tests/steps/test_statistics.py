@@ -46,6 +46,7 @@ def test_one_right_nuisance_model_is_enough():
     assert loss(40_000, "logistic", "linear") > 0.3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("with_id", [True, False])
 @pytest.mark.parametrize("learner", ["auto", "boosting", "linear", RandomForestRegressor(10)], ids=str)
 def test_a_rows_outcome_never_reaches_its_own_predictions(learner, with_id):
@@ -95,6 +96,7 @@ def test_auto_finds_what_a_smooth_model_cannot():
     assert np.mean((earl_spark.fit(cohort, **SCENARIO).weights["q_control"] - truth) ** 2) < 0.2
 
 
+@pytest.mark.thorough
 def test_auto_learns_the_effect_on_zero_heavy_costs():
     cohort = claims_cohort(12_000)
     weights = earl_spark.fit(cohort, **CLAIMS).weights
@@ -196,6 +198,7 @@ def test_values_and_diagnostics_match_their_formulas():
     assert checks["balance"]["age"] == pytest.approx(expected)
 
 
+@pytest.mark.thorough
 def test_noise_earns_no_held_out_gain():
     """With 40 useless covariates and 300 rows, a rule's gain on its own rows would be about 0.5."""
     names, gains = [f"z{j}" for j in range(40)], []
@@ -219,6 +222,7 @@ def test_the_verdict_says_whether_tailoring_helps():
     ]
 
 
+@pytest.mark.thorough
 def test_outliers_in_a_small_trial_get_no_extreme_propensity():
     trial = causaldata.nsw_mixtape.load_pandas().data
     covariates = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]

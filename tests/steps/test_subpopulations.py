@@ -59,6 +59,7 @@ def agreement_by_region(result, new):
     return is_right.groupby(new["region"]).mean()
 
 
+@pytest.mark.thorough
 def test_regions_that_are_alike_lose_nothing_by_having_rules():
     settings = SCENARIO | PARAMETRIC | {"by": "region"}
     pooled, apart = (earl_spark.fit(regions(0), **settings, rule={"pooling": how}) for how in ("auto", "none"))

@@ -87,6 +87,7 @@ model.predict(pd.read_parquet("new.parquet")).to_parquet("predicted.parquet")
     pd.testing.assert_frame_equal(predicted, tracked[1].rule.recommend(new)[predicted.columns])
 
 
+@pytest.mark.thorough
 def test_fit_nests_in_an_active_run_and_tabulates_many_subpopulations(store, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", store[1])
     cohort = claims_cohort(1000).assign(clinic=lambda df: df.index % 25)

@@ -43,6 +43,7 @@ def test_the_next_run_fits_no_nuisance_and_gives_the_same_rule(monkeypatch, rena
     assert whole(resumed)["gain"]["treat_all"] == pytest.approx(whole(expected)["gain"]["treat_all"], abs=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rows", "change"), [(999, {}), (1000, {"seed": 1}), (1000, {"resume": False})])
 def test_other_rows_or_settings_start_afresh(rows, change):
     stop_after_the_weights(resume=True)

@@ -81,6 +81,7 @@ def test_a_year_of_monthly_retraining(capsys):
     assert champion() == 2
 
 
+@pytest.mark.thorough
 def test_the_champion_is_judged_by_rules_that_never_saw_the_patient():
     """A rule with many terms learns noise. Scored on its own cohort it would seem to gain; its fold rules do not."""
     import pyarrow as pa

@@ -122,6 +122,7 @@ def test_a_few_who_skip_a_stage_cannot_be_had_by_subtraction():
         assert not re.search(r"\b1,?493\b", text)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rule", [{"form": "tree"}, {"form": "auto", "cv_folds": 2}])
 def test_every_form_of_several_arms_is_told_in_words(rule):
     result = earl_spark.fit(three_arms(1200), **THREE_QUICKLY | {"rule": QUICK | rule})
