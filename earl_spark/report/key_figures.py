@@ -61,6 +61,8 @@ def _what_changes(advice: Advice, summary: Summary) -> list[KeyFigure]:
         title += ", without the sample weights" if summary.settings["sample_weight"] else ""
         of_what = f"of {rows:,} patients ({percent(advice.n_changed / rows)}) would switch treatment"
         return [KeyFigure(title, count(advice.n_changed), of_what, _moves_in_words(first) if advice.is_of_rule else "")]
+    if summary.has_several_stages and not advice.is_of_rule:
+        return [KeyFigure(title, "", "how many would switch is not counted for a fixed sequence", "")]
     return [KeyFigure(title, "", "how many would switch is hidden, to protect a count under 11", shares)]
 
 
