@@ -136,9 +136,11 @@ def test_a_fixed_sequence_that_few_patients_got_is_told():
 
 def test_a_mixed_sequence_that_is_best_for_all_is_not_called_tailoring():
     cohort = COHORT.assign(y=-(COHORT["y"] + 20 * (COHORT["a1"] == "new") - 20 * COHORT["a2"].fillna(0)))
-    group = whole(fit(cohort, better="lower", rule=QUICK | {"lambdas": [100]}))
+    result = fit(cohort, better="lower", rule=QUICK | {"lambdas": [100]})
+    group = whole(result)
     assert min(group["gain"][policy]["low"] for policy in ("treat_all", "treat_none")) > 0
     assert (group["verdict"], group["best_sequence"]) == ("fixed_sequence", ["new", 0])
+    assert "would switch is not counted for a fixed sequence" in " ".join(str(result).split())
 
 
 def survival(frame, rng):
