@@ -125,4 +125,4 @@ def test_the_outcomes_add_up_unless_few_are_missing(missing):
 
 def test_a_shared_difference_has_too_few_digits_to_give_its_counts():
     balance = earl_spark.fit(bleeds(1000), **BLEEDS).tables["balance"][["before", "after"]]
-    assert balance.equals(balance.round(3)) and balance.abs().max(axis=None) > 0.1
+    assert balance.equals(balance.round(3)) and balance.abs().max().max() > 0.1

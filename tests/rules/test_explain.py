@@ -151,10 +151,9 @@ def test_it_adds_to_recommend_for_any_kind_of_table_and_a_saved_rule(form):
     rule(form).save("rule.json")
     with pytest.warns(earl_spark.DataWarning, match="why_1_input"):
         explained = earl_spark.load_rule("rule.json").explain(frame)
-        others = [rule(form).explain(make(frame)) for make in (pa.Table.from_pandas, pl.from_pandas)]
+        arrow, polars = [rule(form).explain(make(frame)) for make in (pa.Table.from_pandas, pl.from_pandas)]
     assert explained.drop(columns=WHY).equals(rule(form).recommend(frame).rename(columns={"why_1": "why_1_input"}))
-    for other in others:
-        assert pa.table(other)["why_1"].to_pylist() == explained["why_1"].tolist()
+    assert arrow["why_1"].to_pylist() == polars["why_1"].to_list() == explained["why_1"].tolist()
     assert rule(form).explain(COHORT.head(0)).shape == (0, COHORT.shape[1] + 8)
 
 
