@@ -55,6 +55,7 @@ bench: $(VENV)/.has-spark,bench java
 
 bench-quality: $(VENV)/.has-spark,bench
 	$(BIN)/python -m benchmarks.claims
+	$(BIN)/python -m benchmarks.traps
 	$(BIN)/python -m benchmarks.codes
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.features

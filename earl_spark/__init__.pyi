@@ -26,7 +26,7 @@ def build_cohort(
     arms: Mapping[str, object],
     washout_days: int = 183,
     enrollment_gap_days: int = 0,
-    both_arms: Literal["exclude", "first"] = "exclude",
+    both_arms: Literal["first", "exclude"] = "first",
     common_period: bool = False,
     min_age: int | None = None,
     max_age: int | None = None,
@@ -71,8 +71,8 @@ def build_cohort(
         Days of enrollment needed before the first exposure.
     enrollment_gap_days : int, default 0
         Spans are joined across this many uncovered days.
-    both_arms : Literal['exclude', 'first'], default 'exclude'
-        Whether those who ever use a second arm leave, or stay in their first.
+    both_arms : Literal['first', 'exclude'], default 'first'
+        Whether those who ever use a second arm stay in their first, or leave.
     common_period : bool, default False
         Keep only index dates when every arm was in use.
     min_age : int | None
@@ -104,23 +104,27 @@ def build_cohort(
     outcome : Mapping[str, object] | None
         The codes of the event, or a sum over a window.
 
-        death : bool, default False
-            Whether death is an event too. Otherwise it ends follow-up.
+        death : bool, default True
+            Whether death counts as the event. Otherwise it competes with it.
         sum : Literal['amount', 'count'] | None
             Add up the lines' amounts, or count the lines. Without codes, every line is taken.
         days : int | None
             With sum: the length of the window.
         name : str, default 'outcome'
-            With sum: the name of its column.
+            What the report calls it, and the column of a sum.
     follow_up : Mapping[str, object]
         How long the event is looked for.
 
-        kind : Literal['on_treatment', 'intention_to_treat'], default 'on_treatment'
+        kind : Literal['on_treatment', 'intention_to_treat'], default 'intention_to_treat'
             Whether follow-up ends when the treatment does.
+        start_day : int, default 1
+            Follow-up starts so many days after the index date.
         gap_days : int, default 30
             On treatment: the most days without supply between refills.
         grace_days : int, default 30
             On treatment: how long it goes on after the last supply.
+        death_grace_days : int, default 60
+            A death so soon after enrollment ends still counts.
         days : int | None
             The longest follow-up. By default there is no limit.
     min_follow_up_days : int, default 0
@@ -132,6 +136,8 @@ def build_cohort(
             How many days before the index date are looked at.
         domains : Iterable[str] | None
             Whose codes are features. By default all, or OMOP's condition, drug and procedure.
+        diagnoses : Iterable[str] | None
+            The domains whose codes on the index date are features. By default, by their names.
         exclude : Mapping[str, object] | None
             Codes that are no features.
         flags : Mapping[str, object]
@@ -147,9 +153,9 @@ def build_cohort(
     duplicate_lines : Literal['once', 'keep'], default 'once'
         Whether identical lines count once in sums, or each time.
     data_start : str | date | None
-        The first day for which the claims are complete.
+        The first day of complete claims. By default, found.
     data_end : str | date | None
-        The last day for which the claims are complete.
+        The last day of complete claims. By default, found.
     date_format : str | None
         Of dates that are text, such as "%m/%d/%Y".
     """
@@ -175,8 +181,12 @@ def fit(
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
+    competing_labels: Iterable[bool | int | float | str] | None = None,
+    death: str | None = None,
+    death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    adjust_only: Iterable[str] = (),
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -184,8 +194,10 @@ def fit(
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
+    biased_design: str | None = None,
     by: Iterable[str] = (),
     report_by: Iterable[str] = (),
+    outcome_name: str | None = None,
     outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
@@ -323,10 +335,18 @@ def fit(
         With time: the column that tells an event from censoring.
     event_label : bool | int | float | str | None
         The value of event that means an event. By default 1, true or yes.
+    competing_labels : Iterable[bool | int | float | str] | None
+        The values of event that end the chance of the event. Any others are censoring.
+    death : str | None
+        A column that is 1 for a death. Advice that would raise deaths is withheld.
+    death_time : str | None
+        With death and time: a column of the time until death, or until last seen alive.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    adjust_only : Iterable[str]
+        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
@@ -341,10 +361,14 @@ def fit(
         Outcomes that the treatment cannot cause.
     waive : Iterable[str]
         Codes of checks that should only warn if they fail.
+    biased_design : str | None
+        Why the cohort's design is biased, as build_cohort found. The check design fails.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     report_by : Iterable[str]
         Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_name : str | None
+        What the report calls the outcome, or its event.
     outcome_unit : str | None
         What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0
@@ -499,8 +523,12 @@ def compare(
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
+    competing_labels: Iterable[bool | int | float | str] | None = None,
+    death: str | None = None,
+    death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    adjust_only: Iterable[str] = (),
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -508,8 +536,10 @@ def compare(
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
+    biased_design: str | None = None,
     by: Iterable[str] = (),
     report_by: Iterable[str] = (),
+    outcome_name: str | None = None,
     outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
@@ -647,10 +677,18 @@ def compare(
         With time: the column that tells an event from censoring.
     event_label : bool | int | float | str | None
         The value of event that means an event. By default 1, true or yes.
+    competing_labels : Iterable[bool | int | float | str] | None
+        The values of event that end the chance of the event. Any others are censoring.
+    death : str | None
+        A column that is 1 for a death. Advice that would raise deaths is withheld.
+    death_time : str | None
+        With death and time: a column of the time until death, or until last seen alive.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    adjust_only : Iterable[str]
+        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
@@ -665,10 +703,14 @@ def compare(
         Outcomes that the treatment cannot cause.
     waive : Iterable[str]
         Codes of checks that should only warn if they fail.
+    biased_design : str | None
+        Why the cohort's design is biased, as build_cohort found. The check design fails.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     report_by : Iterable[str]
         Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_name : str | None
+        What the report calls the outcome, or its event.
     outcome_unit : str | None
         What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0
@@ -825,8 +867,12 @@ def evaluate(
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
+    competing_labels: Iterable[bool | int | float | str] | None = None,
+    death: str | None = None,
+    death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    adjust_only: Iterable[str] = (),
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -834,8 +880,10 @@ def evaluate(
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
+    biased_design: str | None = None,
     by: Iterable[str] = (),
     report_by: Iterable[str] = (),
+    outcome_name: str | None = None,
     outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
@@ -972,10 +1020,18 @@ def evaluate(
         With time: the column that tells an event from censoring.
     event_label : bool | int | float | str | None
         The value of event that means an event. By default 1, true or yes.
+    competing_labels : Iterable[bool | int | float | str] | None
+        The values of event that end the chance of the event. Any others are censoring.
+    death : str | None
+        A column that is 1 for a death. Advice that would raise deaths is withheld.
+    death_time : str | None
+        With death and time: a column of the time until death, or until last seen alive.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    adjust_only : Iterable[str]
+        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
@@ -990,10 +1046,14 @@ def evaluate(
         Outcomes that the treatment cannot cause.
     waive : Iterable[str]
         Codes of checks that should only warn if they fail.
+    biased_design : str | None
+        Why the cohort's design is biased, as build_cohort found. The check design fails.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     report_by : Iterable[str]
         Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_name : str | None
+        What the report calls the outcome, or its event.
     outcome_unit : str | None
         What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0
@@ -1111,8 +1171,12 @@ def retrain(
     time: str | Mapping[str, object] | None = None,
     event: str | None = None,
     event_label: bool | int | float | str | None = None,
+    competing_labels: Iterable[bool | int | float | str] | None = None,
+    death: str | None = None,
+    death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
+    adjust_only: Iterable[str] = (),
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -1120,8 +1184,10 @@ def retrain(
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
     waive: Iterable[str] = (),
+    biased_design: str | None = None,
     by: Iterable[str] = (),
     report_by: Iterable[str] = (),
+    outcome_name: str | None = None,
     outcome_unit: str | None = None,
     treatment_cost: float | str | Mapping[str, object] = 0.0,
     must_treat: str | None = None,
@@ -1259,10 +1325,18 @@ def retrain(
         With time: the column that tells an event from censoring.
     event_label : bool | int | float | str | None
         The value of event that means an event. By default 1, true or yes.
+    competing_labels : Iterable[bool | int | float | str] | None
+        The values of event that end the chance of the event. Any others are censoring.
+    death : str | None
+        A column that is 1 for a death. Advice that would raise deaths is withheld.
+    death_time : str | None
+        With death and time: a column of the time until death, or until last seen alive.
     horizon : float | None
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
+    adjust_only : Iterable[str]
+        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
@@ -1277,10 +1351,14 @@ def retrain(
         Outcomes that the treatment cannot cause.
     waive : Iterable[str]
         Codes of checks that should only warn if they fail.
+    biased_design : str | None
+        Why the cohort's design is biased, as build_cohort found. The check design fails.
     by : Iterable[str]
         Each combination of these columns gets a rule of its own.
     report_by : Iterable[str]
         Columns by which the report gives who is treated and the gain. No model sees them.
+    outcome_name : str | None
+        What the report calls the outcome, or its event.
     outcome_unit : str | None
         What the report calls the outcome's unit, or the time's, such as dollars or months.
     treatment_cost : float | str | Mapping[str, object], default 0.0

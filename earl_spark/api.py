@@ -25,6 +25,7 @@ from earl_spark.report.frames import report_frames
 from earl_spark.report.html import report_html
 from earl_spark.report.terminal import account_text, summary_text
 from earl_spark.results.cohorts import CohortAccount
+from earl_spark.results.notes import warnings_and_notes
 from earl_spark.results.record import JsonDict, from_dict, to_dict
 from earl_spark.results.summary import Summary, summary_from_dict
 from earl_spark.rules.rule import Rule
@@ -46,13 +47,14 @@ class Result:
 
     `summary` has the values, gains and diagnostics. `weights` is a DataFrame of the engine that ran, pandas or Spark,
     with each row's nuisance predictions and augmented weights. `warnings` are the summary's, each with its
-    `code` and `column`.
+    `code` and `column`. So are the `notes`, which say how the data were handled and ask for nothing.
     """
 
     summary: JsonDict = field(repr=False)
     weights: Frame = field(repr=False)
     rule: Rule = field(repr=False)
     warnings: Sequence[Problem] = field(default=(), repr=False)
+    notes: Sequence[Problem] = field(default=(), repr=False)
 
     def __getstate__(self) -> dict[str, object]:
         """A Spark DataFrame belongs to its session, so a pickle has None in its place. `output` keeps the weights."""
@@ -95,17 +97,19 @@ class BuiltCohort:
     `table` has one row a patient. It is a DataFrame of the engine that ran: pandas, or Spark, where it is cached.
     `settings` say what its columns are, as in `fit(cohort.table, **cohort.settings, horizon=90, better="higher")`.
     `attrition` has the people of each arm who are left after each step, and `dirt` the count and the reading of each
-    kind of flaw in the tables.
+    kind of flaw in the tables. `data_start` and `data_end` are the span of the data that was studied.
     """
 
     table: Frame
     settings: JsonDict
     attrition: list[JsonDict]
     dirt: list[JsonDict]
+    data_start: str
+    data_end: str
     warnings: Sequence[Problem]
 
     def __repr__(self) -> str:
-        return account_text(from_dict(CohortAccount, {"attrition": self.attrition, "dirt": self.dirt}))
+        return account_text(from_dict(CohortAccount, vars(self)))
 
 
 def _takes_settings(function: FunctionT, section: type[Section] = Settings) -> FunctionT:
@@ -129,10 +133,11 @@ def build_cohort(*, engine: str = "auto", as_of: date | str | None = None, **set
     """
     definition = validated(CohortSettings, settings)
     built = build(validated(CohortJob, {"cohort": definition, "engine": engine, "as_of": as_of}))
-    _log(built.warnings)
+    warnings, _ = warnings_and_notes(built.warnings)
+    _log(warnings)
     account = to_dict(built.account)
     table = built.table if is_spark_frame(built.table) else built.table.to_pandas()
-    return BuiltCohort(table, built.fit_settings, account["attrition"], account["dirt"], built.warnings)
+    return BuiltCohort(table, built.fit_settings, **account, warnings=warnings)
 
 
 @_takes_settings
@@ -163,7 +168,9 @@ def retrain(df: Frame = None, **settings: object) -> JsonDict:
 
 def _result(outcome: Outcome) -> Result:
     _log(outcome.summary.warnings)
-    return Result(to_dict(outcome.summary), outcome.weights, outcome.rule, outcome.summary.warnings)
+    return Result(
+        to_dict(outcome.summary), outcome.weights, outcome.rule, outcome.summary.warnings, outcome.summary.notes or []
+    )
 
 
 def _log(warnings: Sequence[Problem]) -> None:

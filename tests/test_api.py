@@ -78,7 +78,8 @@ def test_a_results_warnings_have_codes_and_poor_overlap_heads_the_report():
     cohort = claims_cohort(400).assign(chance=0.02)
     result = earl_spark.fit(cohort, **CLAIMS, propensity={"column": "chance"}, outcome_model="linear")
     assert [warning.message for warning in result.warnings] == result.summary["warnings"]
-    assert {("poor_overlap", None), ("imputed", "ldl")} <= {(each.code, each.column) for each in result.warnings}
+    assert ("poor_overlap", None) in {(each.code, each.column) for each in result.warnings}
+    assert ("imputed", "ldl") in {(each.code, each.column) for each in result.notes}
     assert '<div class="box stop">POOR OVERLAP' in result._repr_html_()
 
 

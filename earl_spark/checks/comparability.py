@@ -20,6 +20,8 @@ _CERTAINTY = 0.01
 _MANY_ROWS = 0.1
 # The usual mark for a standardized mean difference, and the standard errors that chance can explain in one term.
 _IMBALANCE, _CHANCE_ERRORS = 0.1, 3.0
+# Past this, a difference is large enough to mislead, even where chance could explain it.
+_LARGE_IMBALANCE = 0.3
 # By how much of a constant's held-out loss a model may be worse, before it warns and before it fails.
 _SLIGHTLY_WORSE, _CLEARLY_WORSE = 0.05, 0.15
 
@@ -61,11 +63,17 @@ def check_balance(cohort: Cohort, weights: Weights, arm: int, settings: Settings
     critical = critical_z(0.05, len(balance) * len(weights.evidence.by_arm))
     failed = [term for term in widest_first if gaps[term] > _IMBALANCE + critical * errors[term]]
     terms = failed or [term for term in widest_first if gaps[term] > max(critical, _CHANCE_ERRORS) * errors[term]]
+    column_of = {names[term]: column for column, span in encoding.spans.items() for term in span}
+    if not terms and (large := [term for term in widest_first if gaps[term] > _LARGE_IMBALANCE]):
+        message = (
+            f"After weighting, the arms differ by up to {gaps[large[0]]:.2f} standard deviations in {listing(large)}, "
+            "and the cohort is too small to tell whether that is chance. Use more patients."
+        )
+        return result("balance", "warn", message, [column_of[term] for term in large])
     if not terms:
         return result(
             "balance", "pass", "After weighting, no covariate differs between the arms by more than 0.1 and chance."
         )
-    column_of = {names[term]: column for column, span in encoding.spans.items() for term in span}
     is_ours = settings.propensity.is_flexible
     remedy = "Restrict the cohort to where the arms overlap" if is_ours else "Check the propensity model, or use auto"
     message = f"The arms still differ after weighting in {listing(terms)}. {remedy}."

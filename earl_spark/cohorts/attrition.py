@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass
 
 from earl_spark.cohorts.candidates import find_candidates, finding
+from earl_spark.cohorts.follow_up import days_followed
 from earl_spark.cohorts.lists import Listed
 from earl_spark.cohorts.study import Study
 from earl_spark.config.code_lists import Criterion
@@ -16,29 +16,34 @@ AS_OF_ARM = "members"
 
 @dataclass(frozen=True)
 class Step:
-    """`test` is true of a candidate who stays. It has a `code` if a warning speaks of those who do not."""
+    """`test` is true of a candidate who stays. One that looks past the index date names its `setting`."""
 
     words: str
     test: str
-    code: str | None = None
+    setting: str | None = None
 
 
 @dataclass(frozen=True)
 class Extent:
-    """Over all who stay. As of a date nobody is followed, and both are that date."""
+    """Over all who stay. As of a date nobody is followed, and all are that date."""
 
     first_index_day: int
+    last_index_day: int
     last_followed_day: int
 
 
 @dataclass(frozen=True)
 class Selection:
-    """`view` has the candidates who stay. `left_at` counts those who do not, by their step's code."""
+    """`view` has the candidates who stay.
+
+    For each setting that dropped people for what came after their index date, `with_dropped` has a query of the
+    cohort without that setting, in which `is_dropped` marks them.
+    """
 
     view: str
     rows: int
     attrition: list[CohortStep]
-    left_at: Counter[str | None]
+    with_dropped: dict[str, str]
     extent: Extent | None
 
 
@@ -53,18 +58,20 @@ def select_cohort(study: Study) -> Selection:
     counts = database.rows(f"SELECT arm, steps_passed, count(*) FROM {judged} GROUP BY arm, steps_passed")
     arms = [AS_OF_ARM] if study.as_of is not None else list(study.settings.arms)
     attrition = []
-    left_at: Counter[str | None] = Counter()
+    with_dropped = {}
     for at, step in enumerate(steps):
         staying: dict[str, int | None] = {
             name: sum(people for arm, passed, people in counts if arm == number and passed > at)
             for number, name in enumerate(arms)
         }
         attrition.append(CohortStep(step=step.words, counts=staying))
-        left_at[step.code] += sum(people for _, passed, people in counts if passed == at)
+        if step.setting is not None and any(passed == at for _, passed, _ in counts):
+            others = " AND ".join(f"({other.test})" for other in steps if other is not step)
+            with_dropped[step.setting] = f"SELECT *, NOT ({step.test}) AS is_dropped FROM {judged} WHERE {others}"
     rows = sum(people for _, passed, people in counts if passed == len(steps))
     view = database.view(f"SELECT * FROM {judged} WHERE steps_passed = {len(steps)}")
-    ((first_day, last_day),) = database.rows(f"SELECT min(index_day), max(coalesce(end_day, index_day)) FROM {view}")
-    return Selection(view, rows, attrition, left_at, Extent(first_day, last_day) if rows else None)
+    (days,) = database.rows(f"SELECT min(index_day), max(index_day), max(coalesce(end_day, index_day)) FROM {view}")
+    return Selection(view, rows, attrition, with_dropped, Extent(*days) if rows else None)
 
 
 def _steps(study: Study) -> list[Step]:
@@ -81,7 +88,8 @@ def _steps(study: Study) -> list[Step]:
     steps += _eligibility_steps(study)
     if settings.min_follow_up_days:
         days = settings.min_follow_up_days
-        steps.append(Step(f"could be followed for {days:,} days", f"end_day - index_day + 1 >= {days}", "follow_up"))
+        is_followed = f"{days_followed('end_day', settings)} >= {days}"
+        steps.append(Step(f"could be followed for {days:,} days", is_followed, "min_follow_up_days"))
     return steps
 
 

@@ -1,4 +1,4 @@
-"""tables → census → calendar → marked lines → candidates → attrition → history → one row a patient."""
+"""tables → census → span → marked lines → candidates → attrition → history → one row a patient."""
 
 from __future__ import annotations
 
@@ -11,17 +11,19 @@ import pyarrow as pa
 from earl_spark.cohorts.attrition import Selection, select_cohort
 from earl_spark.cohorts.columns import CohortColumn, cohort_columns
 from earl_spark.cohorts.databases.base import Database
+from earl_spark.cohorts.design import design_faults
 from earl_spark.cohorts.dirt import count_dirt, dirt_warnings
 from earl_spark.cohorts.follow_up import sum_outcome
 from earl_spark.cohorts.history import read_history
 from earl_spark.cohorts.lists import Lists, lists_of
 from earl_spark.cohorts.study import Study, open_study
+from earl_spark.cohorts.tables.dates import date_of
 from earl_spark.cohorts.tables.layout import Layout
 from earl_spark.cohorts.tables.omop import omop_layout
 from earl_spark.cohorts.tables.plain import plain_layout
 from earl_spark.cohorts.vocabulary import check_concepts, find_names
 from earl_spark.cohorts.warnings import design_warnings
-from earl_spark.config.cohort import ID, CohortJob
+from earl_spark.config.cohort import CALENDAR_TIME, ID, CohortJob
 from earl_spark.config.locations import EngineChoice
 from earl_spark.data.counts import counted
 from earl_spark.engines.base import Frame
@@ -30,7 +32,7 @@ from earl_spark.engines.spark.session import get_session, is_spark_frame
 from earl_spark.errors import Problem
 from earl_spark.progress.forecast import Planned, Step
 from earl_spark.progress.tracker import begin, tracking
-from earl_spark.results.cohorts import CohortAccount
+from earl_spark.results.cohorts import DESIGN_CODE, CohortAccount
 
 # Long tables have many lines for each patient, so a build takes about twice as long as a fit, whose shares make 100.
 BUILDING_PLAN = (Planned(Step.TABLES, 120), Planned(Step.SELECTION, 40), Planned(Step.FEATURES, 60))
@@ -38,12 +40,17 @@ BUILDING_PLAN = (Planned(Step.TABLES, 120), Planned(Step.SELECTION, 40), Planned
 
 @dataclass(frozen=True)
 class Built:
-    """`table` is of pyarrow, or a Spark DataFrame that is cached. `roles` are the settings that name its columns."""
+    """`table` is of pyarrow, or a Spark DataFrame that is cached. `roles` are the settings that name its columns.
+
+    Of those, the `outcome_roles` hold only for the cohort's own outcome. A design that is `biased` has the reason.
+    """
 
     table: Frame
     rows: int
     engine: str
     roles: dict[str, object]
+    outcome_roles: dict[str, object]
+    biased: str | None
     features: list[str]
     code_names: dict[str, str]
     account: CohortAccount
@@ -51,14 +58,19 @@ class Built:
 
     @property
     def fit_settings(self) -> dict[str, object]:
-        names = {"code_names": self.code_names} if self.code_names else {}
-        return self.roles | {"covariates": self.features} | names
+        return self.roles | self.outcome_roles | {"covariates": self.features} | self.found_settings
+
+    @property
+    def found_settings(self) -> dict[str, object]:
+        """Those that hold for any outcome. A rule that used calendar time would carry a trend into unseen years."""
+        settings = {"adjust_only": [CALENDAR_TIME], "code_names": self.code_names, "biased_design": self.biased}
+        return {name: value for name, value in settings.items() if value}
 
 
 @contextmanager
-def building(job: CohortJob) -> Iterator[Built]:
+def building(job: CohortJob, horizon: float | None = None) -> Iterator[Built]:
     """As `build`, and Spark's cache is freed afterwards."""
-    built = build(job)
+    built = build(job, horizon)
     try:
         yield built
     finally:
@@ -68,7 +80,8 @@ def building(job: CohortJob) -> Iterator[Built]:
                 built.table.unpersist()
 
 
-def build(job: CohortJob) -> Built:
+def build(job: CohortJob, horizon: float | None = None) -> Built:
+    """The design is judged up to the `horizon`, if a run has one."""
     settings = job.cohort
     lists = lists_of(settings, looks_ahead=job.as_of is None)
     layout = _layout(job, lists)
@@ -78,7 +91,7 @@ def build(job: CohortJob) -> Built:
         begin(Step.SELECTION, "Finding who enters the cohort")
         selection = select_cohort(study)
         begin(Step.FEATURES, f"Making the features of {counted(selection.rows)} people")
-        return _finished(study, selection)
+        return _finished(study, selection, horizon)
 
 
 def _layout(job: CohortJob, lists: Lists) -> Layout:
@@ -106,23 +119,27 @@ def _open_database(layout: Layout, choice: EngineChoice) -> AbstractContextManag
     return open_spark(session)
 
 
-def _finished(study: Study, selection: Selection) -> Built:
+def _finished(study: Study, selection: Selection, horizon: float | None) -> Built:
     database = study.database
     history = read_history(study, selection)
     columns = cohort_columns(study, history)
     totals = None
     if study.as_of is None and study.settings.total is not None:
-        windows = database.view(f"SELECT id, index_day, end_day FROM {selection.view}")
-        totals = sum_outcome(study, database.for_lookup(windows, selection.rows))
+        totals = sum_outcome(study, selection.view, selection.rows)
     dirt = count_dirt(study, selection, history, totals)
-    warnings = [*study.claims.warnings, *study.matches.warnings, *dirt_warnings(dirt)]
+    biased = " ".join(design_faults(study, selection, horizon)) or None
+    warnings = [] if biased is None else [Problem(DESIGN_CODE, None, biased)]
+    warnings += [*study.claims.warnings, *study.matches.warnings, *dirt_warnings(dirt)]
+    start, end = (date_of(day).isoformat() for day in (study.span.first_day, study.span.last_day))
     return Built(
         rows=selection.rows,
         engine=database.name,
         roles=study.settings.roles if study.as_of is None else {"id": ID},
+        outcome_roles=study.settings.outcome_roles(study.claims.has_deaths) if study.as_of is None else {},
+        biased=biased,
         features=[column.name for column in columns if column.is_feature],
         code_names=find_names(database, study.layout, history.features),
-        account=CohortAccount(attrition=selection.attrition, dirt=dirt),
+        account=CohortAccount(attrition=selection.attrition, dirt=dirt, data_start=start, data_end=end),
         warnings=[*warnings, *design_warnings(study, selection)],
         table=_table(study, selection, columns, [history.view, *filter(None, [totals])]),
     )

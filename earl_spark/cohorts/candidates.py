@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from earl_spark.cohorts.databases.base import select_list
-from earl_spark.cohorts.follow_up import follow_up_end, treatment_ends
+from earl_spark.cohorts.follow_up import follow_up_end, index_episodes, observation_end, treatment_ends
 from earl_spark.cohorts.lists import Listed
 from earl_spark.cohorts.study import Study
 from earl_spark.cohorts.tables.dates import NO_DAY
@@ -16,6 +16,12 @@ OLDEST = 120
 def finding(listed: Listed[CodeList]) -> str:
     """The column of `find_candidates` that says what a member has of this list. It is null for no lines at all."""
     return f"finding{listed.number}"
+
+
+def event_day(study: Study) -> str:
+    """The first day of follow-up with the outcome's codes, from the columns of `find_candidates`. It may be null."""
+    outcome = study.lists.outcome
+    return NO_DAY if outcome is None or study.settings.total is not None else finding(outcome)
 
 
 def control_end(control: Listed[Control]) -> str:
@@ -31,20 +37,22 @@ def find_candidates(study: Study) -> str:
     stated_id, sex, death_day, member0, ...   the members' own
     stated_age, age      `age` leaves out what is impossible
     enrolled_from, enrolled_to   the period that holds the index date
-    end_day              the last day of follow-up
+    counts_from          the first day on which a line can be part of the outcome
+    end_day, observed_to   the last day of follow-up, and what that would be by intention to treat
     finding0, ..., index0, ...
     """
     database = study.database
     people = database.keep(_people(study, database.view(_starts(study))))
     joined = [database.view(query) for query in (_findings(study, people), _index_line(study, people)) if query]
-    end_day = NO_DAY
+    end_day = observed_to = NO_DAY
     if study.as_of is None:
-        end_day = follow_up_end(study.settings)
+        end_day, observed_to = follow_up_end(study.settings), observation_end(study.settings)
         if study.settings.is_on_treatment:
             joined.append(treatment_ends(study, people))
     joins = " ".join(f"LEFT JOIN {view} USING (id)" for view in joined)
     return f"""
-        SELECT *, CASE WHEN stated_age BETWEEN 0 AND {OLDEST} THEN stated_age END AS age, {end_day} AS end_day
+        SELECT *, CASE WHEN stated_age BETWEEN 0 AND {OLDEST} THEN stated_age END AS age,
+            {end_day} AS end_day, {observed_to} AS observed_to
         FROM {people} {joins}
     """
 
@@ -76,11 +84,15 @@ def _people(study: Study, starts: str) -> str:
     completed_years = f"floor(({_as_digits(index_date)} - {_as_digits(birth_date)}) / 10000)"
     by_year = f"CASE WHEN abs(birth_year) < 10000 THEN year({index_date}) - floor(birth_year) END"
     of_members = ["stated_id", "sex", "death_day", *carried("member", study.settings.member_columns)]
+    counts_from, with_episodes = f"index_day + {study.settings.follow_up.start_day}", ""
+    if (episodes := index_episodes(study, starts)) is not None:
+        counts_from = f"greatest({counts_from}, episode_to + 1)"
+        with_episodes = f"LEFT JOIN {episodes} AS episodes ON episodes.id = starts.id"
     return f"""
-        SELECT starts.id, arm, index_day, switch_day, {", ".join(of_members)},
+        SELECT starts.id, arm, index_day, switch_day, {", ".join(of_members)}, {counts_from} AS counts_from,
             CAST(coalesce({completed_years}, {by_year}) AS INT) AS stated_age,
             periods.first_day AS enrolled_from, periods.last_day AS enrolled_to
-        FROM {starts} AS starts
+        FROM {starts} AS starts {with_episodes}
         LEFT JOIN {study.members.view} AS members ON members.id = starts.id
         LEFT JOIN {study.enrollment.periods} AS periods
             ON periods.id = starts.id AND index_day BETWEEN periods.first_day AND periods.last_day
@@ -101,11 +113,11 @@ def _findings(study: Study, people: str) -> str | None:
 
     columns = {}
     for criterion in [*lists.require, *lists.exclude]:
-        columns[finding(criterion)] = days_with(
-            _before(criterion, criterion.codes.within_days, criterion.codes.index_day)
-        )
+        on_index_date = "true" if criterion.codes.index_day else "false"
+        columns[finding(criterion)] = days_with(_before(criterion, criterion.codes.within_days, on_index_date))
     for flag in lists.flags:
-        columns[finding(flag)] = f"max(CASE WHEN {_before(flag, flag.codes.within_days or lookback)} THEN 1 END)"
+        test = _before(flag, flag.codes.within_days or lookback, study.is_index_feature)
+        columns[finding(flag)] = f"max(CASE WHEN {test} THEN 1 END)"
     for value in lists.values:
         is_recent = f"day >= index_day - {value.codes.within_days or lookback}"
         test = f"{_before(value, None)} AND {is_recent} AND value IS NOT NULL"
@@ -114,7 +126,7 @@ def _findings(study: Study, people: str) -> str | None:
         is_in_window = f"day > index_day AND day <= {control_end(control)}"
         columns[finding(control)] = days_with(f"list_number = {control.number} AND {is_in_window}")
     if lists.outcome is not None and study.settings.total is None:
-        is_event = f"list_number = {lists.outcome.number} AND day BETWEEN index_day AND enrolled_to"
+        is_event = f"list_number = {lists.outcome.number} AND day BETWEEN counts_from AND enrolled_to"
         columns[finding(lists.outcome)] = f"min(CASE WHEN {is_event} THEN day END)"
     if not columns:
         return None
@@ -124,9 +136,9 @@ def _findings(study: Study, people: str) -> str | None:
     """
 
 
-def _before(listed: Listed[CodeList], within_days: int | None, with_index_day: bool = False) -> str:
-    """A line that started earlier counts if it lasts into the window."""
-    test = f"list_number = {listed.number} AND day {'<=' if with_index_day else '<'} index_day"
+def _before(listed: Listed[CodeList], within_days: int | None, on_index_date: str = "false") -> str:
+    """A line that started earlier counts if it lasts into the window, and one `on_index_date` if that test is true."""
+    test = f"list_number = {listed.number} AND (day < index_day OR day = index_day AND {on_index_date})"
     return test if within_days is None else f"{test} AND last_day >= index_day - {within_days}"
 
 

@@ -32,6 +32,7 @@ class Entry:
     without_end: int
     ending_early: int
     without_amount: int
+    reversals: int
     first_day: int | None
     last_day: int | None
 
@@ -45,6 +46,7 @@ def take_census(database: Database, claims: Claims, is_omop: bool) -> list[Entry
             count(CASE WHEN {USABLE} AND last_day IS NULL THEN 1 END),
             count(CASE WHEN {USABLE} AND last_day < day THEN 1 END),
             count(CASE WHEN {USABLE} AND amount IS NULL THEN 1 END),
+            count(CASE WHEN {USABLE} AND is_reversal THEN 1 END),
             min(CASE WHEN id IS NOT NULL THEN day END),
             max(CASE WHEN id IS NOT NULL THEN day END)
         FROM {claims.lines} GROUP BY slot, domain, code LIMIT {_MOST_CODES + 1}

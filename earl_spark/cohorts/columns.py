@@ -5,16 +5,30 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from earl_spark.cohorts.candidates import control_end, finding
+from earl_spark.cohorts.candidates import control_end, event_day, finding
+from earl_spark.cohorts.follow_up import days_followed, is_whole
 from earl_spark.cohorts.history import History
 from earl_spark.cohorts.lists import Listed
 from earl_spark.cohorts.study import Study
 from earl_spark.cohorts.tables.claims import AMOUNT_SCALE
 from earl_spark.cohorts.tables.layout import carried
 from earl_spark.config.code_lists import Control
-from earl_spark.config.cohort import EVENT, ID, INDEX_DATE, TIME, TREATMENT
+from earl_spark.config.cohort import (
+    CALENDAR_TIME,
+    COMPETING_DEATH,
+    DEATH_TIME,
+    DIED,
+    EVENT,
+    ID,
+    INDEX_DATE,
+    INDEX_YEAR,
+    TIME,
+    TREATMENT,
+)
 from earl_spark.data.names import name_key
 from earl_spark.errors import InputError
+
+_DAYS_IN_A_YEAR = 365.25
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,8 @@ def cohort_columns(study: Study, history: History) -> list[CohortColumn]:
     if study.as_of is None:
         columns += [CohortColumn(TREATMENT, "arm_name"), *_outcome_columns(study)]
         passed_on |= carried("index", settings.index_columns)
-    columns += [CohortColumn(name, sql, is_feature=True) for name, sql in _features(study, history, index_date)]
+    columns += [CohortColumn(name, sql, is_feature=True) for name, sql in _features(study, history)]
+    columns.append(CohortColumn(INDEX_YEAR, _count(f"year({index_date})")))
     columns += [CohortColumn(name, role) for role, name in passed_on.items()]
     columns += [CohortColumn(control.name, _rate(control)) for control in study.lists.controls]
     times_used = Counter(name_key(column.name) for column in columns)
@@ -50,34 +65,34 @@ def cohort_columns(study: Study, history: History) -> list[CohortColumn]:
 
 
 def _outcome_columns(study: Study) -> list[CohortColumn]:
-    outcome = study.settings.outcome
+    settings, outcome = study.settings, study.settings.outcome
     if outcome is None:
         return []
+    whole_follow_up = _count(days_followed("end_day", settings))
+    died = [CohortColumn(DIED, "CASE WHEN death_day = end_day THEN 1 ELSE 0 END")]
     if outcome.sum is not None:
-        # After death nothing more is spent, so the total is whole.
-        is_whole = f"end_day = index_day + {outcome.days} - 1 OR end_day = death_day"
         total = _amount("total") if outcome.sum == "amount" else "CAST(coalesce(total, 0) AS DOUBLE)"
-        return [
-            CohortColumn(outcome.name, f"CASE WHEN {is_whole} THEN {total} END"),
-            CohortColumn(TIME, _count("end_day - index_day + 1")),
+        columns = [
+            CohortColumn(outcome.name, f"CASE WHEN {is_whole(settings)} THEN {total} END"),
+            CohortColumn(TIME, whole_follow_up),
         ]
-    event_days = ["death_day"] if outcome.death else []
-    if study.lists.outcome is not None:
-        event_days.append(finding(study.lists.outcome))
-    has_event = " OR ".join(f"{day} <= end_day" for day in event_days)
-    return [
-        CohortColumn(TIME, _count(f"least(end_day, {', '.join(event_days)}) - index_day + 1")),
-        CohortColumn(EVENT, f"CASE WHEN {has_event} THEN 1 ELSE 0 END"),
+        return columns + died if study.claims.has_deaths else columns
+    if_dead = 1 if outcome.death else COMPETING_DEATH
+    event = f"CASE WHEN {event_day(study)} <= end_day THEN 1 WHEN death_day = end_day THEN {if_dead} ELSE 0 END"
+    columns = [
+        CohortColumn(TIME, _count(days_followed(f"least(end_day, {event_day(study)})", settings))),
+        CohortColumn(EVENT, event),
     ]
+    return [*columns, *died, CohortColumn(DEATH_TIME, whole_follow_up)] if study.claims.has_deaths else columns
 
 
-def _features(study: Study, history: History, index_date: str) -> list[tuple[str, str]]:
+def _features(study: Study, history: History) -> list[tuple[str, str]]:
     features = []
     if study.claims.has_age:
         features.append(("age", "age"))
     if study.claims.has_sex:
         features.append(("sex", "sex"))
-    features.append(("index_year", _count(f"year({index_date})")))
+    features.append((CALENDAR_TIME, f"1970 + CAST(index_day AS DOUBLE) / {_DAYS_IN_A_YEAR}"))
     features += [(f"{domain}_days", _count(f"days{at}")) for at, domain in enumerate(history.counted_domains)]
     if study.claims.has_amounts:
         features.append(("prior_amount", _amount("amount")))

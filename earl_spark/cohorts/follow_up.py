@@ -7,15 +7,48 @@ from earl_spark.cohorts.study import Study
 from earl_spark.config.cohort import CohortSettings
 
 
-def follow_up_end(settings: CohortSettings) -> str:
-    """An expression of a candidate's columns, and on treatment of `treatment_ends`. `least` skips nulls."""
+def days_followed(last_day: str, settings: CohortSettings) -> str:
+    """Up to this day. It is 0 for someone who dies or leaves before follow-up starts."""
+    return f"greatest({last_day} - index_day - {settings.follow_up.start_day} + 1, 0)"
+
+
+def observation_end(settings: CohortSettings) -> str:
+    """The last day of follow-up by intention to treat, from a candidate's columns. `least` skips nulls."""
     ends = ["enrolled_to", "death_day"]
-    days = settings.follow_up.days if settings.total is None else settings.total.days
-    if days is not None:
-        ends.append(f"index_day + {days - 1}")
-    if settings.is_on_treatment:
-        ends += [f"supplied_to + {settings.follow_up.grace_days}", "switch_day - 1"]
+    if settings.follow_up_days is not None:
+        ends.append(_window_end(settings))
     return f"least({', '.join(ends)})"
+
+
+def follow_up_end(settings: CohortSettings) -> str:
+    """As `observation_end`. On treatment it also takes the columns of `treatment_ends`."""
+    if not settings.is_on_treatment:
+        return observation_end(settings)
+    return f"least({observation_end(settings)}, supplied_to + {settings.follow_up.grace_days}, switch_day - 1)"
+
+
+def is_whole(settings: CohortSettings) -> str:
+    """A test of a summed outcome. After death nothing more is spent."""
+    return f"(end_day = {_window_end(settings)} OR end_day = death_day)"
+
+
+def _window_end(settings: CohortSettings) -> str:
+    return f"index_day + {settings.follow_up.start_day} + {settings.follow_up_days} - 1"
+
+
+def index_episodes(study: Study, starts: str) -> str | None:
+    """A view of id and `episode_to`: the last day of a stay that already had the outcome's diagnosis at the index date.
+
+    Doctors repeat that diagnosis on each day of the stay, and none of those lines is a new event.
+    """
+    outcome = study.lists.outcome
+    if outcome is None or all(entry.without_end == entry.lines for entry in study.entries_of(outcome.number)):
+        return None
+    is_before = "day <= index_day" if study.settings.follow_up.start_day else "day < index_day"
+    return study.database.view(f"""
+        SELECT id, max(last_day) AS episode_to FROM {study.marked} JOIN {starts} USING (id)
+        WHERE list_number = {outcome.number} AND is_diagnosis AND {is_before} GROUP BY id
+    """)
 
 
 def treatment_ends(study: Study, people: str) -> str:
@@ -31,17 +64,25 @@ def treatment_ends(study: Study, people: str) -> str:
     return database.view(f"SELECT id, min(last_day) AS supplied_to FROM ({episodes}) AS episodes GROUP BY id")
 
 
-def sum_outcome(study: Study, cohort: str) -> str:
-    """A view of id, `total` and `duplicates`, for the members of the `cohort` who have any line in their follow-up."""
+def sum_outcome(study: Study, people: str, rows: int) -> str:
+    """A view of id, `total` and `duplicates`, for those of at most so many `people` who have a line in follow-up."""
     database, settings = study.database, study.settings
     assert settings.total is not None
     lines, is_summed = study.claims.lines, f"slot IN ({study.claims.first_slots})"
     if study.lists.outcome is not None:
         lines, is_summed = study.marked, f"list_number = {study.lists.outcome.number}"
-    in_window = database.view(f"""
-        SELECT id, line, slot, amount FROM {lines} JOIN {cohort} USING (id)
-        WHERE {is_summed} AND day BETWEEN index_day AND end_day
-    """)
+    windows = database.for_lookup(database.view(f"SELECT id, index_day, counts_from, end_day FROM {people}"), rows)
+    query = f"""
+        SELECT id, line, slot, amount FROM {lines} JOIN {windows} USING (id)
+        WHERE {is_summed} AND day BETWEEN counts_from AND end_day
+    """
+    if study.lists.outcome is None and settings.total.sum == "amount":
+        # A total cost without the treatment's own would favour the dearer one.
+        query += f"""
+            UNION ALL SELECT id, line, slot, amount FROM {study.marked} JOIN {windows} USING (id)
+            WHERE {study.lists.is_exposure} AND day BETWEEN index_day AND least(counts_from - 1, end_day)
+        """
+    in_window = database.view(query)
     each = "amount" if settings.total.sum == "amount" else "1"
     # A line counts once, however many of its codes are in the list.
     return database.keep(f"""

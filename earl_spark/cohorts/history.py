@@ -1,4 +1,7 @@
-"""The features that every line adds to: codes, days with care, and amounts. No line from the index date on is read."""
+"""The features that every line adds to: codes, days with care, and amounts.
+
+Of the index date only the diagnoses are read, and of later days nothing.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,8 @@ class History:
     id, codes, amount
     days0, days1, ...    the days with a line of each of the `counted_domains`
     duplicates, outside  how many lines repeat another, and how many are outside enrollment
-    unfinished           how many last to the index date, other than those of drugs
+    unfinished           how many last to the index date, other than those of drugs. Their amounts are left out, since
+                         the bill for a stay includes the treatment
     """
 
     view: str
@@ -40,20 +44,23 @@ def read_history(study: Study, selection: Selection) -> History:
 
     first_day = f"index_day - {study.settings.features.lookback_days}"
     lines = database.view(f"""
-        SELECT lines.id, entry, day, line, amount, day >= {first_day} AS is_recent, day < enrolled_from AS is_early,
-            may_leak AND last_day >= index_day AS is_unfinished
+        SELECT lines.id, entry, day, line, amount, day BETWEEN {first_day} AND index_day - 1 AS is_recent,
+            day < enrolled_from AS is_early,
+            coalesce(may_leak AND day < index_day AND last_day >= index_day, false) AS is_unfinished
         FROM {study.claims.lines} AS lines
         JOIN {starts} AS starts ON starts.id = lines.id
         JOIN {book} AS book ON {SAME_ENTRY}
-        WHERE day < index_day AND (day >= {first_day} OR last_day >= {first_day})
+        WHERE day <= index_day AND (day < index_day OR {study.is_index_feature})
+            AND (day >= {first_day} OR last_day >= {first_day})
     """)
     distinct_lines = f"""
         SELECT id, entry, day, amount, is_recent, is_early, count(*) AS copies, max(is_unfinished) AS is_unfinished
         FROM {database.by_member(lines)} GROUP BY id, entry, day, line, amount, is_recent, is_early
     """
+    has_amount = "is_first AND is_recent AND NOT is_unfinished"
     columns = {
         "codes": dialect.sorted_set.format("feature"),
-        "amount": f"sum(CASE WHEN is_first AND is_recent THEN amount * {counted_copies(study.settings)} END)",
+        "amount": f"sum(CASE WHEN {has_amount} THEN amount * {counted_copies(study.settings)} END)",
         "duplicates": "sum(CASE WHEN is_first THEN copies - 1 END)",
         "outside": "count(CASE WHEN is_first AND is_early AND earlier.id IS NULL THEN 1 END)",
         "unfinished": "count(CASE WHEN is_unfinished THEN 1 END)",
@@ -100,6 +107,7 @@ def _upload_book(study: Study, counted_domains: list[str], is_feature: list[bool
         "feature": pa.array([feature_of(entry) if is_one else None for entry, is_one in used], pa.string()),
         "domain_number": pa.array([_counted_as(entry, study, numbers) for entry in entries], pa.int32()),
         "is_first": pa.array([slots[entry.slot].is_first for entry in entries], pa.bool_()),
+        "is_diagnosis": pa.array([entry.domain in study.diagnosis_domains for entry in entries], pa.bool_()),
         "may_leak": pa.array(
             [slots[entry.slot].is_first and entry.domain not in of_drugs for entry in entries], pa.bool_()
         ),

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from earl_spark.cohorts.databases.base import Database
+from earl_spark.cohorts.members import Members
+from earl_spark.cohorts.span import Span
 from earl_spark.cohorts.tables.claims import Claims
-from earl_spark.cohorts.tables.dates import LAST_REAL_DAY, day_number
+from earl_spark.cohorts.tables.dates import LAST_REAL_DAY
 from earl_spark.config.cohort import CohortSettings
 
 _NO_END = LAST_REAL_DAY + 1
@@ -44,8 +46,10 @@ def joined_periods(spans: str, gap_days: int) -> str:
     """
 
 
-def read_enrollment(database: Database, claims: Claims, settings: CohortSettings, open_until: int | None) -> Enrollment:
-    """A span without an end lasts `open_until` that day, or if that is None for ever."""
+def read_enrollment(
+    database: Database, claims: Claims, members: Members, settings: CohortSettings, span: Span, looks_ahead: bool
+) -> Enrollment:
+    """Within the `span` of the data. Unless it `looks_ahead`, nobody is followed, so the end does not matter."""
     ((without_start, ending_early, still_open),) = database.rows(f"""
         SELECT count(CASE WHEN NOT ({_HAS_START}) THEN 1 END),
             count(CASE WHEN {_HAS_START} AND last_day < first_day THEN 1 END),
@@ -58,15 +62,18 @@ def read_enrollment(database: Database, claims: Claims, settings: CohortSettings
     """)
     joined = database.keep(joined_periods(spans, settings.enrollment_gap_days))
     ((rows, overlapping),) = database.rows(f"SELECT count(*), coalesce(sum(overlapping), 0) FROM {joined}")
-    # Nobody can be seen to be free of events after the claims end.
-    last_day = "last_day"
-    if open_until is not None and settings.data_end is not None:
-        last_day = f"least(last_day, {day_number(settings.data_end)})"
-    elif open_until is not None:
-        last_day = f"CASE WHEN last_day = {_NO_END} THEN {open_until} ELSE last_day END"
-    # Nor can they be seen to be free of a drug before the claims start.
-    first_day = (
-        "first_day" if settings.data_start is None else f"greatest(first_day, {day_number(settings.data_start)})"
+    source, last_day = joined, "last_day"
+    if looks_ahead and claims.has_deaths:
+        # Many plans close coverage some weeks before a death, which would otherwise pass for leaving the plan.
+        source = f"{joined} LEFT JOIN (SELECT id, death_day FROM {members.view}) AS deaths USING (id)"
+        is_soon_after = f"death_day - last_day BETWEEN 1 AND {settings.follow_up.death_grace_days}"
+        is_last = "last_day = max(last_day) OVER (PARTITION BY id)"
+        last_day = (
+            f"CASE WHEN {is_soon_after} AND {is_last} AND death_day <= {span.last_day} THEN death_day ELSE last_day END"
+        )
+    if looks_ahead:
+        last_day = f"least({last_day}, {span.last_day})"
+    periods = database.view(
+        f"SELECT id, greatest(first_day, {span.first_day}) AS first_day, {last_day} AS last_day FROM {source}"
     )
-    periods = database.view(f"SELECT id, {first_day} AS first_day, {last_day} AS last_day FROM {joined}")
     return Enrollment(periods, rows, without_start, ending_early, still_open, int(overlapping))

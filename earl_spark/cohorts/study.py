@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from datetime import date
 
@@ -15,15 +16,19 @@ from earl_spark.cohorts.lists import Lists
 from earl_spark.cohorts.matching import Matches, match_lists
 from earl_spark.cohorts.members import Members, read_members
 from earl_spark.cohorts.periods import Enrollment, read_enrollment
+from earl_spark.cohorts.reversals import without_reversed
+from earl_spark.cohorts.span import Feed, Span, feeds_holding, find_feeds, find_span
 from earl_spark.cohorts.tables.claims import Claims, open_claims
 from earl_spark.cohorts.tables.dates import day_number
 from earl_spark.cohorts.tables.layout import Layout, carried
 from earl_spark.cohorts.vocabulary import find_descendants
+from earl_spark.config.code_lists import plain_domain
 from earl_spark.config.cohort import CohortSettings
 from earl_spark.errors import InputError, Problem, refuse
 
 SAME_ENTRY = "book.slot = lines.slot AND book.written_domain = lines.domain AND book.written_code = lines.code"
 """Joins `lines` to a `book` that has `entry_columns`."""
+_NAME_OF_DIAGNOSES = re.compile("condition|diag|dgns|dx|problem")
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class Study:
     """With an `as_of` day, that is every member's index date, and nothing after it is looked at.
 
     `marked` is a view of the lines that any list has, once for each such list: id, day, last_day, list_number, slot,
-    line, amount, value, index0, ... No last_day there is null, or before its day.
+    line, amount, value, is_diagnosis, index0, ... No last_day there is null, or before its day. Neither it nor the
+    `claims` have the lines that were reversed, which make so many `reversed_pairs`.
     """
 
     database: Database
@@ -43,10 +49,19 @@ class Study:
     entries: list[Entry]
     matches: Matches
     feature_domains: list[str]
+    diagnosis_domains: set[str]
     members: Members
     calendar: Calendar
+    feeds: list[Feed]
+    span: Span
+    reversed_pairs: int
     enrollment: Enrollment
     marked: str
+
+    @property
+    def is_index_feature(self) -> str:
+        """A test of a line on the index date. If follow-up includes that day, nothing on it can be a feature."""
+        return "is_diagnosis" if self.settings.follow_up.start_day else "false"
 
     def entries_of(self, list_number: int) -> list[Entry]:
         return [self.entries[position] for position in self.matches.by_list[list_number]]
@@ -63,20 +78,29 @@ def open_study(database: Database, settings: CohortSettings, layout: Layout, lis
     matches = match_lists(lists, index, find_descendants(database, layout, lists), layout, as_of is not None)
     members = read_members(database, claims, settings)
     calendar = read_calendar(database, claims, members)
+    feeds, span = _feeds_and_span(settings, lists, claims, entries, matches, calendar)
+    as_of_day = None if as_of is None else day_number(as_of)
+    reversals = sum(entry.reversals for entry in entries)
+    claims, reversed_pairs = without_reversed(database, claims, settings, reversals, as_of_day)
+    diagnosis_domains = _diagnosis_domains(settings, lists, index)
     return Study(
         database=database,
         settings=settings,
         layout=layout,
         lists=lists,
-        as_of=None if as_of is None else day_number(as_of),
+        as_of=as_of_day,
         claims=claims,
         entries=entries,
         matches=matches,
         feature_domains=_feature_domains(layout, index),
+        diagnosis_domains=diagnosis_domains,
         members=members,
         calendar=calendar,
-        enrollment=read_enrollment(database, claims, settings, calendar.overall.last_day if as_of is None else None),
-        marked=_marked_lines(database, claims, settings, lists, entries, matches),
+        feeds=feeds,
+        span=span,
+        reversed_pairs=reversed_pairs,
+        enrollment=read_enrollment(database, claims, members, settings, span, looks_ahead=as_of is None),
+        marked=_marked_lines(database, claims, settings, lists, entries, matches, diagnosis_domains),
     )
 
 
@@ -97,7 +121,7 @@ def _lacking_columns(claims: Claims, settings: CohortSettings, looks_ahead: bool
         lacking.append("features.values needs value among the events' columns, or OMOP's measurement")
     if outcome is not None and outcome.sum == "amount" and not claims.has_amounts:
         lacking.append("outcome.sum: amount needs amount among the columns of plain events")
-    if outcome is not None and outcome.death and not claims.has_deaths:
+    if outcome is not None and outcome.asks_for_deaths and not claims.has_deaths:
         lacking.append("outcome.death needs death_date among the members' columns, or OMOP's table death")
     return [Problem("missing_column", None, f"{cause}. Map it, or leave the setting out.") for cause in lacking]
 
@@ -105,19 +129,60 @@ def _lacking_columns(claims: Claims, settings: CohortSettings, looks_ahead: bool
 def _feature_domains(layout: Layout, index: CodeIndex) -> list[str]:
     if layout.feature_domains is None:
         return sorted({*index.lines, *index.domains})
-    for domain in layout.feature_domains:
+    return _known_domains(layout.feature_domains, "features.domains", index)
+
+
+def _known_domains(domains: tuple[str, ...], setting: str, index: CodeIndex) -> list[str]:
+    for domain in domains:
         if domain not in index.lines and domain not in index.domains:
-            raise InputError(f"features.domains is not valid.{index.about(domain)}", code="unknown_domain")
-    return list(layout.feature_domains)
+            raise InputError(f"{setting} is not valid.{index.about(domain)}", code="unknown_domain")
+    return list(domains)
+
+
+def _diagnosis_domains(settings: CohortSettings, lists: Lists, index: CodeIndex) -> set[str]:
+    """A diagnosis on the index date tells why a treatment was chosen. Other care on that day may follow from it."""
+    if (stated := settings.features.diagnoses) is not None:
+        return set(_known_domains(tuple(map(plain_domain, stated)), "features.diagnoses", index))
+    domains = set(index.lines)
+    of_treatment = {"drug", "procedure", *(plain_domain(name) for arm in lists.arms for name in arm.codes.by_domain)}
+    by_name = {domain for domain in domains if _NAME_OF_DIAGNOSES.search(domain)}
+    # Where all codes share one domain, the diagnoses are among them.
+    return by_name or domains - of_treatment or domains - {"drug", "procedure"}
+
+
+def _feeds_and_span(
+    settings: CohortSettings, lists: Lists, claims: Claims, entries: list[Entry], matches: Matches, calendar: Calendar
+) -> tuple[list[Feed], Span]:
+    slots = claims.slots
+    by_arm = [[entries[at] for at in matches.by_list[arm.number]] for arm in lists.arms]
+    of_outcome = [] if lists.outcome is None else [entries[at] for at in matches.by_list[lists.outcome.number]]
+    feeds = find_feeds(entries, set(of_outcome).union(*by_arm), slots, calendar)
+    if lists.outcome is None and settings.total is not None:
+        is_summed = [slot.is_first and (slot.has_amounts or settings.total.sum == "count") for slot in slots]
+        of_outcome = [entry for entry in entries if is_summed[entry.slot]]
+    with_arms = [feed for of_arm in by_arm for feed in feeds_holding(of_arm, feeds, slots)]
+    with_outcome = feeds_holding(of_outcome, feeds, slots)
+    # By intention to treat no refill is looked for, so follow-up can outlast the arms' tables.
+    for_end = with_outcome + with_arms if settings.is_on_treatment else with_outcome
+    start, end = (None if day is None else day_number(day) for day in (settings.data_start, settings.data_end))
+    return feeds, find_span(with_arms + with_outcome, for_end, calendar.overall, (start, end))
 
 
 def _marked_lines(
-    database: Database, claims: Claims, settings: CohortSettings, lists: Lists, entries: list[Entry], matches: Matches
+    database: Database,
+    claims: Claims,
+    settings: CohortSettings,
+    lists: Lists,
+    entries: list[Entry],
+    matches: Matches,
+    diagnosis_domains: set[str],
 ) -> str:
     pairs = [(entries[at], listed.number) for listed in lists.marked for at in sorted(matches.by_list[listed.number])]
     columns = entry_columns([entry for entry, _ in pairs])
-    book = database.upload(pa.table(columns | {"list_number": pa.array([number for _, number in pairs], pa.int32())}))
-    passed_on = ["list_number", "lines.slot", "line", "amount", "value"]
+    columns["list_number"] = pa.array([number for _, number in pairs], pa.int32())
+    columns["is_diagnosis"] = pa.array([entry.domain in diagnosis_domains for entry, _ in pairs], pa.bool_())
+    book = database.upload(pa.table(columns))
+    passed_on = ["list_number", "lines.slot", "line", "amount", "value", "is_diagnosis"]
     passed_on += carried("index", settings.index_columns)
     return database.keep(f"""
         SELECT id, day, CASE WHEN last_day > day THEN last_day ELSE day END AS last_day, {", ".join(passed_on)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
@@ -103,18 +104,28 @@ class Control(CodeList):
 
 
 class CohortOutcome(CodeList):
-    """The first of these codes on or after the index date, or with `sum` a total over a window."""
+    """The first of these codes during follow-up, or with `sum` a total over a window."""
 
-    death: bool = Field(default=False, description="Whether death is an event too. Otherwise it ends follow-up.")
+    death: bool = Field(default=True, description="Whether death counts as the event. Otherwise it competes with it.")
     sum: Literal["amount", "count"] | None = Field(
         default=None, description="Add up the lines' amounts, or count the lines. Without codes, every line is taken."
     )
     days: SomeDays | None = Field(default=None, description="With sum: the length of the window.")
-    name: Text = Field(default="outcome", description="With sum: the name of its column.")
+    name: Text = Field(default="outcome", description="What the report calls it, and the column of a sum.")
+
+    @property
+    def asks_for_deaths(self) -> bool:
+        """By default, deaths count only if the tables have them."""
+        return self.death and "death" in self.model_fields_set
 
     @property
     def needs_codes(self) -> bool:
-        return not self.death and self.sum is None
+        return not self.asks_for_deaths and self.sum is None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sums_have_no_event(cls, given: object) -> object:
+        return {"death": False, **given} if isinstance(given, Mapping) and given.get("sum") else given
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

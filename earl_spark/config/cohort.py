@@ -26,6 +26,9 @@ from earl_spark.config.locations import EngineChoice, Source, TrackingSwitch
 from earl_spark.config.periods import check_date_format
 
 ID, INDEX_DATE, TREATMENT, TIME, EVENT = "id", "index_date", "treatment", "time", "event"
+DIED, DEATH_TIME, CALENDAR_TIME, INDEX_YEAR = "died", "death_time", "calendar_time", "index_year"
+COMPETING_DEATH = 2
+"""In the column of the event: a death that came first, where death does not count as the event."""
 ALL_FEATURES = "*"
 """In the covariates of a run with a cohort, this stands for the cohort's features."""
 _OUTCOME_ROLES = ("outcome", "missing_outcome", "followed", "time", "event")
@@ -53,16 +56,26 @@ Criteria = Annotated[tuple[Criterion, ...], BeforeValidator(_as_criteria), Field
 
 class FollowUp(Section):
     kind: Literal["on_treatment", "intention_to_treat"] = Field(
-        default="on_treatment", description="Whether follow-up ends when the treatment does."
+        default="intention_to_treat", description="Whether follow-up ends when the treatment does."
     )
+    start_day: Days = Field(default=1, description="Follow-up starts so many days after the index date.")
     gap_days: Days = Field(default=30, description="On treatment: the most days without supply between refills.")
     grace_days: Days = Field(default=30, description="On treatment: how long it goes on after the last supply.")
+    death_grace_days: Days = Field(default=60, description="A death so soon after enrollment ends still counts.")
     days: SomeDays | None = Field(default=None, description="The longest follow-up. By default there is no limit.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _grace_covers_gaps(cls, given: object) -> object:
+        """With a shorter grace, the end of a gap would count only for those who live to refill."""
+        if isinstance(given, Mapping) and isinstance(gap_days := given.get("gap_days"), int):
+            return {"grace_days": max(gap_days, cls.model_fields["grace_days"].default), **given}
+        return given
 
     @model_validator(mode="after")
     def _fits_kind(self) -> Self:
         if self.kind == "intention_to_treat" and self.model_fields_set & {"gap_days", "grace_days"}:
-            raise ValueError("gap_days and grace_days are for kind: on_treatment. Leave them out")
+            raise ValueError("gap_days and grace_days are for kind: on_treatment. Set that, or leave them out")
         return self
 
 
@@ -70,6 +83,9 @@ class Features(Section):
     lookback_days: SomeDays = Field(default=365, description="How many days before the index date are looked at.")
     domains: Names | None = Field(
         default=None, description="Whose codes are features. By default all, or OMOP's condition, drug and procedure."
+    )
+    diagnoses: Names | None = Field(
+        default=None, description="The domains whose codes on the index date are features. By default, by their names."
     )
     exclude: CodeList | None = Field(default=None, description="Codes that are no features.")
     flags: dict[Text, Recent] = Field(default={}, max_length=200, description="By name: 1 if any of its codes is seen.")
@@ -85,8 +101,8 @@ class CohortSettings(Section):
     )
     washout_days: Days = Field(default=183, description="Days of enrollment needed before the first exposure.")
     enrollment_gap_days: Days = Field(default=0, description="Spans are joined across this many uncovered days.")
-    both_arms: Literal["exclude", "first"] = Field(
-        default="exclude", description="Whether those who ever use a second arm leave, or stay in their first."
+    both_arms: Literal["first", "exclude"] = Field(
+        default="first", description="Whether those who ever use a second arm stay in their first, or leave."
     )
     common_period: bool = Field(default=False, description="Keep only index dates when every arm was in use.")
     min_age: int | None = Field(default=None, ge=0, le=150, description="The lowest age at the index date.")
@@ -105,8 +121,8 @@ class CohortSettings(Section):
     duplicate_lines: Literal["once", "keep"] = Field(
         default="once", description="Whether identical lines count once in sums, or each time."
     )
-    data_start: Date | None = Field(default=None, description="The first day for which the claims are complete.")
-    data_end: Date | None = Field(default=None, description="The last day for which the claims are complete.")
+    data_start: Date | None = Field(default=None, description="The first day of complete claims. By default, found.")
+    data_end: Date | None = Field(default=None, description="The last day of complete claims. By default, found.")
     date_format: Text | None = Field(default=None, description='Of dates that are text, such as "%m/%d/%Y".')
 
     @model_validator(mode="after")
@@ -121,7 +137,7 @@ class CohortSettings(Section):
         if self.total is not None and "follow_up" in self.model_fields_set:
             same_window = self.follow_up.kind == "intention_to_treat" and self.follow_up.days in (None, self.total.days)
             if not same_window:
-                raise ValueError("a summed outcome is followed for its own days. Leave out follow_up")
+                raise ValueError("a summed outcome is followed for its own days. Leave out follow_up's kind and days")
         check_date_format(self.date_format, "date_format")
         return self
 
@@ -135,8 +151,13 @@ class CohortSettings(Section):
         return self.total is None and self.follow_up.kind == "on_treatment"
 
     @property
+    def follow_up_days(self) -> int | None:
+        """The longest follow-up."""
+        return self.follow_up.days if self.total is None else self.total.days
+
+    @property
     def roles(self) -> dict[str, object]:
-        """The settings of `fit` that say what the cohort's columns are, but for the covariates."""
+        """The settings of `fit` that say what the cohort's columns are, but for those that depend on the tables."""
         roles: dict[str, object] = {"id": ID, "treatment": TREATMENT}
         roles |= {"treated": next(iter(self.arms))} if len(self.arms) == 2 else {"arms": list(self.arms)}
         if self.total is not None:
@@ -147,16 +168,31 @@ class CohortSettings(Section):
             roles["negative_controls"] = list(self.negative_controls)
         return roles
 
+    def outcome_roles(self, has_deaths: bool) -> dict[str, object]:
+        """The settings of `fit` that name the outcome, and say how death bears on it."""
+        outcome = self.outcome
+        if outcome is None:
+            return {}
+        if outcome.sum is not None:
+            return {"death": DIED} if has_deaths else {}
+        roles: dict[str, object] = {"death": DIED, "death_time": DEATH_TIME} if has_deaths else {}
+        if has_deaths and not outcome.death:
+            roles["competing_labels"] = [COMPETING_DEATH]
+        is_named = "name" in outcome.model_fields_set
+        names = [outcome.name if is_named else "the event"] if outcome.by_domain else []
+        names += ["death"] if has_deaths and outcome.death else []
+        return roles | ({} if names == ["the event"] else {"outcome_name": " or ".join(names)})
+
     @property
     def feature_settings(self) -> dict[str, str]:
         """By setting, in words, what decides the meaning of the features."""
         features = self.features
-        domains = "default" if features.domains is None else " ".join(sorted(map(plain_domain, features.domains)))
         settings = {
             "tables.drugs": self.tables.drugs or "default",
             "duplicate_lines": self.duplicate_lines,
             "features.lookback_days": str(features.lookback_days),
-            "features.domains": domains,
+            "features.domains": _domains_in_words(features.domains),
+            "features.diagnoses": _domains_in_words(features.diagnoses) if self.follow_up.start_day else "",
             "features.exclude": "" if features.exclude is None else features.exclude.spelled,
         }
         for kind, lists in (("flags", features.flags), ("values", features.values)):
@@ -168,6 +204,10 @@ class CohortSettings(Section):
     def describe(self) -> object:
         """As JSON that may be shared."""
         return with_lists({"tables": _shareable(self.tables)} | self.model_dump(mode="json", exclude={"tables"}))
+
+
+def _domains_in_words(domains: tuple[str, ...] | None) -> str:
+    return "default" if domains is None else " ".join(sorted(map(plain_domain, domains)))
 
 
 def with_cohort_roles(given: Mapping[str, object]) -> dict[str, object]:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationError, ValidationInfo, field_validator, model_validator
 
 from earl_spark.config import conflicts
-from earl_spark.config.arms import AmountByArm, TextByArm, as_two_arms, check_keys, check_labels
+from earl_spark.config.arms import AmountByArm, TextByArm, arm_key, as_two_arms, check_keys, check_labels
 from earl_spark.config.base import Label, Labels, Names, Section, Text
 from earl_spark.config.cohort import CohortSettings, with_cohort_roles
 from earl_spark.config.describing import learner_text, with_lists, without_ids
@@ -33,8 +33,14 @@ CHECK_CODES = (
     "events",
     "power",
     "followers",
+    "design",
+    "competing",
+    "in_sample",
 )
-_DESCRIBED_IF_SET = "cluster followed negative_controls waive resume missing_values arms stages report_by outcome_unit"
+_DESCRIBED_IF_SET = """
+    cluster followed negative_controls waive resume missing_values arms stages report_by outcome_unit outcome_name death
+    death_time adjust_only biased_design
+"""
 
 
 class Gates(Section):
@@ -100,11 +106,23 @@ class Settings(Section):
     event_label: Label | None = Field(
         default=None, description="The value of event that means an event. By default 1, true or yes."
     )
+    competing_labels: Labels | None = Field(
+        default=None, description="The values of event that end the chance of the event. Any others are censoring."
+    )
+    death: Text | None = Field(
+        default=None, description="A column that is 1 for a death. Advice that would raise deaths is withheld."
+    )
+    death_time: Text | None = Field(
+        default=None, description="With death and time: a column of the time until death, or until last seen alive."
+    )
     horizon: float | None = Field(default=None, gt=0, description="With time: how long the outcome counts.")
     measure: Literal["restricted_mean", "event_free"] = Field(
         default="restricted_mean", description="With time: event-free time up to the horizon, or no event by then."
     )
     better: Literal["higher", "lower"] = Field(description="Whether a higher or a lower outcome is good.")
+    adjust_only: Names = Field(
+        default=(), description="Covariates, such as calendar time, that the rule uses only if rule_covariates says so."
+    )
     covariates: Names = Field(min_length=1, description="The confounders. The nuisance models see these, and by.")
     categorical: Names = Field(default=(), description="Numeric or date columns to read as labels.")
     code_names: dict[Text, str] = Field(default={}, description="What the report calls each code of a list of codes.")
@@ -114,10 +132,14 @@ class Settings(Section):
     )
     negative_controls: Names = Field(default=(), description="Outcomes that the treatment cannot cause.")
     waive: Names = Field(default=(), description="Codes of checks that should only warn if they fail.")
+    biased_design: Text | None = Field(
+        default=None, description="Why the cohort's design is biased, as build_cohort found. The check design fails."
+    )
     by: Names = Field(default=(), description="Each combination of these columns gets a rule of its own.")
     report_by: Names = Field(
         default=(), description="Columns by which the report gives who is treated and the gain. No model sees them."
     )
+    outcome_name: Text | None = Field(default=None, description="What the report calls the outcome, or its event.")
     outcome_unit: Text | None = Field(
         default=None, description="What the report calls the outcome's unit, or the time's, such as dollars or months."
     )
@@ -206,6 +228,11 @@ class Settings(Section):
             values["compare"] = [rival_settings(rule, rival) if isinstance(rival, dict) else rival for rival in rivals]
         return values
 
+    @field_validator("covariates")
+    @classmethod
+    def _with_adjust_only(cls, names: tuple[str, ...], validated_so_far: ValidationInfo) -> tuple[str, ...]:
+        return (*names, *(name for name in validated_so_far.data.get("adjust_only", ()) if name not in names))
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.cohort is not None and self.source is not None:
@@ -226,6 +253,12 @@ class Settings(Section):
             raise ValueError("the setting followed needs missing_outcome: reweight")
         if self.event_label is not None and not self.time:
             raise ValueError("event_label needs time, event and horizon. For an outcome, use outcome_label")
+        if self.competing_labels is not None and not self.time:
+            raise ValueError("competing_labels needs time, event and horizon. For an outcome, give death its column")
+        if self.event_label is not None and arm_key(self.event_label) in map(arm_key, self.competing_labels or ()):
+            raise ValueError("event_label is among the competing_labels. Remove it from those")
+        if (self.death_time is not None) != bool(self.death and self.time):
+            raise ValueError("with time, the settings death and death_time go together. Without it, give death alone")
         if self.measure == "event_free" and not self.time:
             raise ValueError("the setting measure needs time, event and horizon")
         if any(rival.cv_folds != self.rule.cv_folds for rival in self.compare):
@@ -269,6 +302,7 @@ class Settings(Section):
             "missing: drop": self.missing == "drop",
             "keep_usual_below": self.keep_usual_below,
             "resume": self.resume,
+            "adjust_only": self.adjust_only,
         }
         for setting, is_set in unfit.items():
             if is_set:
@@ -284,8 +318,16 @@ class Settings(Section):
                 raise ValueError("the setting rule.max_share cannot go with several stages. Remove it")
             if rule.cv_folds != self.rule.cv_folds:
                 raise ValueError("the stages share their folds. Set cv_folds in the run's rule alone")
-            if stage.at is not None and not (self.time or self.followed):
+            if stage.at is not None and self.clock is None:
                 raise ValueError(f"the at of stage {number} needs time or followed, whose clock it is on. Remove it")
+            if stage.at is None and number > 1 and self.clock is not None:
+                raise ValueError(
+                    f"stage {number} needs at: when its decision is made, on the clock of {self.clock!r}. "
+                    "Only those who last that long can get its treatment, which would otherwise seem to make them last"
+                )
+        times = [stage.at for stage in self.stages if stage.at is not None]
+        if times != sorted(times):
+            raise ValueError("the stages must be in the order of their at")
 
     def of_stage(self, index: int) -> Settings:
         """The settings of a run that has only this decision, and all that is known by then as covariates."""
@@ -324,13 +366,20 @@ class Settings(Section):
         return self.time if isinstance(self.time, Period) else None
 
     @property
+    def clock(self) -> str | None:
+        """The column of the time followed, if there is one."""
+        return self.outcome if self.time else self.followed
+
+    @property
     def outcome_columns(self) -> tuple[str, ...]:
         """The columns of the table that the outcome, or the time, is read from."""
         return (self.outcome,) if self.period is None else (self.period.start, self.period.end)
 
     @property
     def rule_columns(self) -> tuple[str, ...]:
-        return self.covariates if self.rule_covariates is None else self.rule_covariates
+        if self.rule_covariates is not None:
+            return self.rule_covariates
+        return tuple(name for name in self.covariates if name not in self.adjust_only)
 
     @property
     def has_chosen_learner(self) -> bool:
@@ -364,8 +413,9 @@ class Settings(Section):
         for name in _DESCRIBED_IF_SET.split():
             if not described[name]:
                 del described[name]
-        if self.event_label is None:
-            del described["event_label"]
+        for name in ("event_label", "competing_labels"):
+            if described[name] is None:
+                del described[name]
         if self.scratch_access == "auto":
             del described["scratch_access"]
         if self.outcome_model.objective == "fit":

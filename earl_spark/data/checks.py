@@ -8,7 +8,6 @@ label that so few rows have.
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -20,17 +19,15 @@ from earl_spark.config.settings import Settings
 from earl_spark.data.columns import Level
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.labels import find_label, spell
-from earl_spark.data.numerals import DATE, NUMERAL
+from earl_spark.data.outcome_checks import outcome_problems
 from earl_spark.data.profile import MAX_LEVELS, Profile, Tally
 from earl_spark.data.records import numbers
 from earl_spark.data.roles import Roles, columns_in
+from earl_spark.data.tallies import keep_known, misread, nameable, present
 from earl_spark.errors import InputError, Problem, listing
 
 _MAX_SUBPOPULATIONS = 10_000
-# Text with more distinct numerals than this is a measurement that was stored as text, not a list of codes.
-MAX_NUMERAL_LEVELS = 20
 _LARGEST_SQUARES = 1e250
-_MAX_ARMS_NAMED = 4
 
 
 def require_rows(profile: Profile | None, settings: Settings) -> Profile:
@@ -70,19 +67,12 @@ def _treated_level(profile: Profile, roles: Roles, settings: Settings) -> Level:
     return find_label(1, levels, kind) if as_numbers in ({"0", "1"}, {"-1", "1"}) else None
 
 
-def event_level(profile: Profile, roles: Roles, settings: Settings) -> Level:
-    """The outcome label that counts as 1, if the outcome has labels."""
-    if settings.outcome_label is None:
-        return None
-    return find_label(settings.outcome_label, list(profile.labels[roles.outcome].counts), roles.kinds[roles.outcome])
-
-
 def _treatment(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
     name = roles.treatment
     tally = profile.labels[name]
-    levels = _present(tally)
+    levels = present(tally)
     if missing := tally.counts[None]:
-        remedy = "Fill them in, or set a when that they do not meet." if roles.is_later_stage else _keep_known(name)
+        remedy = "Fill them in, or set a when that they do not meet." if roles.is_later_stage else keep_known(name)
         message = f"The treatment {name!r} is missing in {missing:,} of {profile.rows:,} rows. {remedy}"
         yield Problem("missing_values", name, message)
     if settings.arms and not tally.overflow:
@@ -102,15 +92,15 @@ def _treatment(profile: Profile, roles: Roles, settings: Settings) -> Iterator[P
 
 
 def _listed_arms(tally: Tally[Level], name: str, roles: Roles, settings: Settings) -> Iterator[Problem]:
-    present = _present(tally)
-    levels = [find_label(arm, list(present), roles.kinds[name]) for arm in settings.arms]
+    labels = present(tally)
+    levels = [find_label(arm, list(labels), roles.kinds[name]) for arm in settings.arms]
     if absent := [arm for arm, level in zip(settings.arms, levels, strict=True) if level is None]:
         message = f"No row has the arm {listing(absent)}. Set arms to the labels of {name!r}: {nameable(tally)}."
         yield Problem("unknown_label", name, message)
     elif len(set(levels)) < len(levels):
         yield Problem("unknown_label", name, f"Two of the arms mean the same label of {name!r}. Keep one.")
-    elif len(present) > len(levels):
-        others: Counter[Level] = Counter({level: rows for level, rows in present.items() if level not in levels})
+    elif len(labels) > len(levels):
+        others: Counter[Level] = Counter({level: rows for level, rows in labels.items() if level not in levels})
         cause = f"The treatment {name!r} has labels that are not in arms: {nameable(Tally(others))}."
         yield Problem("too_many_labels", name, f"{cause} Add them, or leave their rows out with a filter.")
 
@@ -122,83 +112,6 @@ def _arms_left(profile: Profile, roles: Roles, settings: Settings) -> Iterator[P
             "Leave them out with a filter, or leave them one arm."
         )
         yield Problem("no_arm_left", None, message)
-
-
-def _missing_outcomes(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
-    unseen = profile.unseen_outcomes.counts
-    if roles.follow_up is not None or not unseen:
-        return
-    arm_sizes = {arm: rows for arm, rows in profile.labels[roles.treatment].counts.items() if arm}
-    an_arm_has_none = any(unseen[arm] == rows for arm, rows in arm_sizes.items())
-    if settings.missing_outcome == "reweight" and not an_arm_has_none:
-        return
-    named = [arm for arm in sorted(arm_sizes) if arm_sizes[arm] >= MIN_REPORTABLE_COUNT][:_MAX_ARMS_NAMED]
-    by_arm = "; ".join(f"{unseen[arm]:,} of {arm_sizes[arm]:,} with {roles.treatment} = {arm!r}" for arm in named)
-    message = (
-        f"The outcome {roles.outcome!r} is missing in {unseen.total():,} rows ({by_arm}). {_keep_known(roles.outcome)} "
-        "That biases the rule if patients with bad outcomes are the ones lost. Where every arm has outcomes, "
-        "missing_outcome: reweight corrects for who is lost."
-    )
-    yield Problem("missing_values", roles.outcome, message)
-
-
-def _outcome_values(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
-    if roles.follow_up is not None:
-        return
-    name = roles.outcome
-    constant = f"The outcome {name!r} is the same in every row, so no treatment can be better. Check the column."
-    if name in profile.numbers:
-        if profile.numbers[name].count and profile.numbers[name].constant:
-            yield Problem("constant_outcome", name, constant)
-        return
-    tally = profile.labels[name]
-    if tally.overflow or (settings.outcome_label is None and _misread(_present(tally)) is not None):
-        cause = f"The outcome {name!r} is read as labels, but seems to be a measurement."
-        yield Problem("too_many_labels", name, f"{cause} Make it numeric, with no outcome_label.")
-    elif len(_present(tally)) == 1:
-        yield Problem("constant_outcome", name, constant)
-    elif event_level(profile, roles, settings) is None:
-        message = f"Set outcome_label to the label of {name!r} that counts as 1: {nameable(tally)}."
-        yield Problem("unknown_label", name, message)
-
-
-def _follow_up_time(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
-    if roles.follow_up is None:
-        return
-    name = roles.outcome
-    time = profile.numbers[name]
-    horizon = roles.follow_up.horizon
-    if time.missing or time.low < 0:
-        fault = f"missing in {time.missing:,} rows" if time.missing else "negative in some rows"
-        message = f"The time {name!r} is {fault}. Correct them, or leave them out with a filter."
-        yield Problem("bad_values", name if roles.follow_up.period is None else None, message)
-    elif time.high < horizon and profile.unseen_outcomes.counts:
-        message = f"Nobody is followed to the horizon, {horizon:g}. Choose a shorter one, in the units of {name!r}."
-        yield Problem("bad_horizon", name, message)
-    elif time.low > horizon or (time.low == horizon and not roles.follow_up.event_free):
-        message = f"Nothing happens before the horizon, {horizon:g}. Choose a longer one, in the units of {name!r}."
-        yield Problem("bad_horizon", name, message)
-
-
-def _events(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
-    if roles.follow_up is None:
-        return
-    name = roles.follow_up.event.name
-    spread = profile.numbers[name]
-    tally = profile.labels.get(name)
-    missing = spread.missing if tally is None else tally.counts[None]
-    if missing:
-        yield Problem("bad_values", name, f"The event {name!r} is missing in {missing:,} rows. {_keep_known(name)}")
-    elif tally is None and profile.event_not_binary:
-        cause = f"The event {name!r} must be 1 for an event and 0 for censoring in every row."
-        yield Problem("bad_values", name, f"{cause} If it has other codes, set event_label to that of an event.")
-    elif tally is not None and (profile.event_not_binary or (settings.event_label is not None and not spread.nonzero)):
-        given = "" if settings.event_label is None else f", not {settings.event_label!r}"
-        message = f"Set event_label to the label of {name!r} that means an event: {nameable(tally)}{given}."
-        yield Problem("unknown_label", name, message)
-    elif not spread.nonzero:
-        message = f"The event {name!r} is 0 in every row, so no treatment can be better. Check it, and event_label."
-        yield Problem("constant_outcome", name, message)
 
 
 def _covariates(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
@@ -219,9 +132,9 @@ def _covariates(profile: Profile, roles: Roles, settings: Settings) -> Iterator[
 
 def _category(name: str, profile: Profile, declared: bool) -> Iterator[Problem]:
     tally = profile.labels[name]
-    if not declared and (misread := _misread(_present(tally))):
+    if not declared and (mistake := misread(present(tally))):
         yield Problem(
-            "wrong_type", name, f"Column {name!r} holds {misread}, or list it in categorical if they are codes."
+            "wrong_type", name, f"Column {name!r} holds {mistake}, or list it in categorical if they are codes."
         )
     elif tally.overflow:
         message = f"Column {name!r} has over {MAX_LEVELS:,} labels. Group them, make it numeric, or leave it out."
@@ -231,24 +144,13 @@ def _category(name: str, profile: Profile, declared: bool) -> Iterator[Problem]:
         yield Problem("too_many_labels", name, f"{cause} Group its labels, or leave it out.")
 
 
-def _misread(levels: Counter[str]) -> str | None:
-    """Why text that would become a category looks like something else, with the remedy."""
-    numerals = [rows for level, rows in levels.items() if re.match(NUMERAL, level)]
-    if sum(numerals) > levels.total() / 2:
-        if strays := levels.total() - sum(numerals):
-            return f"numbers as text, and other text in {strays:,} rows. List that in missing_values, or convert it"
-        return "numbers as text. Convert it" if len(numerals) > MAX_NUMERAL_LEVELS else None
-    dates = sum(rows for level, rows in levels.items() if re.match(DATE, level))
-    return "dates. Turn it into a number, such as an age or a year" if dates > levels.total() / 2 else None
-
-
 def _ids(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
     if roles.id is not None and profile.no_id:
-        message = f"The id {roles.id!r} is missing in {profile.no_id:,} rows. {_keep_known(roles.id)}"
+        message = f"The id {roles.id!r} is missing in {profile.no_id:,} rows. {keep_known(roles.id)}"
         yield Problem("missing_values", roles.id, message)
     if roles.cluster is not None and profile.no_cluster:
         cause = f"The cluster {roles.cluster!r} is missing in {profile.no_cluster:,} rows."
-        yield Problem("missing_values", roles.cluster, f"{cause} {_keep_known(roles.cluster)}")
+        yield Problem("missing_values", roles.cluster, f"{cause} {keep_known(roles.cluster)}")
 
 
 def _negative_controls(profile: Profile, roles: Roles, settings: Settings) -> Iterator[Problem]:
@@ -256,7 +158,7 @@ def _negative_controls(profile: Profile, roles: Roles, settings: Settings) -> It
         spread = profile.numbers[name]
         if spread.missing:
             cause = f"The negative control {name!r} is missing in {spread.missing:,} rows."
-            yield Problem("missing_values", name, f"{cause} {_keep_known(name)}")
+            yield Problem("missing_values", name, f"{cause} {keep_known(name)}")
         elif spread.constant:
             message = f"The negative control {name!r} is the same in every row, so it can show nothing. Remove it."
             yield Problem("constant_outcome", name, message)
@@ -324,10 +226,7 @@ def _known_propensities(profile: Profile, roles: Roles, settings: Settings) -> I
 _CHECKS = (
     _treatment,
     _arms_left,
-    _missing_outcomes,
-    _outcome_values,
-    _follow_up_time,
-    _events,
+    outcome_problems,
     _covariates,
     _ids,
     _negative_controls,
@@ -338,21 +237,3 @@ _CHECKS = (
     _treatment_costs,
     _known_propensities,
 )
-
-
-def _present(tally: Tally[Level]) -> Counter[str]:
-    return Counter({level: rows for level, rows in tally.counts.items() if level is not None})
-
-
-def nameable(tally: Tally[Level]) -> str:
-    """The labels with enough rows to be named, and how many others there are."""
-    levels = _present(tally)
-    common = [level for level, rows in levels.most_common() if rows >= MIN_REPORTABLE_COUNT]
-    parts = [listing(common)] if common else []
-    if rare := len(levels) - len(common):
-        parts.append(f"{rare:,} with under {MIN_REPORTABLE_COUNT} rows")
-    return ", ".join(parts)
-
-
-def _keep_known(name: str) -> str:
-    return f'Fill them in, or leave them out with filter: "`{name}` IS NOT NULL".'

@@ -9,15 +9,17 @@ import numpy as np
 from earl_spark.config.arms import arm_key, by_number, in_number_order
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
-from earl_spark.data.checks import MAX_NUMERAL_LEVELS, arm_levels, event_level
+from earl_spark.data.checks import arm_levels
 from earl_spark.data.code_lists import count_name
 from earl_spark.data.columns import NUMERIC
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.features import FEW_CODES, MAX_CODES, MAX_TERMS, Category, Codes, Feature, Number
 from earl_spark.data.labels import level_order
+from earl_spark.data.outcome_checks import event_level
 from earl_spark.data.profile import Profile
 from earl_spark.data.roles import Roles, distinct
+from earl_spark.data.tallies import MAX_NUMERAL_LEVELS
 from earl_spark.errors import InputError, Problem, listing, sole
 
 # In a design wider than this, terms that are nonzero in under _SPARSE_DENSITY of the rows are stored sparsely.
@@ -149,20 +151,22 @@ def _check_width(features: list[Feature]) -> None:
 
 def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) -> list[Problem]:
     covariates = set(encoding.roles.covariates) - set(encoding.roles.flags)
-    imputed, pooled, abridged, idle_numbers, idle_categories, many_numbers = [], [], [], [], [], []
+    imputed, pooled, abridged, empty, constant, many_numbers = [], [], [], [], [], []
     for feature in encoding.features:
         if feature.name not in covariates or isinstance(feature, Codes):
             continue
         if isinstance(feature, Number):
             spread = profile.numbers[feature.name]
-            if spread.missing and spread.count:
+            if not spread.count:
+                empty.append(feature.name)
+            elif spread.missing:
                 imputed.append(feature.name)
             elif spread.constant:
-                idle_numbers.append(feature.name)
+                constant.append(feature.name)
             continue
         sizes = profile.labels[feature.name].counts.values()
         if len(sizes) == 1:
-            idle_categories.append(feature.name)
+            (empty if None in profile.labels[feature.name].counts else constant).append(feature.name)
         is_by_dtype = encoding.roles.kinds[feature.name] in NUMERIC and feature.name not in settings.categorical
         if is_by_dtype and len(sizes) > MAX_NUMERAL_LEVELS:
             many_numbers.append(feature.name)
@@ -185,7 +189,8 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
             f"For the rule alone, labels with under {_COMMON_SHARE:.0%} of the rows were pooled in",
         ),
         ("read_as_labels", many_numbers, "Convert any measurement among these categoricals, which are read as labels:"),
-        ("constant", idle_numbers + idle_categories, "These covariates are empty or never vary, and have no effect:"),
+        ("constant", constant, "These covariates never vary, and have no effect:"),
+        ("empty_column", empty, "Nothing is adjusted for by a covariate that is empty. Check how you made"),
     ):
         if names:
             warnings.append(Problem(code, sole(names), f"{what} {listing(names)}."))
@@ -199,7 +204,7 @@ def _codes_left_out(feature: Codes, profile: Profile) -> list[Problem]:
     name = feature.name
     distinct_codes = len(profile.codes[name].counts)
     if not distinct_codes:
-        return [Problem("constant", name, f"The lists in {name!r} are all empty, and have no effect.")]
+        return [Problem("empty_column", name, f"The lists in {name!r} are all empty, and have no effect.")]
     if distinct_codes == len(feature.codes):
         return []
     which = f"with under {MIN_REPORTABLE_COUNT} rows"

@@ -13,6 +13,7 @@ from scipy import sparse as sp
 from earl_spark.core.arms import ARM_NAMES, forced_by
 from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.core.nuisance.censoring import Status
 from earl_spark.data.columns import Level
 from earl_spark.data.eligibility import forced_arms
 from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, Number, term_spans
@@ -175,7 +176,7 @@ class Encoding:
         if follow_up is None:
             return self.seen_outcomes(records) == 1
         is_in_time = numbers(records, self.roles.outcome) <= follow_up.horizon
-        return (numbers(records, follow_up.event.name) > 0) & is_in_time
+        return (numbers(records, follow_up.event.name) == Status.EVENT) & is_in_time
 
     def had_no_event(self, records: pa.Table) -> Array:
         """Marks the other rows, except those whose outcome is missing."""

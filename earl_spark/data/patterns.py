@@ -18,7 +18,16 @@ from earl_spark.data.names import name_key, respelled
 from earl_spark.data.roles import columns_in
 from earl_spark.errors import InputError, Problem, listing, refuse, suggest
 
-_COLUMN_LISTS = ("negative_controls", "covariates", "rule_covariates", "by", "report_by", "categorical", "trusted")
+_COLUMN_LISTS = (
+    "negative_controls",
+    "covariates",
+    "rule_covariates",
+    "by",
+    "report_by",
+    "categorical",
+    "trusted",
+    "adjust_only",
+)
 _TERM_LISTS = ("terms", "treatment_terms")
 _FACTOR = re.compile(r"(?P<name>.+?)(?P<power>\s*\^\s*[1-9])?")
 
@@ -67,7 +76,7 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
         used += for_rule
     changes["report_by"] = reported = expander.expand("report_by", settings.report_by, among=baseline)
     used += reported
-    for setting in ("categorical", "trusted"):
+    for setting in ("categorical", "trusted", "adjust_only"):
         changes[setting] = expander.expand(setting, getattr(settings, setting), among=used)
     for setting in ("propensity", "outcome_model"):
         changes[setting] = expander.expand_terms(setting, getattr(settings, setting), among=[*covariates, *by])
@@ -80,7 +89,14 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
 
 def _special_columns(settings: Settings) -> list[str]:
     """No pattern matches these. As covariates they would give the result away, or mean nothing."""
-    names = [settings.id, settings.treatment, *settings.outcome_columns, settings.event]
+    names = [
+        settings.id,
+        settings.treatment,
+        *settings.outcome_columns,
+        settings.event,
+        settings.death,
+        settings.death_time,
+    ]
     names += [settings.followed, settings.sample_weight, *columns_in(settings, "propensity.column").values()]
     for index, stage in enumerate(settings.stages):
         names += [stage.treatment, *columns_in(settings.of_stage(index), "propensity.column").values()]

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
-from earl_spark.core.nuisance.censoring import outcome_at
+from earl_spark.core.nuisance.censoring import Status, outcome_at
 from earl_spark.data.code_lists import count_name, first_spellings
 from earl_spark.data.columns import Level
 from earl_spark.data.eligibility import Reason
@@ -135,7 +135,8 @@ class Sample:
 class Profile(Sums):
     """`unseen_outcomes` counts missing or censored outcomes by treatment label. `fingerprint` sums the rows' keys.
 
-    The other whole numbers count rows. The `dropped` ones are in no other figure.
+    Of a time to an event, `statuses` counts the rows by how they end, and `past_horizon` those seen to be event-free
+    at the horizon. The other whole numbers count rows too. The `dropped` ones are in no other figure.
     """
 
     rows: int
@@ -149,7 +150,8 @@ class Profile(Sums):
     subpopulations: Tally[tuple[Level, ...]]
     unseen_outcomes: Tally[Level]
     outcome_not_binary: int
-    event_not_binary: int
+    statuses: Array
+    past_horizon: int
     fingerprint: int
     sample: Sample
 
@@ -170,6 +172,11 @@ def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
         indices, keys = label_combinations([coded[name] for name in roles.by])
         subpopulations = Tally.of(indices, keys)
     treatment_codes, treatment_levels = coded[roles.treatment]
+    statuses, past_horizon = np.zeros(0), 0
+    if roles.follow_up is not None:
+        statuses = numbers(records, roles.follow_up.event.name)
+        beyond = numbers(records, roles.outcome) - roles.follow_up.horizon
+        past_horizon = int(np.count_nonzero((beyond > 0) | ((beyond == 0) & (statuses == Status.CENSORED))))
     lists = {name: code_lists(records, name) for name in roles.code_lists}
     return Profile(
         rows=len(records),
@@ -183,7 +190,8 @@ def profile_block(records: pa.Table, roles: Roles, dropped: int) -> Profile:
         subpopulations=subpopulations,
         unseen_outcomes=Tally.of(treatment_codes[np.isnan(outcome)], treatment_levels),
         outcome_not_binary=_count_not_binary(outcome),
-        event_not_binary=_count_not_binary(numbers(records, roles.follow_up.event.name)) if roles.follow_up else 0,
+        statuses=np.array([np.count_nonzero(statuses == status) for status in Status]),
+        past_horizon=past_horizon,
         fingerprint=fingerprint_of(records),
         sample=Sample.of(records.select([name for name in records.column_names if name != "id"])),
     )
@@ -203,8 +211,7 @@ def numeric_outcome(records: pa.Table, roles: Roles) -> Array:
     follow_up = roles.follow_up
     if follow_up is None:
         return values
-    had_event = numbers(records, follow_up.event.name) > 0
-    outcome, seen = outcome_at(values, had_event, follow_up.horizon, follow_up.event_free)
+    outcome, seen = outcome_at(values, numbers(records, follow_up.event.name), follow_up.horizon, follow_up.event_free)
     return np.where(seen, outcome, np.nan)
 
 

@@ -26,6 +26,7 @@ import pyarrow as pa
 from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine, mix, number_bits
+from earl_spark.core.nuisance.censoring import Status
 from earl_spark.data.code_lists import CodeLists, count_name
 from earl_spark.data.columns import ArrowColumn, Level, as_labels, as_numbers, as_text, codes_of, compacted, hash_text
 from earl_spark.data.eligibility import allowed_arms, flag_name, judge
@@ -81,7 +82,7 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
     for name in sorted(roles.numbers):
         values = flags[name].astype(float) if name in flags else _read_numbers(table, name, roles)
         columns[f"number:{name}"] = _in_fewest_bytes(values)
-        if name in roles.negative_controls:
+        if name in (*roles.negative_controls, roles.death, roles.death_time):
             extras.append(number_bits(values))
         else:
             hashes.add(name, number_bits(values))
@@ -89,7 +90,7 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
             complete &= ~np.isnan(values)
     for name in sorted(roles.labels):
         columns[f"label:{name}"] = coded = as_labels(table[name])
-        # An event is in the key as 0 or 1, however the table spells it.
+        # An event is in the key by its Status, however the table spells it.
         if roles.follow_up is None or name != roles.follow_up.event.name:
             hashes.add(name, _row_hashes(coded))
         if name in required:
@@ -126,10 +127,19 @@ def to_records(table: pa.Table, roles: Roles) -> pa.Table:
 def _read_numbers(table: pa.Table, name: str, roles: Roles) -> Array:
     follow_up = roles.follow_up
     if follow_up is not None and name == follow_up.event.name:
-        return follow_up.event.indicator(table[name])
+        return _with_competing_deaths(follow_up.event.statuses(table[name]), table, roles)
     if follow_up is not None and name == roles.outcome and follow_up.period is not None:
         return days_between(follow_up.period, table)
     return as_numbers(table[name])
+
+
+def _with_competing_deaths(statuses: Array, table: pa.Table, roles: Roles) -> Array:
+    """Death never censors: a row whose follow-up ends in it can no longer have the event."""
+    if roles.death is None or roles.death_time is None:
+        return statuses
+    is_dead_by_then = as_numbers(table[roles.death_time]) <= _read_numbers(table, roles.outcome, roles)
+    ends_in_death = (statuses == Status.CENSORED) & (as_numbers(table[roles.death]) == 1) & is_dead_by_then
+    return np.where(ends_in_death, Status.COMPETING, statuses)
 
 
 def _in_fewest_bytes(values: Array) -> Array:

@@ -18,7 +18,17 @@ from earl_spark.data.request import Request
 from earl_spark.errors import Problem, refuse, suggest
 
 # A column with one of these roles can have no other.
-_EXCLUSIVE_ROLES = ("treatment", "outcome", "time.end", "event", "followed", "negative_controls", "id")
+_EXCLUSIVE_ROLES = (
+    "treatment",
+    "outcome",
+    "time.end",
+    "event",
+    "followed",
+    "death",
+    "death_time",
+    "negative_controls",
+    "id",
+)
 _TAKE_LISTS = ("covariates", "rule_covariates")
 
 
@@ -62,6 +72,8 @@ class Roles:
     report_by: tuple[str, ...] = ()
     only_reported: frozenset[str] = frozenset()
     is_later_stage: bool = False
+    death: str | None = None
+    death_time: str | None = None
 
     @property
     def flags(self) -> list[str]:
@@ -117,6 +129,8 @@ def request_for(settings: Settings) -> Request:
     named = {name: [label] for name, label in labels.items() if name is not None and label is not None}
     if settings.arms:
         named[settings.treatment] = list(settings.arms)
+    if settings.event is not None and settings.competing_labels:
+        named[settings.event] = [*named.get(settings.event, ()), *settings.competing_labels]
     return Request(
         columns,
         as_text=frozenset(as_text),
@@ -125,8 +139,14 @@ def request_for(settings: Settings) -> Request:
         missing=missing_values_of(settings),
         sought=sought | named,
         one_by_default=frozenset(name for name, label in labels.items() if name is not None and name not in named),
-        event=None if settings.event is None else EventColumn(settings.event, settings.event_label),
+        event=_event_column(settings),
     )
+
+
+def _event_column(settings: Settings) -> EventColumn | None:
+    if settings.event is None:
+        return None
+    return EventColumn(settings.event, settings.event_label, settings.competing_labels)
 
 
 def missing_values_of(settings: Settings) -> MissingValues:
@@ -163,12 +183,10 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
     else:
         numbers.append(settings.outcome)
     follow_up = None
-    if settings.event is not None and settings.horizon is not None:
-        event = EventColumn(settings.event, settings.event_label)
+    if (event := _event_column(settings)) is not None and settings.horizon is not None:
         follow_up = FollowUp(event, settings.period, settings.horizon, event_free=settings.measure == "event_free")
         numbers.append(event.name)
-        if event.is_read_as_labels(kinds[event.name]):
-            labels.append(event.name)
+        labels.append(event.name)
     numbers += [*_amounts(settings).values(), *flags, *settings.negative_controls]
     only_reported = [name for name in settings.report_by if name not in (*numbers, *labels)]
     for name in only_reported:
@@ -193,6 +211,8 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
         arm_count=max(len(settings.arms), 2),
         report_by=distinct(*settings.report_by),
         only_reported=frozenset(only_reported),
+        death=settings.death,
+        death_time=settings.death_time,
     )
 
 
@@ -211,7 +231,7 @@ def conditions_of(settings: Settings) -> tuple[Condition, ...]:
 
 def _amounts(settings: Settings) -> dict[str, str]:
     """The columns besides the outcome that must hold numbers, by setting."""
-    named = {"followed": settings.followed, "sample_weight": settings.sample_weight}
+    named = {setting: getattr(settings, setting) for setting in ("followed", "sample_weight", "death", "death_time")}
     amounts = {setting: name for setting, name in named.items() if name is not None}
     return amounts | columns_in(settings, "propensity.column") | columns_in(settings, "treatment_cost")
 

@@ -21,6 +21,7 @@ class Advice:
     """Unless it says to stop, it may weigh a change of care: the rule, if it `is_of_rule`, or else treating alike.
 
     That change has a `gain` over today's care, and gives `n_changed` patients another treatment than they got.
+    The `rule_agrees` with treating alike if it gives everyone just that treatment.
     """
 
     tone: Tone
@@ -29,10 +30,11 @@ class Advice:
     is_of_rule: bool = False
     gain: Estimate | None = None
     n_changed: int | None = None
+    rule_agrees: bool = False
 
     @property
     def follows_rule(self) -> bool:
-        return self.is_of_rule and self.tone == "act"
+        return (self.is_of_rule or self.rule_agrees) and self.tone == "act"
 
 
 def advise(summary: Summary) -> Advice:
@@ -79,13 +81,22 @@ def _of_rule(summary: Summary, headline: str) -> Advice:
 
 
 def _of_treating_alike(summary: Summary, headline: str) -> Advice:
-    advice = Advice("act", headline, _without_the_rule(summary))
+    advice = Advice("act", headline, _without_the_rule(summary), rule_agrees=_rule_treats_as_advised(summary))
     if (alike := summary.delivered.treating_alike) is None:
         return advice
     if alike.next_best:
         next_best = ", or else ".join(arm_words(summary)[arm] for arm in alike.next_best)
         advice = replace(advice, reason=f"{advice.reason} Where it is ruled out, give {next_best}.")
     return replace(advice, gain=alike.gain, n_changed=alike.n_changed)
+
+
+def _rule_treats_as_advised(summary: Summary) -> bool:
+    evaluation = summary.delivered
+    if evaluation.best_sequence is not None:
+        by_stage = [summary.of_stage(stage).delivered.gives_only for stage in summary.stages or []]
+        return by_stage == evaluation.best_sequence
+    alike = evaluation.treating_alike
+    return alike is not None and evaluation.gives_only is not None and evaluation.gives_only == alike.arm
 
 
 def _without_the_rule(summary: Summary) -> str:

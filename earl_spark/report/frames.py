@@ -107,13 +107,15 @@ def _numbers(by_name: dict[str, float | None]) -> dict[str, object]:
 
 def _outcomes(review: Review) -> Rows:
     for arm in review.outcomes:
-        yield {"arm": arm.arm} | _numbers({"n": arm.n, "n_seen": arm.n_seen, "events": arm.events, "mean": arm.mean})
+        figures = {"n": arm.n, "n_seen": arm.n_seen, "events": arm.events, "mean": arm.mean}
+        yield {"arm": arm.arm} | _numbers(figures | ({"deaths": arm.deaths.n} if arm.deaths else {}))
 
 
 def _survival(review: Review) -> Rows:
     for arm in review.outcomes:
         for point in arm.survival or []:
-            yield {"arm": arm.arm, "time": point.time, "event_free": point.event_free}
+            competing = {} if point.competing is None else {"competing": point.competing}
+            yield {"arm": arm.arm, "time": point.time, "event_free": point.event_free, **competing}
 
 
 def _recommended(review: Review, summary: Summary) -> Rows:

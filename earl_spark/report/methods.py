@@ -10,7 +10,7 @@ from earl_spark.report.natural import event_in_words
 from earl_spark.report.policies import arm_words
 from earl_spark.report.tables import Table
 from earl_spark.report.trust import is_randomized
-from earl_spark.report.words import FORM_NAMES, eligibility_sentences, listed, stage_title
+from earl_spark.report.words import FORM_NAMES, deaths_name, eligibility_sentences, listed, span_in_words, stage_title
 from earl_spark.results.record import JsonDict
 from earl_spark.results.summary import Summary
 
@@ -104,10 +104,14 @@ def _assignment(decision: Summary) -> str:
 def _time_zero(cohort: CohortSettings | None) -> list[str]:
     if cohort is None:
         return [f"{_NOT_KNOWN}eligibility, the covariates and follow-up all date from the choice of treatment."]
-    return [
-        "The day of the first exposure.",
+    sentences = [
+        "The day of the first exposure that was not reversed.",
         f"The covariates come from the {cohort.features.lookback_days:,} days before it, or their own window.",
     ]
+    if not (start_day := cohort.follow_up.start_day):
+        return [*sentences, "Follow-up starts on that day."]
+    start = "the next day" if start_day == 1 else f"{start_day:,} days later"
+    return [*sentences, f"That day's diagnoses are covariates too, and follow-up starts {start}."]
 
 
 def _follow_up(summary: Summary, cohort: CohortSettings | None) -> list[str]:
@@ -124,6 +128,12 @@ def _follow_up(summary: Summary, cohort: CohortSettings | None) -> list[str]:
                 f"It also ends at a switch of treatment, or {follow_up.grace_days:,} days after the last supply. "
                 f"Gaps of up to {follow_up.gap_days:,} days between refills are bridged."
             )
+    if cohort is not None and "death" in summary.settings:
+        sentences.append(
+            f"A death up to {cohort.follow_up.death_grace_days:,} days after enrollment ends still counts."
+        )
+    if summary.cohort is not None and summary.cohort.data_end is not None:
+        sentences.append(span_in_words(summary.cohort))
     if question.event is not None:
         sentences.append(f"The horizon is {question.horizon:,g}{f' {question.unit}' if question.unit else ''}.")
     if summary.data.n_unseen_outcomes != 0:
@@ -146,9 +156,17 @@ def _outcome(summary: Summary, cohort: CohortSettings | None) -> list[str]:
                 f"It adds up {what} of {'the lines with ' + _codes(outcome) if outcome.by_domain else 'all lines'}."
             )
         elif outcome.sum is None and question.event is not None:
-            sentences.append(f"The event is {' or '.join(filter(None, [_codes(outcome), 'death' * outcome.death]))}.")
+            death = "death" if outcome.death and "death" in summary.settings else None
+            sentences.append(f"The event is {' or '.join(filter(None, [_codes(outcome), death]))}.")
+    if question.event is not None and _has_competing_events(summary):
+        sentences.append(f"{deaths_name(summary).capitalize()} end the chance of the event, and do not censor.")
     sentences.append(f"{question.better.capitalize()} is better.")
     return [*sentences, "It is net of the treatment's cost."] if question.has_treatment_cost else sentences
+
+
+def _has_competing_events(summary: Summary) -> bool:
+    events = summary.data.events
+    return bool(summary.settings.get("competing_labels") or (events is not None and events.n_competing))
 
 
 def _contrast(summary: Summary, cohort: CohortSettings | None) -> list[str]:

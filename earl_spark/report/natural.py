@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from earl_spark.core.inference.intervals import Estimate
+from earl_spark.data.events import is_name_of_event
 from earl_spark.report.numbers import decimals_for, rounded
 from earl_spark.results.summary import Summary
 
@@ -52,10 +53,12 @@ class Units:
             return Units(PER, "", *words, of_what=what, measure=f"patients per {PER:,}")
         if question.event is not None and not question.event_free:
             words = ("more", "less") if is_up else ("less", "more")
-            what = f"time free of {_event_name(summary)} per patient, {_by_horizon(summary)}{net}"
+            what = f"time free of {event_name(summary)} per patient, {by_horizon(summary)}{net}"
             return Units(1, unit, *words, of_what=what, measure=f"{question.unit or 'units of time'} per patient")
         words = ("higher", "lower") if is_up else ("lower", "higher")
-        name = f"chance of no event {_by_horizon(summary)}" if question.event_free else question.outcome
+        name = question.outcome_name or question.outcome
+        if question.event_free:
+            name = f"chance of no {(question.outcome_name or 'event').removeprefix('the ')} {by_horizon(summary)}"
         unit = "" if question.event_free else unit
         measure = f"{unit.strip() or f'units of {name}'} per patient"
         return Units(1, unit, *words, of_what=f"{name} per patient{net}", measure=measure)
@@ -99,17 +102,24 @@ def is_risk(summary: Summary) -> bool:
 def event_in_words(summary: Summary) -> str:
     """Of an outcome that is 0 or 1, or a time."""
     if summary.question.event is not None:
-        return f"{_event_name(summary)} {_by_horizon(summary)}"
+        return f"{event_name(summary)} {by_horizon(summary)}"
+    if (name := summary.question.outcome_name) is not None:
+        return name
     label = summary.data.outcome_label
     return summary.question.outcome if label is None else f"{summary.question.outcome} = {label}"
 
 
-def _event_name(summary: Summary) -> str:
-    name = summary.question.event
-    return "the event" if name == "event" else f"the event ({name})"
+def event_name(summary: Summary) -> str:
+    """A label that is a word, such as stroke, says more than its column does."""
+    question, label = summary.question, summary.settings.get("event_label")
+    if question.outcome_name is not None:
+        return question.outcome_name
+    if isinstance(label, str) and is_name_of_event(label):
+        return label
+    return "the event" if question.event == "event" else f"the event ({question.event})"
 
 
-def _by_horizon(summary: Summary) -> str:
+def by_horizon(summary: Summary) -> str:
     question = summary.question
     if question.unit is None:
         return f"up to {question.outcome} = {question.horizon:,g}"

@@ -32,8 +32,7 @@ def gains(axes: Axes, summary: Summary) -> float:
 
 def gain_curve(axes: Axes, summary: Summary) -> float:
     curve = summary.whole.evaluation.gain_curve or []
-    points = [(0.0, 0.0, 0.0, 0.0)]
-    points += [(point.share, point.gain.low, point.gain.estimate, point.gain.high) for point in curve]
+    points = [(point.share, point.gain.low, point.gain.estimate, point.gain.high) for point in curve]
     units = Units.of(summary)
     shares, low, middle, high = np.transpose(points)
     low, middle, high = units.factor * low, units.factor * middle, units.factor * high

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from earl_spark.report.drawing import BLUE, ORANGE, intervals, legend, shortened, wrapped
-from earl_spark.report.natural import Units
+from earl_spark.report.natural import Units, event_name
 from earl_spark.report.policies import arm_words
 from earl_spark.report.review_tables import FIFTH_NAMES
 from earl_spark.results.summary import Summary
@@ -15,18 +15,24 @@ _MOST_SUBGROUPS = 30
 
 
 def survival(axes: Axes, summary: Summary) -> float:
-    """Straight lines join the points, since a step would mark the time of a few patients' events."""
+    """Cumulative incidence. Straight lines join the points, since a step would mark a few patients' events."""
     assert summary.review is not None
     arms = summary.review.outcomes
     colors = [ORANGE, BLUE] if len(arms) == 2 else [f"C{index}" for index in range(len(arms))]
     for name, arm, color in zip(arm_words(summary).values(), arms, colors, strict=True):
         if points := arm.survival:
-            times, shares = zip(*((point.time, point.event_free) for point in points), strict=True)
-            axes.plot(times, shares, ".-", markersize=4, color=color, label=shortened(name, 24))
+            times = [point.time for point in points]
+            risks = [1 - point.event_free for point in points]
+            axes.plot(times, risks, ".-", markersize=4, color=color, label=shortened(name, 24))
+            if points[0].competing is not None:
+                risks = [point.competing or 0 for point in points]
+                what = "died first" if "death" in summary.settings else "competing"
+                axes.plot(times, risks, "--", color=color, label=f"{shortened(name, 16)}: {what}")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     question = summary.question
     label = (question.unit or question.outcome).capitalize() if question.unit else question.outcome
-    axes.set(xlabel=wrapped(label), ylabel="Free of the event, weighted", xlim=(0, question.horizon))
+    incidence = wrapped(f"Cumulative incidence of {shortened(event_name(summary), 40)}", 30)
+    axes.set(xlabel=wrapped(label), ylabel=incidence, xlim=(0, question.horizon), ylim=(0, None))
     legend(axes, columns=2)
     return 3.0 + 0.1 * len(arms)
 

@@ -8,6 +8,7 @@ from earl_spark.report.natural import PER, Units, event_in_words
 from earl_spark.report.numbers import HIDDEN, count, decimals_for, interval, percent, rounded
 from earl_spark.report.policies import arm_words, treatments
 from earl_spark.report.tables import Table
+from earl_spark.report.words import deaths_name
 from earl_spark.results.groups import Ranking
 from earl_spark.results.review import Characteristic, Moments, Review, Subgroup
 from earl_spark.results.summary import Summary
@@ -111,7 +112,9 @@ def outcomes(review: Review, summary: Summary) -> Table:
         columns["with a known outcome"] = [count(arm.n_seen) for arm in review.outcomes]
     if review.outcome_kind != "amount":
         columns[f"with {event_in_words(summary)}"] = [count(arm.events) for arm in review.outcomes]
-    name, factor = f"mean {question.outcome}", 1
+    if all(arm.deaths for arm in review.outcomes):
+        columns[deaths_name(summary)] = [count(arm.deaths.n) for arm in review.outcomes if arm.deaths]
+    name, factor = f"mean {question.outcome_name or question.outcome}", 1
     if question.event is not None:
         name = f"mean {question.unit or 'time'} followed"
     elif review.outcome_kind == "risk":

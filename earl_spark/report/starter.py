@@ -109,7 +109,16 @@ def _guess(role: str, columns: list[SurveyedColumn], given: Mapping[str, object]
 
 
 def _other_roles(given: Mapping[str, object]) -> Iterator[object]:
-    for setting in ("time", "event", "followed", "sample_weight", "negative_controls", "propensity"):
+    for setting in (
+        "time",
+        "event",
+        "followed",
+        "death",
+        "death_time",
+        "sample_weight",
+        "negative_controls",
+        "propensity",
+    ):
         value = given.get(setting)
         if isinstance(value, Mapping):
             yield from value.values()
@@ -147,6 +156,7 @@ def _censoring_lines(columns: list[SurveyedColumn]) -> list[str]:
         _commented("# time:", "a column, or {start: COLUMN, end: COLUMN}"),
         "# event:",
         _commented("# event_label: 1", about_label),
+        _commented("# competing_labels: []", "the values that end the chance of the event, such as death"),
         "# horizon: 365",
     ]
 

@@ -27,20 +27,21 @@ from earl_spark.report.words import (
     DECISIONS,
     alerts,
     cross_check,
+    deaths_in_words,
     eligibility_sentences,
     events_in_words,
     exceptions_in_words,
     how_the_rule_decides,
+    span_in_words,
 )
 from earl_spark.results.cohorts import CohortAccount, CohortRun
 from earl_spark.results.commands import Check, Decision, ScoringRun
+from earl_spark.results.notes import warnings_and_notes
 from earl_spark.results.sharing import shareable
 from earl_spark.results.summary import POOR_OVERLAP_CODE, Summary, Unchanged
 
 _MAX_ROWS = 30
 _COLORS = {"act": "blue", "hold": "yellow", "stop": "red"}
-# These tell how the run dealt with what most real tables have, and ask for nothing to be done.
-_ROUTINE_CODES = ("imputed", "rare_labels", "rare_codes", "codes_screened", "outcomes_reweighted", "fallback")
 
 
 class Page:
@@ -58,6 +59,7 @@ class Page:
                 self._table(table.first(_MAX_ROWS))
         if shown.cohort is not None:
             self._table(tables.attrition(shown.cohort))
+            self._say(span_in_words(shown.cohort))
         if events := events_in_words(shown):
             self._say(events)
         self._table(tables.stages(shown) if shown.has_several_stages else tables.diagnostics(shown))
@@ -110,6 +112,7 @@ class Page:
     def account(self, account: CohortAccount | None) -> None:
         if account is not None:
             self._table(tables.attrition(account, counted))
+            self._say(span_in_words(account))
             if dirt := tables.dirt(account):
                 self._table(dirt)
 
@@ -142,6 +145,8 @@ class Page:
         for each in key_figures(advice, summary):
             detail = f" ({each.detail})" if each.detail else ""
             self._say(f"{each.title}: {f'{each.figure} {each.of_what}'.strip()}{detail}.", "bold")
+        if deaths := deaths_in_words(summary):
+            self._say(deaths)
         self._say("\n" + "\n".join(f"- {sentence}" for sentence in how_sure(summary)))
         self._table(tables.values(summary.delivered, summary))
         self._say(f"{cross_check(summary)}\n")
@@ -183,13 +188,13 @@ class Page:
         self._say(f"{headline} It is now the champion." if decision.promoted else headline, "bold")
         self._say("".join(f"  {reason}\n" for reason in decision.reasons))
 
-    def _warnings(self, warnings: list[Problem]) -> None:
+    def _warnings(self, problems: list[Problem]) -> None:
+        """A run's own notes are in its report, but `check` and `score` have none to put theirs in."""
+        warnings, notes = warnings_and_notes(problems)
         for warning in warnings:
-            if warning.code not in _ROUTINE_CODES:
-                self._say(f"Warning: {warning.message}", "bold red" if warning.code == POOR_OVERLAP_CODE else "yellow")
-        for warning in warnings:
-            if warning.code in _ROUTINE_CODES:
-                self._say(f"Note: {warning.message}", "dim")
+            self._say(f"Warning: {warning.message}", "bold red" if warning.code == POOR_OVERLAP_CODE else "yellow")
+        for note in notes:
+            self._say(f"Note: {note.message}", "dim")
 
     def _locations(self, locations: dict[str, str | None]) -> None:
         self._say("\n" + "\n".join(f"{name}: {location}" for name, location in locations.items() if location))

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from earl_spark.config.arms import arm_key
-from earl_spark.data.outcome_warnings import MAYBE_CENSORING_CODE
 from earl_spark.data.subgroups import MISSING_LABEL
-from earl_spark.report.natural import Units, event_in_words
-from earl_spark.report.numbers import interval, p_value
+from earl_spark.report.natural import Units, by_horizon, event_in_words, event_name
+from earl_spark.report.numbers import HIDDEN, count, interval, p_value
 from earl_spark.report.policies import alternatives, arm_words, best_alike, is_of_two_arms, sequence_words, treatments
-from earl_spark.results.cohorts import NO_DATA_END_CODE, NO_DATA_START_CODE
+from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.groups import Evaluation, Group, Ranking, TermScale, TreeNode
 from earl_spark.results.summary import POOR_OVERLAP_CODE, StageSummary, Summary
 from earl_spark.rules.words import by_best_score_in_words, by_score_in_words, eligibility_in_words, never_in_words
@@ -20,7 +19,6 @@ DECISIONS = {
     "refuse": "The challenger was refused, and the alias stays where it was.",
     "unchanged": "Nothing has changed, so there is no new version.",
 }
-_ALERT_CODES = (MAYBE_CENSORING_CODE, POOR_OVERLAP_CODE, NO_DATA_START_CODE, NO_DATA_END_CODE)
 _MOST_EXCEPTIONS_NAMED, _MOST_NAMED = 4, 60
 FORM_NAMES = {
     "constant": "the same for everyone",
@@ -38,9 +36,9 @@ def group_name(group: Group) -> str:
 
 def outcome_name(summary: Summary) -> str:
     question = summary.question
-    name = question.outcome
+    name = question.outcome_name or question.outcome
     if summary.data.outcome_label is not None:
-        name = f"share with {name} = {summary.data.outcome_label}"
+        name = f"share with {event_in_words(summary)}"
     if question.event:
         name = f"{'share' if question.event_free else 'time'} free of {event_in_words(summary)}"
     return f"{name}, net of treatment cost" if question.has_treatment_cost else name
@@ -68,12 +66,40 @@ def events_in_words(summary: Summary) -> str | None:
     events = summary.data.events
     if events is None:
         return None
-    event = events.event if events.event_label is None else f"{events.event} = {events.event_label}"
+    column = events.event if events.event_label is None else f"{events.event} = {events.event_label}"
+    event = event_name(summary) if summary.cohort else f"the event ({column})"
     if events.n_events is None or events.n_censored is None:
-        return (
-            f"The rows that end in the event ({event}), or are censored, are not counted here, to hide a small number."
-        )
-    return f"{events.n_events:,} rows end in the event ({event}), and {events.n_censored:,} are censored."
+        return f"The rows that end in {event}, or are censored, are not counted here, to hide a small number."
+    competing = "" if events.n_competing is None else f" {events.n_competing:,} in a competing event,"
+    return f"{events.n_events:,} rows end in {event},{competing} and {events.n_censored:,} are censored."
+
+
+def deaths_name(summary: Summary) -> str:
+    labels = summary.settings.get("competing_labels")
+    if labels and "death" not in summary.settings:
+        return f"competing events ({', '.join(map(str, labels))})"
+    return "deaths"
+
+
+def deaths_in_words(summary: Summary) -> str | None:
+    """By arm: as they were counted, and as they would be if the arms' patients were alike."""
+    arms = [] if summary.review is None else summary.review.outcomes
+    by_arm = []
+    for name, arm in zip(arm_words(summary).values(), arms, strict=False):
+        if arm.deaths is None:
+            return None
+        if arm.deaths.n is None or arm.deaths.weighted_risk is None:
+            by_arm.append(f"{HIDDEN} on {name}, to hide a small number")
+        else:
+            by_arm.append(
+                f"{arm.deaths.n:,} of {count(arm.n)} on {name} ({arm.deaths.weighted_risk:.1%} after weighting)"
+            )
+    when = "" if summary.question.event is None else f" {by_horizon(summary)}"
+    return f"{deaths_name(summary).capitalize()}{when}: {'; '.join(by_arm)}." if by_arm else None
+
+
+def span_in_words(account: CohortAccount) -> str:
+    return f"The claims are taken to be complete from {account.data_start} to {account.data_end}."
 
 
 def verdict(evaluation: Evaluation, summary: Summary) -> str:
@@ -99,9 +125,9 @@ def verdict(evaluation: Evaluation, summary: Summary) -> str:
 
 
 def alerts(summary: Summary) -> list[str]:
-    """What must be read before any number: failed and waived checks, poor overlap, and data in doubt."""
+    """What must be read before any number: failed and waived checks, and poor overlap."""
     messages = [check.message for check in summary.checks or [] if check.status == "fail" or check.waived]
-    messages += [warning.message for warning in summary.warnings if warning.code in _ALERT_CODES]
+    messages += [warning.message for warning in summary.warnings if warning.code == POOR_OVERLAP_CODE]
     return list(dict.fromkeys(messages))
 
 

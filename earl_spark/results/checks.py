@@ -9,6 +9,7 @@ from earl_spark.core.inference.intervals import Estimate
 from earl_spark.data.labels import LabelValue
 from earl_spark.results.record import Omittable, Record, Shared
 
+COMPETING_CODE = "competing"
 Status = Literal["pass", "warn", "fail"]
 Verdict = Literal["tailor", "treat_all", "treat_none", "fixed_sequence", "unclear", "withheld"]
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from earl_spark.errors import Problem
-from earl_spark.results.record import Inline, JsonDict, Record, Shared, SharedCount
+from earl_spark.results.record import Inline, JsonDict, Omittable, Record, Shared, SharedCount
 
-NO_DATA_START_CODE, NO_DATA_END_CODE = "no_data_start", "no_data_end"
+DESIGN_CODE = "design"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +30,12 @@ class Dirt(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class CohortAccount(Record):
+    """`data_start` and `data_end` are the span that was studied, as ISO dates. An earlier release stored neither."""
+
     attrition: Shared[list[CohortStep]]
     dirt: Shared[list[Dirt]]
+    data_start: Shared[Omittable[str | None]] = None
+    data_end: Shared[Omittable[str | None]] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,6 +18,7 @@ class Events(Record):
     event_label: Shared[LabelValue | None]
     n_events: SharedCount
     n_censored: SharedCount
+    n_competing: Omittable[SharedCount] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from earl_spark.core.inference.intervals import Estimate
 from earl_spark.data.labels import LabelValue
@@ -114,6 +115,14 @@ class Evaluation(Record):
     gain_curve: Shared[Omittable[list[CurvePoint] | None]] = None
     ranking: Shared[Omittable[Ranking | None]] = None
     treating_alike: Shared[Omittable[TreatingAlike | None]] = None
+
+    def withheld(self, failed: Iterable[str]) -> Evaluation:
+        """With its verdict withheld, if any checks have `failed`. Its numbers stay, and so do any earlier failures."""
+        if codes := list(dict.fromkeys([*failed, *(self.withheld_by or [])])):
+            return replace(
+                self, verdict="withheld", withheld_by=codes, tailoring_helps=False, best_arm=None, best_sequence=None
+            )
+        return self
 
     @property
     def has_several_arms(self) -> bool:

@@ -45,12 +45,25 @@ class Characteristic(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class SurvivalPoint(Record):
-    """The weighted share that is `event_free`. Of the rows that count, some have had `events`, and some are `left`."""
+    """`event_free` is one minus the event's weighted cumulative incidence, and `competing` that of competing events.
+
+    Of the rows that count, some have had `events` or `competing_events`, and some are `left`.
+    """
 
     time: Shared[float]
     event_free: Shared[float]
+    competing: Shared[Omittable[float | None]] = None
     events: int
+    competing_events: Omittable[int | None] = None
     left: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmDeaths(Record):
+    """By the horizon, `n` of an arm died or had another competing event. The risk allows for who was lost."""
+
+    n: SharedCount
+    weighted_risk: Shared[float | None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +79,7 @@ class ArmOutcome(Record):
     events: Omittable[SharedCount] = None
     mean: Shared[float | None]
     survival: Shared[Omittable[list[SurvivalPoint] | None]] = None
+    deaths: Shared[Omittable[ArmDeaths | None]] = None
 
 
 @dataclass(frozen=True, kw_only=True)

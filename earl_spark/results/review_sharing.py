@@ -10,7 +10,7 @@ from itertools import groupby
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
 from earl_spark.data.subgroups import MISSING_LABEL
 from earl_spark.results.groups import Estimates, Evaluation
-from earl_spark.results.review import ArmOutcome, Characteristic, Moments, Review, Subgroup, SurvivalPoint
+from earl_spark.results.review import ArmDeaths, ArmOutcome, Characteristic, Moments, Review, Subgroup, SurvivalPoint
 from earl_spark.results.summary import Summary
 from earl_spark.results.suppression import any_small, hidden_rows, known
 
@@ -79,6 +79,12 @@ def _with_and_without_event(arm: ArmOutcome) -> list[int]:
 def _seen_and_not(arm: ArmOutcome) -> list[int]:
     size, seen, events = known([arm.n, arm.n_seen, arm.events])
     return [seen, seen - events, size - seen]
+
+
+def _beside_deaths(arm: ArmOutcome) -> list[int]:
+    """The deaths, and what could be worked out from them. They may be among the events, or apart from them."""
+    size, events, deaths = known([arm.n, arm.events, arm.deaths.n if arm.deaths else None])
+    return [deaths, size - deaths, abs(events - deaths), abs(size - events - deaths)]
 
 
 def _counts(by_arm: Iterable[Moments] | None) -> list[int]:
@@ -151,8 +157,12 @@ def _outcomes(arms: list[ArmOutcome], margins: Margins) -> list[ArmOutcome]:
     if is_small(seen_without_event):
         hidden = set(range(len(arms)))
     hides_seen = any(arm.n_seen is not None and any_small(_seen_and_not(arm)) for arm in arms)
+    without_deaths = hidden_rows([_beside_deaths(arm) for arm in arms], by_size)
     shown = []
     for index, arm in enumerate(arms):
+        if arm.deaths is not None and index in without_deaths:
+            points = arm.survival and [replace(point, competing=None) for point in arm.survival]
+            arm = replace(arm, deaths=ArmDeaths(n=None, weighted_risk=None), survival=points)
         if hides_seen:
             # A risk and its events would give the number that it is of.
             arm = replace(arm, n_seen=None, mean=arm.mean if arm.events is None else None)
@@ -168,7 +178,13 @@ def _thinned(points: list[SurvivalPoint]) -> list[SurvivalPoint]:
     """A curve's step tells its events. So between the points that stay, and after the last, there are none or many."""
     kept: list[SurvivalPoint] = []
     for point in points:
-        since = point.events - (kept[-1].events if kept else 0)
-        if point.left >= MIN_REPORTABLE_COUNT and not any_small([since, points[-1].events - point.events]):
+        before, now, last = _so_far(kept[-1]) if kept else [0, 0], _so_far(point), _so_far(points[-1])
+        steps = [later - earlier for earlier, later in zip(before + now, now + last, strict=True)]
+        if point.left >= MIN_REPORTABLE_COUNT and not any_small(steps):
             kept.append(point)
     return kept
+
+
+def _so_far(point: SurvivalPoint) -> list[int]:
+    """The events that the point's curves show."""
+    return known([point.events, None if point.competing is None else point.competing_events])

@@ -126,9 +126,13 @@ def _data(summary: Summary) -> Data:
         return data
     events, censored, censored_early = known([data.events.n_events, data.events.n_censored, data.n_unseen_outcomes])
     by_horizon = events if summary.review is None else sum(known(arm.events for arm in summary.review.outcomes))
-    if not any_small([events, censored, censored - censored_early, by_horizon, events - by_horizon]):
+    counts = [events, censored, censored - censored_early, by_horizon, events - by_horizon]
+    if competing := data.events.n_competing:
+        deaths = known(arm.deaths.n for arm in summary.review.outcomes if arm.deaths) if summary.review else []
+        counts += [competing, abs(competing - sum(deaths))]
+    if not any_small(counts):
         return data
-    return replace(data, events=replace(data.events, n_events=None, n_censored=None))
+    return replace(data, events=replace(data.events, n_events=None, n_censored=None, n_competing=None))
 
 
 def _diagnostics(diagnostics: Diagnostics) -> Diagnostics:

@@ -25,10 +25,14 @@ MLFLOW_FAILED_CODE = "mlflow_failed"
 
 @dataclass(frozen=True)
 class Question:
-    """The settings that say what a run was asked, as a report needs them. With an `event`, the outcome is a time."""
+    """The settings that say what a run was asked, as a report needs them. With an `event`, the outcome is a time.
+
+    `outcome_name` is what the user calls the outcome, or its event.
+    """
 
     treatment: str
     outcome: str
+    outcome_name: str | None
     better: str
     covariates: list[str]
     event: str | None
@@ -80,6 +84,7 @@ class Summary(Record):
     model_uri: Shared[str | None] = None
     engine: Shared[str]
     warnings: Shared[list[Problem]]
+    notes: Shared[Omittable[list[Problem] | None]] = None
     settings: Shared[JsonDict]
     cohort: Shared[Omittable[CohortAccount | None]] = None
     data: Shared[Data]
@@ -136,6 +141,7 @@ class Summary(Record):
         return Question(
             treatment=settings["treatment"],
             outcome=settings["outcome"],
+            outcome_name=settings.get("outcome_name"),
             better=settings["better"],
             covariates=settings["covariates"],
             event=settings["event"],

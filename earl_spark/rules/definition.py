@@ -31,7 +31,8 @@ class RuleDefinition:
 
     `functions` score the terms of `features`. The first, under (), is the whole population's. The others are those of
     the combinations of the `by` columns that have their own. `kinds` says what those columns held in training.
-    It has `feature_settings` if its run built the cohort from long tables.
+    It has `feature_settings` if its run built the cohort from long tables. It was `trained_on` the rows with that
+    fingerprint, to treat at most `max_share` of them.
 
     Of `several_arms`, it recommends the one with the highest score, and has no `treated` or `control`. A rule for
     several decisions is that of the first, with those of the `later` ones. Each of these may say `when` it is made.
@@ -48,6 +49,8 @@ class RuleDefinition:
     usual_care: UsualCare | None = None
     missing_values: MissingValues = NO_MISSING_VALUES
     feature_settings: dict[str, str] = field(default_factory=dict)
+    trained_on: str | None = field(default=None, compare=False)
+    max_share: float | None = None
     several_arms: tuple[LabelValue, ...] = ()
     when: Condition | None = None
     later: tuple[RuleDefinition, ...] = ()

@@ -60,6 +60,10 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
         content["missing_values"] = {name: markers.values for name, markers in rule.missing_values.by_column.items()}
     if rule.feature_settings:
         content["feature_settings"] = rule.feature_settings
+    if rule.trained_on is not None:
+        content["trained_on"] = rule.trained_on
+    if rule.max_share is not None:
+        content["max_share"] = rule.max_share
     forms = {function.form for function in rule.functions.values()}
     form = AUTO if len(forms) > 1 else rule.functions[()].form
     exceptions = rule.exceptions
@@ -154,6 +158,8 @@ def _definition(stored: _StoredRule) -> RuleDefinition:
         usual_care=None if stored.usual_care is None else _usual_care(stored.usual_care),
         missing_values=MissingValues({name: Markers(values) for name, values in stored.missing_values.items()}),
         feature_settings=stored.feature_settings,
+        trained_on=stored.trained_on,
+        max_share=stored.max_share,
         several_arms=stored.arms,
         when=None if stored.when is None else parse_condition(stored.when, "when"),
         later=tuple(map(_definition, stored.later)),
@@ -289,5 +295,7 @@ class _StoredRule(StoredPart):
     usual_care: _StoredUsualCare | None
     missing_values: dict[str, tuple[LabelValue, ...]] = Field(default={})
     feature_settings: dict[str, str] = Field(default={})
+    trained_on: str | None = None
+    max_share: float | None = Field(default=None, gt=0, le=1)
     curve: dict[str, object] | None
     groups: list[_StoredGroup]

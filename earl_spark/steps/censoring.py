@@ -28,7 +28,7 @@ from earl_spark.errors import Problem, listing, sole
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.crossfit import cross_fit
 from earl_spark.steps.learners import flexible_inputs, screening_warnings
-from earl_spark.steps.regressions import Regression, Splitting, outcome_response
+from earl_spark.steps.regressions import Inputs, Regression, Splitting, outcome_response
 
 # These models get no effect for every label or code, so more have an indicator than in the other nuisances.
 _MOST_LABELS = 300
@@ -78,9 +78,13 @@ def follow_up_warnings(unseen: int, follow_up: FollowUpSums, settings: Settings)
         yield Problem("rarely_followed", settings.outcome, message)
 
 
+def hazard_inputs(cohort: Cohort, settings: Settings) -> Inputs:
+    return flexible_inputs(cohort, settings, most_labels=_MOST_LABELS, most_codes=_MOST_LABELS)
+
+
 def completion_regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
     encoding = cohort.encoding
-    inputs = flexible_inputs(cohort, settings, most_labels=_MOST_LABELS, most_codes=_MOST_LABELS)
+    inputs = hazard_inputs(cohort, settings)
     follow_up = encoding.roles.follow_up
     if settings.followed is not None:
         totals = Totals(encoding.arm_count, settings.sign, settings.seed)

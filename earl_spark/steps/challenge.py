@@ -45,7 +45,7 @@ def describe_challenge(
 
 def _decide(block: WeightedRows, challenger: Scorer) -> dict[str, Choice]:
     """Both under today's eligibility."""
-    return {"challenger": challenger.choice(block), "champion": block.incumbent_choice().within(block.forced)}
+    return {"challenger": challenger.choice(block), "champion": block.incumbent_choice()}
 
 
 def _summarize(block: Decided, clustered: bool) -> PairSums:

@@ -15,14 +15,14 @@ from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED, clip_for
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
-from earl_spark.core.nuisance.censoring import FollowUpSums
+from earl_spark.core.nuisance.censoring import FollowUpSums, Status
 from earl_spark.data.checks import profile_problems, require_rows
 from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.features import Codes
 from earl_spark.data.leaks import check_leaks
 from earl_spark.data.missing import MissingValues
-from earl_spark.data.outcome_warnings import outcome_warnings
+from earl_spark.data.outcome_checks import outcome_warnings
 from earl_spark.data.profile import Profile, fingerprint_of, merge_spellings, profile_block
 from earl_spark.data.records import allowed_in, block_rows, complete_rows, to_records, units
 from earl_spark.data.roles import Roles, assign_roles, request_for
@@ -114,8 +114,14 @@ class Cohort:
         if self.encoding.roles.follow_up is None:
             return None
         event = self.encoding.roles.follow_up.event
-        events = self.profile.numbers[event.name].nonzero
-        return Events(event=event.name, event_label=event.label, n_events=events, n_censored=self.profile.rows - events)
+        rows = self.profile.statuses.tolist()
+        return Events(
+            event=event.name,
+            event_label=event.label,
+            n_events=rows[Status.EVENT],
+            n_censored=rows[Status.CENSORED],
+            n_competing=rows[Status.COMPETING] or None,
+        )
 
 
 @dataclass(frozen=True)
@@ -158,7 +164,7 @@ def examine(as_read: Profile | None, roles: Roles, settings: Settings) -> tuple[
     profile, respelled = merge_spellings(require_rows(as_read, settings), roles)
     refuse(profile_problems(profile, roles, settings))
     encoding = choose_encoding(profile, roles, settings)
-    warnings = [*outcome_warnings(profile, encoding), *check_leaks(profile.sample.records, encoding, settings)]
+    warnings = [*outcome_warnings(profile, roles, settings), *check_leaks(profile.sample.records, encoding, settings)]
     warnings += encoding_warnings(profile, encoding, settings)
     if respelled:
         message = f"Labels that differ only in letter case were read as one in {listing(respelled)}."

@@ -17,9 +17,11 @@ from earl_spark.core.inference.intervals import Choice
 from earl_spark.core.inference.paired import PairSums, differences, pair_sums
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.encoding import POOLED
+from earl_spark.results.checks import COMPETING_CODE
 from earl_spark.results.commands import Agreement, Comparison, Method, MethodDifference
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.describer import Describer
+from earl_spark.steps.excess_deaths import death_sums, excess_deaths
 from earl_spark.steps.inference import permutation_tests
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.rules import FittedRules
@@ -39,6 +41,7 @@ class _ComparisonSums(Sums):
     values: dict[str, ValueSums]
     pairs: dict[tuple[str, str], PairSums]
     against_lottery: dict[str, PairSums]
+    deaths: dict[str, PairSums | None]
     agreeing: Array
 
 
@@ -72,6 +75,7 @@ class _Pass:
                 name: sums_against_lottery(block, name, chances[rows.subpopulation], self.clustered)
                 for name, chances in self.lottery_chances.items()
             },
+            deaths={name: death_sums(rows, block.choices[name], self.merits, self.clustered) for name in policies},
             agreeing=np.stack([rows.sample_weight @ (arms == of_method[:, None]) for of_method in arms.T]),
         )
 
@@ -109,6 +113,10 @@ def compare_rules(cohort: Cohort, weights: Weights, fitted: list[FittedRules], s
     }
     for name, against_lottery in sums.against_lottery.items():
         evaluations[name] = judged_against_lottery(evaluations[name], against_lottery, settings)
+    for name, deaths in sums.deaths.items():
+        raises_deaths = excess_deaths(deaths, evaluations[name], weights, settings, caps[name]) is not None
+        if raises_deaths and COMPETING_CODE not in settings.waive:
+            evaluations[name] = evaluations[name].withheld([COMPETING_CODE])
 
     describer = Describer.of(cohort, weights, settings)
     methods = [

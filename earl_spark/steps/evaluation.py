@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import CONTROL, eligible
+from earl_spark.core.arms import CONTROL, TREATED, eligible
 from earl_spark.core.blocks import Sums, rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.inference.fifths import FifthSums
-from earl_spark.core.inference.intervals import Choice
-from earl_spark.core.inference.paired import PairSums, differences, following, pair_sums, usual_care
+from earl_spark.core.inference.intervals import Choice, Estimate, EvaluationRows
+from earl_spark.core.inference.paired import PairSums, Policy, differences, following, pair_sums, usual_care
 from earl_spark.core.inference.tails import ArmSizes
 from earl_spark.core.inference.value import ValueSums, value_sums
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
@@ -22,6 +22,7 @@ from earl_spark.results.groups import CurvePoint, Evaluation
 from earl_spark.results.review import Subgroup
 from earl_spark.rules.forms.base import scores_of_all
 from earl_spark.steps.alike import AlikeSums, with_treating_alike
+from earl_spark.steps.excess_deaths import death_sums, excess_deaths
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.ranking import Ranker, describe_ranking, ranking_sums
 from earl_spark.steps.rules import FittedRules
@@ -48,6 +49,7 @@ class _PopulationSums(Sums):
     brevity: PairSums | None = None
     against_lottery: PairSums | None = None
     forms: PairSums | None = None
+    deaths: PairSums | None = None
     curve: PairSums | None = None
     fifths: FifthSums | None = None
     alike: AlikeSums | None = None
@@ -56,9 +58,13 @@ class _PopulationSums(Sums):
 
 @dataclass(frozen=True)
 class Valued:
-    """The `evaluations` and `arm_sizes` are by population. The `subgroups` are under the rule as scoring applies it."""
+    """The `evaluations` and `arm_sizes` are by population. The `subgroups` are under the rule as scoring applies it.
+
+    `excess_deaths` has a rise in risk for each population in which what the verdict favours would clearly cause one.
+    """
 
     evaluations: dict[int, Evaluation]
+    excess_deaths: list[Estimate]
     arm_sizes: dict[int, ArmSizes]
     subgroups: dict[SubgroupKey, Subgroup]
 
@@ -104,8 +110,10 @@ class _Pass:
         return choices | self.ranker.choices(block, scores[""], held_out_fold)
 
     def summarize(self, block: Decided) -> dict[int, _PopulationSums]:
-        points = [f"point {point}" for point in range(len(self.curve_cuts))]
-        curve = self._over_baseline(block, points) if points else None
+        # A point's gain is that of the held-out rules, so its share must be theirs too.
+        names = [f"point {point}" for point in range(len(self.curve_cuts))]
+        points = [replace(block.policy(name), arm=block.choices[name].held_out) for name in names]
+        curve = self._over_baseline(block.rows, points) if points else None
         delivered = block.choices["tailored" if self.has_subpopulations else "pooled"]
         whole = replace(
             self._sums(block, "pooled", POOLED),
@@ -129,15 +137,15 @@ class _Pass:
         if self.lottery_chances is not None:
             against_lottery = sums_against_lottery(block, name, self.lottery_chances[subpopulation], self.clustered)
         if self.forms:
-            forms = self._over_baseline(block, [f"form {form} {name}" for form in self.forms])
+            forms = self._over_baseline(rows, [block.policy(f"form {form} {name}") for form in self.forms])
         value = value_sums(rows, block.choices[name], self.origin, self.clustered, self.merits)
-        return _PopulationSums(value, brevity, against_lottery, forms)
+        deaths = death_sums(rows, block.choices[name], self.merits, self.clustered)
+        return _PopulationSums(value, brevity, against_lottery, forms, deaths)
 
-    def _over_baseline(self, block: Decided, names: list[str]) -> PairSums:
-        rows = block.rows
+    def _over_baseline(self, rows: EvaluationRows, policies: list[Policy]) -> PairSums:
         untreated = eligible(CONTROL, rows.forced)
         baseline = following(rows, Choice(untreated, untreated)) if rows.arm_count == 2 else usual_care(rows)
-        return pair_sums(rows, [(block.policy(name), baseline) for name in names], self.clustered)
+        return pair_sums(rows, [(policy, baseline) for policy in policies], self.clustered)
 
 
 def evaluate_rules(weights: Weights, rules: FittedRules, full: FittedRules | None, settings: Settings) -> Valued:
@@ -156,31 +164,60 @@ def evaluate_rules(weights: Weights, rules: FittedRules, full: FittedRules | Non
         merits=weights.merits,
     )
     sums = sum_over_clusters(weights, job.decide, job.summarize)
+    evaluations = {number: _describe(sums[number], number, weights, rules, settings) for number in sums}
+    rises = [
+        excess_deaths(sums[number].deaths, evaluations[number], weights, settings, cap, _tests(number, weights))
+        for number in sums
+    ]
     return Valued(
-        evaluations={number: _describe(sums[number], number, weights, rules, settings) for number in sums},
+        evaluations=evaluations,
+        excess_deaths=[rise for rise in rises if rise is not None],
         arm_sizes={number: sums[number].value.arm_sizes for number in sums},
         subgroups=describe_subgroups(sums[POOLED].subgroups or {}, weights, settings, is_learned=True),
     )
 
 
 def evaluate_incumbent(weights: Weights, settings: Settings) -> Valued:
-    """In the whole population."""
-    summarize = partial(_incumbent_sums, origin=weights.origin, clustered=weights.clustered, merits=weights.merits)
-    sums = sum_over_clusters(weights, lambda block: {"incumbent": block.incumbent_choice()}, summarize)
+    """In the whole population. Under a cap it is set against a lottery, with as many places as it fills, if more."""
+    cap, chance = settings.rule.max_share, None
+    if cap is not None:
+        treated_mass, mass = weights.rows.sum(_incumbent_masses)
+        chance = lottery_chances(weights, max(cap, treated_mass / mass))[POOLED]
+    summarize = partial(
+        _incumbent_sums, origin=weights.origin, clustered=weights.clustered, merits=weights.merits, chance=chance
+    )
+    sums = sum_over_clusters(weights, _incumbent_choices, summarize)
     assert sums.alike is not None
     evaluation = describe_value(sums.value, weights, settings)
+    if sums.against_lottery is not None:
+        evaluation = judged_against_lottery(evaluation, sums.against_lottery, settings)
+    evaluation = with_treating_alike(evaluation, sums.alike, weights, settings)
+    rise = excess_deaths(sums.deaths, evaluation, weights, settings, cap)
     return Valued(
-        evaluations={POOLED: with_treating_alike(evaluation, sums.alike, weights, settings)},
+        evaluations={POOLED: evaluation},
+        excess_deaths=[] if rise is None else [rise],
         arm_sizes={POOLED: sums.value.arm_sizes},
         subgroups=describe_subgroups(sums.subgroups or {}, weights, settings, is_learned=False),
     )
 
 
-def _incumbent_sums(block: Decided, origin: float, clustered: bool, merits: Array | None) -> _PopulationSums:
-    rows = block.rows
-    choice = block.choices["incumbent"].within(rows.forced)
+def _incumbent_choices(block: WeightedRows) -> dict[str, Choice]:
+    return {"incumbent": block.incumbent_choice()}
+
+
+def _incumbent_masses(block: WeightedRows) -> Array:
+    """Of the rows that it treats, and of all."""
+    return np.array([block.sample_weight @ (block.incumbent_choice().delivered == TREATED), block.sample_weight.sum()])
+
+
+def _incumbent_sums(
+    block: Decided, origin: float, clustered: bool, merits: Array | None, chance: Array | None
+) -> _PopulationSums:
+    rows, choice = block.rows, block.choices["incumbent"]
     return _PopulationSums(
         value=value_sums(rows, choice, origin, clustered, merits),
+        against_lottery=None if chance is None else sums_against_lottery(block, "incumbent", chance, clustered),
+        deaths=death_sums(rows, choice, merits, clustered),
         alike=AlikeSums.of(rows, merits, clustered),
         subgroups=subgroup_sums(rows, choice, clustered),
     )
@@ -201,6 +238,11 @@ def _curve_cuts(sample: WeightedRows, scorer: Scorer) -> Array:
     return cuts
 
 
+def _tests(population: int, weights: Weights) -> int:
+    """The subpopulations share the 5% of false verdicts."""
+    return 1 if population in (POOLED, COMBINED) else len(weights.sizes) - 1
+
+
 def _describe(
     sums: _PopulationSums, population: int, weights: Weights, rules: FittedRules, settings: Settings
 ) -> Evaluation:
@@ -210,7 +252,8 @@ def _describe(
         if smallest_arm < MIN_REPORTABLE_COUNT or sums.value.clusters < 2:
             return describe_without_estimates(sums.value, weights, settings)
     arms, sign, folds = sums.value.arm_count, settings.sign, settings.rule.cv_folds
-    evaluation = as_learned(describe_value(sums.value, weights, settings), arms, sign)
+    tests = _tests(population, weights)
+    evaluation = as_learned(describe_value(sums.value, weights, settings, tests), arms, sign)
     if sums.forms is None:
         baseline = "observed" if settings.has_several_arms else "treat_none"
         evaluation = replace(evaluation, forms={rules.settings.form: evaluation.aipw.gain[baseline]})
@@ -221,9 +264,12 @@ def _describe(
         (difference,) = differences(sums.brevity, sign, folds)
         evaluation = replace(evaluation, cost_of_brevity=difference.gain)
     if sums.against_lottery is not None:
-        evaluation = judged_against_lottery(evaluation, sums.against_lottery, settings)
+        evaluation = judged_against_lottery(evaluation, sums.against_lottery, settings, tests)
     if sums.curve is not None:
-        curve = [CurvePoint(gain=point.gain, share=point.share) for point in differences(sums.curve, sign, folds)]
+        # Tied scores give several cuts one share.
+        gains_by_share = {point.share: point.gain for point in differences(sums.curve, sign, folds)}
+        gains_by_share[0.0] = Estimate(0.0, 0.0, 0.0, 0.0)
+        curve = [CurvePoint(gain=gains_by_share[share], share=share) for share in sorted(gains_by_share)]
         evaluation = replace(evaluation, gain_curve=curve)
     if sums.fifths is not None:
         evaluation = replace(evaluation, ranking=describe_ranking(sums.fifths, settings))

@@ -32,7 +32,9 @@ def build_rule(stages: Sequence[FittedStage], settings: Settings, held_out_fold:
     cohort = stages[0].cohort
     # As plain definitions, which is how they are read back.
     return replace(
-        _with_markers(first, cohort), later=tuple(RuleDefinition(**vars(_with_markers(rule, cohort))) for rule in timed)
+        _with_markers(first, cohort),
+        trained_on=cohort.describe().fingerprint,
+        later=tuple(RuleDefinition(**vars(_with_markers(rule, cohort))) for rule in timed),
     )
 
 
@@ -65,5 +67,6 @@ def _of_stage(stage: FittedStage, held_out_fold: int) -> Rule:
         kinds={name: roles.kinds[name] for name in names},
         conditions=roles.conditions,
         usual_care=cohort.usual_care,
+        max_share=rules.settings.max_share,
         feature_settings={} if settings.cohort is None else settings.cohort.feature_settings,
     )

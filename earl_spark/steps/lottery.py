@@ -30,12 +30,12 @@ def sums_against_lottery(block: Decided, name: str, chance: Array, clustered: bo
     return pair_sums(rows, [(block.policy(name), lottery(rows, chances))], clustered)
 
 
-def judged_against_lottery(evaluation: Evaluation, sums: PairSums, settings: Settings) -> Evaluation:
-    """With the gain `at_random`, and the verdict that follows from it."""
+def judged_against_lottery(evaluation: Evaluation, sums: PairSums, settings: Settings, tests: int = 1) -> Evaluation:
+    """With the gain `at_random`, and the verdict that follows from it, as one of so many `tests`."""
     (difference,) = differences(sums, settings.sign, settings.rule.cv_folds)
     gains = evaluation.aipw.gain | {"at_random": difference.gain}
-    helps = beats_all([gains["treat_none"], gains["at_random"]])
+    helps = beats_all([gains["treat_none"], gains["at_random"]], tests)
     aipw = replace(evaluation.aipw, gain=gains)
-    verdict = verdict_of(helps, aipw.ate, settings)
+    verdict = verdict_of(helps, aipw.ate, settings, tests)
     best_arm = None if helps else evaluation.best_arm
     return replace(evaluation, aipw=aipw, tailoring_helps=helps, verdict=verdict, best_arm=best_arm)

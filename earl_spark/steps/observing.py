@@ -14,10 +14,12 @@ from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import inverse_propensity
 from earl_spark.core.inference.moments import MomentSums, widest_difference
 from earl_spark.core.inference.survival import ExitSums, TimeGrid
+from earl_spark.core.nuisance.censoring import Status
+from earl_spark.data.deaths import Deaths
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import numbers
 from earl_spark.data.roles import distinct
-from earl_spark.results.review import ArmOutcome, Characteristic, SurvivalPoint
+from earl_spark.results.review import ArmDeaths, ArmOutcome, Characteristic, SurvivalPoint
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.traits import Traits, finite
 
@@ -29,6 +31,7 @@ class ObservedSums(Sums):
     """The traits by the arm `received`, and `weighted` among those who could have got any. So are the exits.
 
     By arm (K,) it has the `events`, and the `total` and the `mass` of the outcomes that were `seen`, or of the times.
+    It counts the `deaths` by the horizon, and `weighted_deaths` has the exits in which death is the event.
     """
 
     received: MomentSums
@@ -39,6 +42,8 @@ class ObservedSums(Sums):
     mass: Array
     weighted_exits: ExitSums | None
     counted_exits: ExitSums | None
+    deaths: Array | None
+    weighted_deaths: ExitSums | None
 
 
 @dataclass(frozen=True)
@@ -48,11 +53,12 @@ class Observing:
     encoding: Encoding
     names: tuple[str, ...]
     traits: Traits
+    deaths: Deaths | None
 
     @staticmethod
-    def of(cohort: Cohort, settings: Settings) -> Observing:
+    def of(cohort: Cohort, deaths: Deaths | None, settings: Settings) -> Observing:
         names = distinct(*settings.rule_columns, *settings.by, *settings.covariates)
-        return Observing(cohort.encoding, names, Traits.of(cohort, names, np.arange(cohort.encoding.width)))
+        return Observing(cohort.encoding, names, Traits.of(cohort, names, np.arange(cohort.encoding.width)), deaths)
 
     def gather(self, records: pa.Table, patients: Patients, propensities: Array) -> ObservedSums:
         """`propensities` (n, K) are clipped."""
@@ -68,9 +74,14 @@ class Observing:
         weighted_exits = counted_exits = None
         if (follow_up := encoding.roles.follow_up) is not None:
             time, grid = numbers(records, encoding.roles.outcome), TimeGrid(follow_up.horizon)
-            outcome = np.minimum(time, follow_up.horizon)
-            weighted_exits = ExitSums.of(grid, patients.arm, arms, time, had_event, weight)
-            counted_exits = ExitSums.of(grid, patients.arm, arms, time, had_event, 1.0 * (weight > 0))
+            outcome, status = np.minimum(time, follow_up.horizon), numbers(records, follow_up.event.name)
+            weighted_exits = ExitSums.of(grid, patients.arm, arms, time, status, weight)
+            counted_exits = ExitSums.of(grid, patients.arm, arms, time, status, 1.0 * (weight > 0))
+        deaths = weighted_deaths = None
+        if self.deaths is not None:
+            time, status = self.deaths.read(records)
+            deaths = np.bincount(patients.arm[(status == Status.EVENT) & (time <= self.deaths.horizon)], minlength=arms)
+            weighted_deaths = ExitSums.of(TimeGrid(self.deaths.horizon), patients.arm, arms, time, status, weight)
         seen = patients.sample_weight * ~np.isnan(outcome)
         return ObservedSums(
             received=self.traits.sums(patients.x, members, patients.sample_weight),
@@ -81,6 +92,8 @@ class Observing:
             mass=np.bincount(patients.arm, seen, arms),
             weighted_exits=weighted_exits,
             counted_exits=counted_exits,
+            deaths=deaths,
+            weighted_deaths=weighted_deaths,
         )
 
     def characteristics(self, sums: ObservedSums) -> list[Characteristic]:
@@ -109,6 +122,7 @@ class Observing:
                 events=int(sums.events[arm]) if has_events else None,
                 mean=float(sums.total[arm] / sums.mass[arm]) if sums.mass[arm] else None,
                 survival=self._survival(sums, arm),
+                deaths=_deaths(sums, arm),
             )
             for arm in self.encoding.listed_arms
         ]
@@ -119,11 +133,25 @@ class Observing:
             return None
         grid = TimeGrid(follow_up.horizon)
         times = grid.even_times(_CURVE_POINTS)
-        event_free, events, left = sums.weighted_exits.event_free()[arm], counted.events[arm].cumsum(), counted.at_risk
+        of_event, of_competing = (curves[arm] for curves in sums.weighted_exits.cumulative_incidences())
+        events, competing, left = counted.events[arm].cumsum(), counted.competing[arm].cumsum(), counted.at_risk[arm]
+        has_competing = bool(counted.competing.any())
         return [
             SurvivalPoint(
-                time=time, event_free=float(event_free[at]), events=round(events[at]), left=round(left[arm, at])
+                time=time,
+                event_free=float(1 - of_event[at]),
+                competing=float(of_competing[at]) if has_competing else None,
+                events=round(events[at]),
+                competing_events=round(competing[at]) if has_competing else None,
+                left=round(left[at]),
             )
             for time, at in zip(times.tolist(), grid.index(times), strict=True)
-            if left[arm, at]
+            if left[at]
         ]
+
+
+def _deaths(sums: ObservedSums, arm: int) -> ArmDeaths | None:
+    if sums.deaths is None or sums.weighted_deaths is None:
+        return None
+    risks, _ = sums.weighted_deaths.cumulative_incidences()
+    return ArmDeaths(n=int(sums.deaths[arm]), weighted_risk=float(risks[arm, -1]))

@@ -29,7 +29,7 @@ from earl_spark.steps.weights_table import arm_columns
 _SHAPING_SETTINGS = """
     id treatment outcome better covariates categorical by sample_weight missing propensity outcome_model splitting folds
     clip seed missing_outcome event horizon measure must_treat never_treat cluster negative_controls
-    event_label missing_values followed arms
+    event_label missing_values followed arms competing_labels
 """
 
 

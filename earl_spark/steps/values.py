@@ -18,7 +18,8 @@ from earl_spark.results.groups import ArmValue, Estimates, Evaluation
 from earl_spark.steps.weights import Weights
 
 
-def describe_value(sums: ValueSums, weights: Weights, settings: Settings) -> Evaluation:
+def describe_value(sums: ValueSums, weights: Weights, settings: Settings, tests: int = 1) -> Evaluation:
+    """The verdict is one of so many `tests`, as a subpopulation's is. The intervals are not widened for that."""
     estimator = ValueEstimator(sums, weights.origin, settings.sign, settings.rule.cv_folds)
     values = estimator.aipw()
     of_effects, of_gains = estimator.robustness_values()
@@ -37,9 +38,9 @@ def describe_value(sums: ValueSums, weights: Weights, settings: Settings) -> Eva
             gain={"treat_all": robustness[TREATED], "treat_none": robustness[CONTROL]},
         )
         evaluation = replace(evaluation, crude_difference=crude_difference, sensitivity=sensitivity)
-    if beats_all(values.gain_by_arm):
+    if beats_all(values.gain_by_arm, tests):
         return replace(evaluation, tailoring_helps=True, verdict="tailor")
-    best = _clearly_best(values.effects, sums.arm_count, settings.sign)
+    best = _clearly_best(values.effects, sums.arm_count, settings.sign, tests)
     if best is None:
         return replace(evaluation, verdict="unclear")
     return replace(
@@ -73,25 +74,25 @@ def as_learned(evaluation: Evaluation, arms: int, sign: float) -> Evaluation:
     return replace(evaluation, aipw=widened(evaluation.aipw), ipw=widened(evaluation.ipw))
 
 
-def beats_all(gains: Iterable[Estimate | None]) -> bool:
-    """Whether each of these gains is clear. Needing all, it needs no correction for several tests."""
-    return all(gain is not None and gain.low > 0 for gain in gains)
+def beats_all(gains: Iterable[Estimate | None], tests: int = 1) -> bool:
+    """Whether each of these gains is clear, in one of so many `tests`. Needing all, it is itself just one test."""
+    return all(gain is not None and gain.is_above_zero(tests) for gain in gains)
 
 
-def verdict_of(tailoring_helps: bool, effect: Estimate | None, settings: Settings) -> Verdict:
+def verdict_of(tailoring_helps: bool, effect: Estimate | None, settings: Settings, tests: int) -> Verdict:
     """What the estimates of two arms say, unless a check withholds it."""
     if tailoring_helps:
         return "tailor"
-    if effect is None or effect.low <= 0 <= effect.high:
+    if effect is None or not (effect.is_above_zero(tests) or (-effect).is_above_zero(tests)):
         return "unclear"
     return "treat_all" if settings.sign * effect.estimate > 0 else "treat_none"
 
 
-def _clearly_best(effects: Mapping[tuple[int, int], Estimate | None], arms: int, sign: float) -> int | None:
+def _clearly_best(effects: Mapping[tuple[int, int], Estimate | None], arms: int, sign: float, tests: int) -> int | None:
     """The arm that beats every other, if there is one."""
     for arm in range(arms):
         against = [effects[(arm, other) if sign > 0 else (other, arm)] for other in range(arms) if other != arm]
-        if beats_all(against):
+        if beats_all(against, tests):
             return arm
     return None
 

@@ -27,7 +27,9 @@ def weight_warnings(cohort: Cohort, weights: Weights, settings: Settings) -> Ite
         message = f"Propensities were clipped to [{clip:g}, {1 - clip:g}] in {counted(diagnostics.n_clipped)} rows."
         if diagnostics.n_clipped > _MANY_CLIPPED * weights.evidence.rows:
             message += " With so many, the intervals are too narrow. Lower clip, or restrict the cohort."
-        yield Problem("clipped", None, message)
+            yield Problem("many_clipped", None, message)
+        else:
+            yield Problem("clipped", None, message)
     if cohort.units < _FEW_CLUSTERS:
         message = f"With under {_FEW_CLUSTERS} independent patients or clusters, the intervals are rough."
         yield Problem("few_clusters", settings.cluster or settings.id, message)

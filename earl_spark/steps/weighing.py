@@ -25,6 +25,7 @@ from earl_spark.steps.controls import ControlModels
 from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.incumbent import DELIVERED_COLUMN, HELD_OUT_COLUMN
+from earl_spark.steps.mortality import MortalityModels
 from earl_spark.steps.nuisances import Nuisances, Predictions
 from earl_spark.steps.observing import ObservedSums, Observing
 from earl_spark.steps.reach import Reach
@@ -64,8 +65,9 @@ class WeightedRows(EvaluationRows):
         return overlap(self.propensities, np.where(compared.sum(axis=1, keepdims=True) > 1, compared, allowed))
 
     def incumbent_choice(self) -> Choice:
+        """Under this run's eligibility."""
         assert self.incumbent_held_out is not None and self.incumbent_delivered is not None
-        return Choice(self.incumbent_held_out, self.incumbent_delivered)
+        return Choice(self.incumbent_held_out, self.incumbent_delivered).within(self.forced)
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Weighing:
     nuisances: Nuisances
     reach: Reach | None
     controls: ControlModels | None
+    mortality: MortalityModels | None
     diagnosing: Diagnosing
     counting: Counting
     observing: Observing | None
@@ -123,6 +126,8 @@ class Weighing:
         if self.controls is not None:
             rows = replace(rows, controls=self.controls.score(records, patients, rows.propensities, rows.reach))
         is_usable = np.isfinite(scores).all(axis=1)
+        if self.mortality is not None and is_usable.all():
+            rows = replace(rows, deaths=self.mortality.score(records, patients, rows.propensities, rows.reach))
         if len(by_split) > 1:
             rows = self._with_splits(rows, patients, by_split)
             is_usable &= np.isfinite(np.asarray(rows.split_aipw_scores)).all(axis=(1, 2))
@@ -138,7 +143,7 @@ class Weighing:
             unusable=int(np.count_nonzero(~is_usable)),
             counts=self.counting.count(records, patients, rows, rows.tuning_fold),
             reasons=np.bincount(array(records, "reason"), minlength=len(Reason)),
-            sample=[rows[is_sampled]],
+            sample=[replace(rows, deaths=None)[is_sampled]],
             evidence=evidence,
             ranking=ranking,
             observed=observed,
@@ -168,7 +173,7 @@ class Weighing:
         return Augmenting.of(patients, predictions.propensities, reach, self.clip, self.sign)
 
     def weighted_rows(self, records: pa.Table, augmenting: Augmenting, scores: Array, outcomes: Array) -> WeightedRows:
-        """From the `scores` before any cost, and the predicted `outcomes`. They have no `controls` yet."""
+        """From the `scores` before any cost, and the predicted `outcomes`. They have no `controls` or `deaths` yet."""
         patients = augmenting.patients
         expected = of_arm(outcomes, patients.arm)
         has_incumbent = DELIVERED_COLUMN in records.column_names

@@ -18,6 +18,7 @@ from earl_spark.core.arms import TREATED
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import Draw
 from earl_spark.core.policy.folds import TuningFolds
+from earl_spark.data.deaths import Deaths
 from earl_spark.data.eligibility import REASONS_IN_TRAINING
 from earl_spark.data.encoding import POOLED, Encoding
 from earl_spark.data.subgroups import groupings
@@ -29,6 +30,7 @@ from earl_spark.steps.controls import fit_controls
 from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
 from earl_spark.steps.learners import flexible_inputs
+from earl_spark.steps.mortality import fit_mortality
 from earl_spark.steps.nuisances import Nuisances
 from earl_spark.steps.observing import ObservedSums, Observing
 from earl_spark.steps.weighing import BlockReport, Weighing, WeightedRows, with_design_as
@@ -112,14 +114,16 @@ def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> We
     encoding = cohort.encoding
     diagnosing = Diagnosing(encoding, flexible_inputs(cohort, settings), _origin(cohort, settings))
     is_reviewed = not encoding.roles.is_later_stage
+    deaths = Deaths.of(cohort.profile, encoding, settings)
     weighing = Weighing(
         encoding=encoding,
         nuisances=nuisances,
         reach=cohort.reach,
         controls=fit_controls(cohort, settings),
+        mortality=fit_mortality(cohort, deaths, settings),
         diagnosing=diagnosing,
         counting=Counting(encoding, tuning_folds(settings).count, diagnosing.origin),
-        observing=Observing.of(cohort, settings) if is_reviewed else None,
+        observing=Observing.of(cohort, deaths, settings) if is_reviewed else None,
         groupings=groupings(cohort.profile, encoding.roles) if is_reviewed else (),
         is_binary=cohort.profile.outcome_is_binary,
         rule_columns=encoding.design_columns(settings.rule_columns),

@@ -143,6 +143,8 @@ def _attrition(run: Run, cohort: Cohort) -> list[AttritionStep]:
         steps["with the outcome seen (the rest are reweighted)"] = profile.rows - unseen
     if (events := cohort.describe().events) is not None:
         steps[f"ending in the event ({events.event})"] = events.n_events or 0
+        if events.n_competing:
+            steps["ending in a competing event"] = events.n_competing
         steps["censored"] = events.n_censored or 0
     encoding = cohort.encoding
     for arm in encoding.listed_arms if settings.has_several_arms else [TREATED]:

@@ -11,6 +11,7 @@ from earl_spark.engines.spark.session import is_spark_frame
 from earl_spark.errors import InputError
 from earl_spark.io import paths
 from earl_spark.results.cohorts import CohortRun
+from earl_spark.results.notes import warnings_and_notes
 from earl_spark.results.record import to_dict
 from earl_spark.workflows.output import new_output, spark_job_for
 
@@ -41,5 +42,5 @@ def _described(built: Built, output: str) -> CohortRun:
         n=built.rows,
         account=built.account,
         settings=built.fit_settings,
-        warnings=built.warnings,
+        warnings=warnings_and_notes(built.warnings)[0],
     )

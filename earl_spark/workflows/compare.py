@@ -6,7 +6,6 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import get_args
 
-from earl_spark.checks.verdicts import withheld
 from earl_spark.config.rule import LINEAR, LossName, RuleSettings, rival_settings
 from earl_spark.config.settings import Settings
 from earl_spark.core.policy.search import is_searchable
@@ -47,7 +46,7 @@ def run_comparison(settings: Settings, df: Frame = None) -> Outcome:
         compared = _compare_sequences(run) if settings.has_several_stages else _compare(run)
         summary, comparison = compared.summary, compared.comparison
         methods = [
-            replace(each, evaluation=withheld(each.evaluation, summary.failed_checks)) for each in comparison.methods
+            replace(each, evaluation=each.evaluation.withheld(summary.failed_checks)) for each in comparison.methods
         ]
         summary = replace(summary, comparison=replace(comparison, methods=methods)).warned(
             Problem("not_converged", None, f"The solver of {method.name} stopped short of the optimum.")

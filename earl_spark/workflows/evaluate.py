@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from earl_spark.checks.design import check_in_sample
+from earl_spark.checks.verdicts import with_late_check
 from earl_spark.config.settings import Settings, parse_settings
 from earl_spark.data.conditions import parse_condition
 from earl_spark.data.roles import missing_values_of
@@ -37,6 +39,8 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
         if settings.treated is None and not settings.arms and not settings.stages:
             labels = {"arms": rule.arms} if rule.has_several_arms else {"treated": rule.treated}
             settings = parse_settings(settings.given | labels)
+        if rule.max_share is not None and settings.rule.max_share is None:
+            settings = parse_settings(settings.given | {"rule": {"max_share": rule.max_share}})
     elif guideline is not None and saved is None:
         if settings.has_several_arms or settings.has_several_stages:
             raise InputError(
@@ -44,6 +48,9 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
                 code="conflicting_settings",
             )
         rule = _as_rule(guideline, settings)
+        # What a guideline goes by has probably steered today's care too.
+        unadjusted = [name for name in rule.columns if name not in (*settings.covariates, *settings.by)]
+        settings = parse_settings(settings.given | {"covariates": (*settings.covariates, *unadjusted)})
     else:
         raise InputError("Give either a saved rule or a guideline to evaluate.", code="conflicting_settings")
     _check_columns(rule, settings)
@@ -66,6 +73,8 @@ def run_evaluation(settings: Settings, saved: SavedRule | None, guideline: str |
             studied = weighed = weigh(run, cohort)
             summary = value_incumbent(run, weighed)
         summary = replace(summary, evaluated=EvaluatedRule(guideline=guideline))
+        if rule.trained_on is not None:
+            summary = with_late_check(summary, check_in_sample(rule.trained_on, summary), settings)
         published = publish(run, store, summary.warned(_warnings(rule, settings, is_saved=saved is not None)))
     return Outcome(track(store, published), studied.weights_frame(run), rule)
 
@@ -86,7 +95,7 @@ def _as_rule(guideline: str, settings: Settings) -> Rule:
 
 def _check_columns(rule: Rule, settings: Settings) -> None:
     for name in rule.columns:
-        if name in (settings.treatment, settings.outcome_columns[-1], settings.event, settings.id):
+        if name in (settings.treatment, settings.outcome_columns[-1], settings.event, settings.death, settings.id):
             raise InputError(
                 f"A rule cannot use {name!r}, which is the treatment, the outcome or the id. Use baseline columns.",
                 code="double_role",
@@ -115,5 +124,5 @@ def _warnings(rule: Rule, settings: Settings, is_saved: bool) -> Iterator[Proble
             yield Problem("eligibility_changed", None, message)
     if is_saved:
         yield Problem(
-            "maybe_in_sample", None, "These figures are too high if the rule was fitted on these same patients."
+            "maybe_in_sample", None, "These figures are too high if the rule was fitted on some of these patients."
         )

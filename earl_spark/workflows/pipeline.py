@@ -9,7 +9,6 @@ from typing import Protocol
 from earl_spark.artifacts.run_folder import unfinished_runs, write_checkpoint
 from earl_spark.checks.verdicts import check_weights, give_verdicts
 from earl_spark.config.settings import Settings
-from earl_spark.core.inference.intervals import Choice
 from earl_spark.data.encoding import POOLED
 from earl_spark.data.roles import request_for
 from earl_spark.engines.base import Frame
@@ -174,7 +173,7 @@ def learn(run: Run, weighed: Weighed) -> tuple[FittedRules, Summary]:
         learned=TrainedOnly(terms=describe_terms(cohort, settings), combined=valued.evaluations.get(COMBINED)),
     )
     summary = summary.warned([*rule_warnings(summary, settings), *form_warnings(cohort, weights, rules, settings)])
-    return rules, _with_sole_stage(give_verdicts(summary, weights, valued.arm_sizes, settings), settings)
+    return rules, _with_sole_stage(give_verdicts(summary, weights, valued, settings), settings)
 
 
 def value_incumbent(run: Run, weighed: Weighed) -> Summary:
@@ -186,13 +185,11 @@ def value_incumbent(run: Run, weighed: Weighed) -> Summary:
     summary = replace(
         weighed.summary,
         groups=[Group(group={}, n=size, n_treated=treated, evaluation=valued.evaluations[POOLED])],
-        review=describe_review(weighed.cohort, weights, _incumbent_choice, valued.subgroups.values(), settings),
+        review=describe_review(
+            weighed.cohort, weights, WeightedRows.incumbent_choice, valued.subgroups.values(), settings
+        ),
     )
-    return _with_sole_stage(give_verdicts(summary, weights, valued.arm_sizes, settings), settings)
-
-
-def _incumbent_choice(block: WeightedRows) -> Choice:
-    return block.incumbent_choice().within(block.forced)
+    return _with_sole_stage(give_verdicts(summary, weights, valued, settings), settings)
 
 
 def _with_sole_stage(summary: Summary, settings: Settings) -> Summary:

@@ -15,6 +15,7 @@ from earl_spark.io.storage import StoragePath
 from earl_spark.progress.forecast import Step
 from earl_spark.progress.tracker import begin
 from earl_spark.report.html import report_html
+from earl_spark.results.notes import warnings_and_notes
 from earl_spark.results.summary import MLFLOW_FAILED_CODE, Summary
 from earl_spark.rules.rule import Rule
 from earl_spark.rules.sql import sql_size
@@ -59,7 +60,9 @@ class Published:
 
 
 def publish(run: Run, store: Store | None, summary: Summary, trained: Trained | None = None) -> Published:
-    """Fills the run's folder."""
+    """Fills the run's folder. The summary's notes are set apart from its warnings."""
+    warnings, notes = warnings_and_notes(summary.warnings)
+    summary = replace(summary, warnings=warnings, notes=notes or None)
     files: Files = {}
     if run.folder is None and store is None:
         return Published(summary, files, None)

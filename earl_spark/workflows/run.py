@@ -10,9 +10,9 @@ from itertools import chain
 from earl_spark.artifacts.run_folder import RunFolder, new_run_folder
 from earl_spark.cohorts.build import Built, building
 from earl_spark.cohorts.warnings import EMPTY_ARM_CODE
-from earl_spark.config.cohort import ALL_FEATURES, CohortJob
+from earl_spark.config.cohort import ALL_FEATURES, CALENDAR_TIME, CohortJob
 from earl_spark.config.locations import Source
-from earl_spark.config.settings import Settings
+from earl_spark.config.settings import Settings, parse_settings
 from earl_spark.data.patterns import expand_patterns, needs_column_names
 from earl_spark.data.stages import request_of_run
 from earl_spark.engines.base import Engine, Frame
@@ -59,19 +59,33 @@ def open_run(df: Frame, settings: Settings, plan: Sequence[Planned] = ()) -> Ite
         return
     if df is not None:
         raise InputError("Give either a table or the setting cohort, which builds one.", code="conflicting_settings")
-    with tracking(plan), building(CohortJob(cohort=settings.cohort, engine=engine_choice(settings))) as built:
+    job = CohortJob(cohort=settings.cohort, engine=engine_choice(settings))
+    with tracking(plan), building(job, settings.horizon) as built:
         refuse([warning for warning in built.warnings if warning.code == EMPTY_ARM_CODE])
         with _open(built.table, _with_features(settings, built), built) as run:
             yield run
 
 
 def _with_features(settings: Settings, built: Built) -> Settings:
-    changes: dict[str, object] = {"code_names": built.code_names | settings.code_names}
-    for setting in ("covariates", "rule_covariates"):
+    """With what only the tables could tell: the features, the deaths, and any bias of the design."""
+    of_tables = built.found_settings
+    if settings.outcome == built.roles.get("outcome", built.roles.get("time")):
+        of_tables |= built.outcome_roles
+    if "death_time" in of_tables and "competing_labels" not in of_tables and settings.better == "lower":
+        raise InputError(
+            "Death counts as the event, so better: lower would favour dying sooner. For a bad event set better: "
+            "higher, since the outcome is being free of it. For a good one, set outcome.death: false.",
+            code="conflicting_settings",
+        )
+    changes = of_tables | settings.given
+    changes["code_names"] = built.code_names | settings.code_names
+    changes["adjust_only"] = adjust_only = (CALENDAR_TIME, *settings.adjust_only)
+    for_rule = [name for name in built.features if name not in adjust_only]
+    for setting, features in (("covariates", built.features), ("rule_covariates", for_rule)):
         if (names := getattr(settings, setting)) is not None:
-            meant = (built.features if name == ALL_FEATURES else [name] for name in names)
+            meant = (features if name == ALL_FEATURES else [name] for name in names)
             changes[setting] = tuple(dict.fromkeys(chain.from_iterable(meant)))
-    return settings.model_copy(update=changes)
+    return parse_settings(changes)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from math import prod
 
 from earl_spark.checks.stages import check_followers, sequence_warnings, worst_of_stages
-from earl_spark.checks.verdicts import with_checks, withheld
+from earl_spark.checks.verdicts import with_checks, with_verdicts_withheld
 from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Frame
 from earl_spark.errors import Problem
@@ -82,14 +82,15 @@ def follow_sequences(run: Run, staged: StagedCohort, plan: Plan) -> Sequenced:
         _group(group, by_population[population], [*failed, *_failed_in_any_stage(group, worked)])
         for population, group in enumerate(summary.groups)
     ]
+    # Earlier rules are learned from later ones, so one stage's failure casts doubt on all.
     stages = [
-        stage_summary(_with_verdicts_withheld(stage.summary, failed), index + 1, given.when, followers.by_stage[index])
+        stage_summary(with_verdicts_withheld(stage.summary, failed), index + 1, given.when, followers.by_stage[index])
         for index, (stage, given) in enumerate(zip(worked.stages, settings.stages, strict=True))
     ]
     summary = replace(summary, groups=groups, stages=stages)
     if summary.learned is not None and summary.combined is not None:
         summary = replace(summary, learned=replace(summary.learned, combined=groups[POOLED].evaluation))
-    return Sequenced(summary, worked, [withheld(each, failed) for each in by_rule], valuer, staged)
+    return Sequenced(summary, worked, [each.withheld(failed) for each in by_rule], valuer, staged)
 
 
 def _group(of_first_stage: Group, evaluation: Evaluation, failed: list[str]) -> Group:
@@ -97,19 +98,13 @@ def _group(of_first_stage: Group, evaluation: Evaluation, failed: list[str]) -> 
     if of_first_stage.evaluation.aipw.value["rule"] is None:
         nothing = replace(of_first_stage.evaluation, share_treated=None, recommended_by_observed=None, arms=None)
         evaluation = replace(nothing, sequences=[])
-    return replace(of_first_stage, evaluation=withheld(evaluation, failed), tuning=None)
+    return replace(of_first_stage, evaluation=evaluation.withheld(failed), tuning=None)
 
 
 def _failed_in_any_stage(of_first_stage: Group, worked: WorkedBack) -> list[str]:
     """A later stage lacks the subpopulations in which nobody faces it, so they are matched by their labels."""
     alike = [group for stage in worked.stages for group in stage.summary.groups if group.group == of_first_stage.group]
     return [code for group in alike for code in group.evaluation.withheld_by or []]
-
-
-def _with_verdicts_withheld(summary: Summary, failed: list[str]) -> Summary:
-    """Earlier rules are learned from later ones, so one stage's failure casts doubt on all."""
-    groups = [replace(group, evaluation=withheld(group.evaluation, failed)) for group in summary.groups]
-    return replace(summary, groups=groups)
 
 
 def _warnings(worked: WorkedBack, fixed: Sequences) -> Iterator[Problem]:

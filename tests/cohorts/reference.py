@@ -71,14 +71,49 @@ def agreed(rows, column):
     return values.pop() if len(values) == 1 else None
 
 
+def is_reversal(line):
+    return (line["amount"] or 0) < 0 or (line["days_supply"] or 0) < 0
+
+
+def without_reversed(lines, as_of):
+    """One person's. Each column of codes is netted by itself, and a line whose first is netted has no amount left."""
+
+    def order(line):
+        stated_end = line["end_date"] or (line["days_supply"] and line["date"] + (ceil(line["days_supply"]) - 1) * DAY)
+        ties = [stated_end or None, line["value"], line["prescriber"]]
+        return line["date"], is_reversal(line), *((tie is None, tie) for tie in ties)
+
+    lines = [dict(line, whole=tuple(line.values())) for line in sorted(lines, key=order)]
+    for column in ("code", "code2"):
+        standing = defaultdict(list)
+        for line in lines:
+            if (as_of and line["date"] > as_of) or (column == "code2" and line[column] is None):
+                continue
+            like_it = standing[line["domain"], (line[column] or "").strip(), abs(line["amount"] or 0)]
+            if not is_reversal(line):
+                like_it.append(line)
+            elif like_it:
+                for cancelled in (line, like_it.pop()):
+                    cancelled[column] = None
+                    cancelled[f"{column} is netted"] = True
+    return lines
+
+
+def billed(lines):
+    return [line for line in lines if "code is netted" not in line]
+
+
 class Reference:
-    """`rows` are the cohort by id. `left` counts who is left of each arm after each step, in order."""
+    """`rows` are the cohort by id. `left` counts who is left of each arm after each step, in order.
+
+    The definition must state the span of the data.
+    """
 
     def __init__(self, tables, definition, as_of=None):
         self.definition, self.as_of = definition, as_of
         usable = [line for line in tables["events"] if line["id"] is not None and line["date"] is not None]
         self.lines, self.members, self.spans = by_id(usable), by_id(tables["members"]), by_id(tables["enrollment"])
-        self.last_claim = max(line["date"] for line in usable)
+        self.start_day = definition["follow_up"]["start_day"]
         self.domains = definition["features"].get("domains") or sorted({d for x in usable for d, _ in codes_of(x)})
         exposure_days = [[line["date"] for line in having(usable, arm)] for arm in definition["arms"].values()]
         self.common = days_from(max(map(min, exposure_days)), min(map(max, exposure_days)))
@@ -86,23 +121,24 @@ class Reference:
         for person in list(self.members if as_of else self.lines):
             self.follow(person)
 
-    def enrolled_days(self, person):
+    def enrolled_days(self, person, death):
         no_end = date(2023, 1, 1)
         spans = [span for span in self.spans[person] if span["start"] is not None]
         days = set().union(*(days_from(span["start"], span["end"] or no_end) for span in spans))
         days = bridged(days, self.definition["enrollment_gap_days"])
-        days = {day for day in days if day >= self.definition.get("data_start", date.min)}
         if self.as_of:
-            return days
-        if data_end := self.definition.get("data_end"):
-            return {day for day in days if day <= data_end}
-        if no_end in days:
-            opened, _ = run_around(no_end, days)
-            return {day for day in days if day < opened or day <= self.last_claim}
-        return days
+            return {day for day in days if day >= self.definition["data_start"]}
+        data_end, grace = self.definition["data_end"], self.definition["follow_up"]["death_grace_days"]
+        if days and death and death <= min(max(days) + grace * DAY, data_end):
+            days |= days_from(max(days), death)
+        return {day for day in days if self.definition["data_start"] <= day <= data_end}
 
     def follow(self, person):
-        definition, lines, member = self.definition, self.lines[person], self.members[person]
+        definition, lines, member = (
+            self.definition,
+            without_reversed(self.lines[person], self.as_of),
+            self.members[person],
+        )
         exposures = {arm: having(lines, codes) for arm, codes in definition["arms"].items()}
         firsts = {arm: min(line["date"] for line in used) for arm, used in exposures.items() if used}
         if not firsts and not self.as_of:
@@ -110,9 +146,9 @@ class Reference:
         arm = "members" if self.as_of else min(firsts, key=firsts.get)
         index = self.as_of or firsts[arm]
         switch = min((day for other, day in firsts.items() if other != arm), default=None)
-        enrolled = self.enrolled_days(person)
-        enrolled_from, enrolled_to = run_around(index, enrolled)
         death = min((row["death_date"] for row in member if row["death_date"]), default=None)
+        enrolled = self.enrolled_days(person, death)
+        enrolled_from, enrolled_to = run_around(index, enrolled)
         age = self.age(agreed(member, "birth_date"), index)
 
         enrollment = [index in enrolled]
@@ -131,14 +167,20 @@ class Reference:
             tests += [bool(member), *enrollment, *([index in self.common] if definition["common_period"] else [])]
             tests += eligibility
             if definition["min_follow_up_days"]:
-                tests.append(len(days_from(index, end)) >= definition["min_follow_up_days"])
+                tests.append(len(self.followed(index, end)) >= definition["min_follow_up_days"])
         for step in range(len(tests)):
             self.left[step][arm] += all(tests[: step + 1])
         if not all(tests):
             return
 
         sex = agreed([{"sex": row["sex"] and row["sex"].upper()} for row in member], "sex")
-        row = {"index_date": index, "age": age, "sex": sex, "region": agreed(member, "region")}
+        row = {
+            "index_date": index,
+            "index_year": index.year,
+            "age": age,
+            "sex": sex,
+            "region": agreed(member, "region"),
+        }
         row |= self.features(lines, index)
         if not self.as_of:
             prescribers = [line["prescriber"] for line in exposures[arm] if line["date"] == index]
@@ -164,9 +206,9 @@ class Reference:
 
     def end_of_follow_up(self, index, refills, switch, enrolled_to, death):
         ends = [enrolled_to, death]
-        follow_up = self.definition.get("follow_up", self.definition["outcome"])
-        if "days" in follow_up:
-            ends.append(index + (follow_up["days"] - 1) * DAY)
+        follow_up = self.definition["follow_up"]
+        if days := follow_up.get("days") or self.definition["outcome"].get("days"):
+            ends.append(index + (self.start_day + days - 1) * DAY)
         if follow_up.get("kind") == "on_treatment":
             supplied = set().union(*(days_from(line["date"], last_day(line)) for line in refills))
             _, supplied_to = run_around(index, bridged(supplied, follow_up["gap_days"]))
@@ -176,35 +218,52 @@ class Reference:
     def countable(self, lines):
         if self.definition["duplicate_lines"] == "keep":
             return lines
-        return list({tuple(line.values()): line for line in lines}.values())
+        return list({line["whole"]: line for line in lines}.values())
+
+    def followed(self, index, end):
+        return days_from(index + self.start_day * DAY, end)
 
     def outcome(self, lines, index, end, death):
         outcome = self.definition["outcome"]
-        followed = days_from(index, end)
+        followed = self.followed(index, end)
+        row = {"time": len(followed), "died": int(end == death)}
+        coded = having(lines, outcome)
+        diagnoses = having(lines, {"condition": outcome.get("condition", [])})
+        stays = before(diagnoses, index, None, with_index_day=self.start_day > 0)
+        counted = {day for day in followed if all(day > last_day(stay) for stay in stays)}
         if "sum" not in outcome:
-            event_days = {line["date"] for line in having(lines, outcome)} | ({death} if outcome["death"] else set())
-            first = min(event_days & followed, default=None)
-            return {"event": int(first is not None), "time": len(days_from(index, first or end))}
+            row["death_time"] = len(followed)
+            if event_days := {line["date"] for line in coded} & counted:
+                return row | {"event": 1, "time": len(self.followed(index, min(event_days)))}
+            return row | {"event": row["died"] * (1 if outcome["death"] else 2)}
         if len(followed) < outcome["days"] and end != death:
-            return {"outcome": None, "time": len(followed)}
-        listed = having(lines, outcome) if set(outcome) - OPTIONS else lines
-        summed = [line for line in self.countable(listed) if line["date"] in followed]
-        total = len(summed) if outcome["sum"] == "count" else sum(line["amount"] or 0 for line in summed)
-        return {"outcome": total, "time": len(followed)}
+            return row | {"outcome": None}
+        has_codes = set(outcome) - OPTIONS
+        summed = [line for line in (coded if has_codes else billed(lines)) if line["date"] in counted]
+        if outcome["sum"] == "count":
+            return row | {"outcome": len(self.countable(summed))}
+        if not has_codes:
+            exposures = [line for codes in self.definition["arms"].values() for line in having(lines, codes)]
+            summed += [line for line in exposures if line["date"] in days_from(index, end) - followed]
+        return row | {"outcome": sum(line["amount"] or 0 for line in self.countable(summed))}
 
     def features(self, lines, index):
         features = self.definition["features"]
         lookback = features["lookback_days"]
         dated = [line for line in lines if index - lookback * DAY <= line["date"] < index]
+        on_index_date = [line for line in lines if line["date"] == index and self.start_day]
+        diagnoses = having(on_index_date, {"condition": ["*"]})
         barred = [*self.definition["arms"].values(), features.get("exclude", {})]
-        seen = set().union(*map(codes_of, before(lines, index, lookback)))
+        seen = set().union(*map(codes_of, before(lines, index, lookback) + diagnoses))
         kept = [code for code in seen if code[0] in self.domains and not any(is_listed(*code, bar) for bar in barred)]
-        row = {"index_year": index.year, "codes": sorted(map(":".join, kept))}
-        row["prior_amount"] = sum(line["amount"] or 0 for line in self.countable(dated))
+        row = {"calendar_time": 1970 + (index - date(1970, 1, 1)).days / 365.25, "codes": sorted(map(":".join, kept))}
+        drugs = [line for line in billed(dated) if (line["domain"] or "").lower() == "drug"]
+        finished = [line for line in billed(dated) if line in drugs or last_day(line) < index]
+        row["prior_amount"] = sum(line["amount"] or 0 for line in self.countable(finished))
         for domain in self.domains:
             row[f"{domain}_days"] = len({line["date"] for line in dated if domain in dict(codes_of(line))})
         for name, flag in features["flags"].items():
-            row[name] = int(bool(before(having(lines, flag), index, flag.get("within_days", lookback))))
+            row[name] = int(bool(having(before(lines, index, flag.get("within_days", lookback)) + diagnoses, flag)))
         for name, codes in features["values"].items():
             measured = [(line["date"], line["value"]) for line in having(dated, codes) if line["value"] is not None]
             row[name] = max(measured)[1] if measured else None

@@ -88,6 +88,11 @@ def random_claims(seed, people=250):
             )
             on += rng.randint(0, 13)
         lines += theirs + [line for line in theirs if rng.random() < 0.1]
+        for line in theirs:
+            if line["date"] and line["amount"] and rng.random() < 0.1:
+                lines.append(
+                    line | {"amount": -line["amount"], "date": line["date"] + timedelta(rng.choice([0, 0, 3]))}
+                )
     for rows in (members, spans, lines):
         rng.shuffle(rows)
     return {"members": members, "enrollment": spans, "events": lines}
@@ -106,10 +111,11 @@ def random_definition(seed):
     on_treatment = {"kind": "on_treatment", "gap_days": rng.randint(0, 6), "grace_days": rng.randint(0, 9)}
     event = {"condition": ["I21*"], "death": rng.random() < 0.5}
     total = {"sum": rng.choice(["amount", "count"]), "days": rng.randint(5, 50)}
+    start = {"start_day": rng.choice([0, 1, 1, 3]), "death_grace_days": rng.choice([0, 10, 60])}
     outcomes = [
-        {"outcome": event, "follow_up": on_treatment | maybe(days=20)},
-        {"outcome": total | maybe(condition=["E11*", "I214"], lab=["LDL"])},
-        {"outcome": event, "follow_up": {"kind": "intention_to_treat"} | maybe(days=30)},
+        {"outcome": event, "follow_up": start | on_treatment | maybe(days=20)},
+        {"outcome": total | maybe(condition=["E11*", "I214"], lab=["LDL"]), "follow_up": start},
+        {"outcome": event, "follow_up": start | maybe(days=30)},
     ]
     features = {
         "lookback_days": rng.randint(1, 50),

@@ -18,6 +18,7 @@ from tests.cohorts.tables import (
 )
 
 DEFINITION = {"arms": ARMS, "washout_days": 10, "outcome": {"condition": ["I21*"]}, "data_end": day(300)}
+DEFINITION["follow_up"] = {"kind": "on_treatment"}
 
 
 def line(on, code, **others):
@@ -49,8 +50,11 @@ def counts(cohort):
 FIRST = {
     "index_date": day(100),
     "treatment": "new",
-    "time": 21,
+    "time": 20,
     "event": 1,
+    "died": 0,
+    "death_time": 59,
+    "calendar_time": pytest.approx(2020.02, abs=0.005),
     "age": 60,
     "sex": "F",
     "index_year": 2020,
@@ -66,14 +70,14 @@ def test_clean_tables_have_no_dirt():
     cohort = build(clean())
     rows = rows_by_id(cohort.table)
     assert (counts(cohort), rows[1]) == ({}, FIRST)
-    assert (rows[2]["time"], rows[2]["event"], rows[2]["codes"]) == (60, 0, [])
+    assert (rows[2]["time"], rows[2]["event"], rows[2]["codes"]) == (59, 0, [])
 
 
 FLAWS = {
     "lines_without_id": ("events", line(70, "I10", id=None), {}),
     "lines_without_date": ("events", line(70, "I10", date=date(1900, 1, 1)), {}),
     "lines_of_strangers": ("events", line(70, "I10", id=3), {}),
-    "history_past_index": ("events", line(99, "E11.9", end_date=day(100)), ONE_MORE_LINE),
+    "history_past_index": ("events", line(99, "E11.9", end_date=day(100)), {"condition_days": 2}),
     "lines_without_code": ("events", line(70, " "), {"prior_amount": 20}),
     "lines_ending_early": ("events", line(70, "E11.9", end_date=day(65)), ONE_MORE_LINE),
     "lines_without_amount": ("events", line(70, "E11.9", amount=None), {"condition_days": 2}),
@@ -104,7 +108,7 @@ def test_a_flaw_is_counted_and_read_as_stated(flaw):
 def test_a_line_without_a_real_end_lasts_for_its_supply():
     claims = clean()
     claims["events"][-1]["end_date"] = date(9999, 12, 31)
-    assert rows_by_id(build(claims).table)[2]["time"] == 60
+    assert rows_by_id(build(claims).table)[2]["time"] == 59
 
 
 def test_a_negative_control_is_a_rate_over_the_days_that_were_seen():
@@ -115,22 +119,12 @@ def test_a_negative_control_is_a_rate_over_the_days_that_were_seen():
     assert (first["year"], first["weeks"]) == (3 * 365 / 100, 2)
 
 
-@pytest.mark.parametrize(("died", "data_end", "is_warned_of"), [(201, 300, True), (201, 200, False), (240, 300, False)])
-def test_a_death_just_after_enrollment_is_no_event_and_is_warned_of(died, data_end, is_warned_of):
-    claims = clean()
-    claims["members"][1]["death_date"] = day(died)
-    outcome = {"outcome": {"death": True}, "follow_up": {"kind": "intention_to_treat"}}
-    cohort = build(claims, data_end=day(data_end), **outcome)
-    assert rows_by_id(cohort.table)[2]["event"] == 0
-    assert ("deaths_after_enrollment" in [warning.code for warning in cohort.warnings]) == is_warned_of
-
-
 def test_duplicates_can_be_kept():
     claims = clean()
     claims["events"].append(line(60, "E11.9"))
     cohort = build(claims, duplicate_lines="keep")
     assert rows_by_id(cohort.table)[1] == FIRST | {"prior_amount": 20}
-    assert "counted each time" in next(each.message for each in cohort.warnings if each.code == "dirty_claims")
+    assert next(flaw["reading"] for flaw in cohort.dirt if flaw["count"]) == "counted each time"
 
 
 def test_what_members_rows_cannot_settle_is_missing():
@@ -215,6 +209,5 @@ def test_an_open_span_ends_with_the_claims_and_not_with_a_stray_line():
     claims = clean()
     claims["enrollment"][1]["end"] = None
     claims["events"] += [line(150, f"Z{number}") for number in range(1000)] + [line(9000, "Z1")]
-    cohort = build(claims, data_end=None, follow_up={"kind": "intention_to_treat"})
-    assert rows_by_id(cohort.table)[2]["time"] == 51
-    assert "open_spans" in [warning.code for warning in cohort.warnings]
+    cohort = build(claims, data_start=day(0), data_end=None, follow_up={"kind": "intention_to_treat"})
+    assert rows_by_id(cohort.table)[2]["time"] == 50

@@ -40,6 +40,14 @@ REFUSALS = [
     ({"min_age": 18} | with_table(members=TABLES["members"].select(["id"])), "missing_column", "need birth_date"),
     (with_table(enrollment=TABLES["enrollment"].drop(["end"])), "missing_column", "table enrollment.*'end'"),
     (with_table(events=TABLES["events"].slice(0, 0)), "no_rows", "no line"),
+    ({"follow_up": {"grace_days": 0}}, "bad_setting", "for kind: on_treatment"),
+    ({"features": {"diagnoses": ["conditions"]}}, "unknown_domain", "features.diagnoses.*mean 'condition'"),
+    ({"as_of": day(400)}, "stale_claims", "The claims end on 2020-03"),
+    (
+        with_table(members=TABLES["members"].rename_columns(["id", "birth_date", "sex", "BENE_DEATH_DT", "region"])),
+        "missing_setting",
+        "'BENE_DEATH_DT', but no death_date",
+    ),
     (with_codes(250.1), "wrong_type", "250.10 cannot be told from 250.1"),
     (with_table(members="nowhere.parquet"), "bad_path", "nowhere.parquet"),
 ]
@@ -59,20 +67,16 @@ def with_more_events(**columns):
     return {"tables": as_tables(TABLES) | {"events": [as_tables(TABLES)["events"], more]}}
 
 
-QUIET = {"both_arms": "first", "data_end": day(160), "outcome": {"condition": ["I21*"], "death": True}}
+QUIET = {"data_end": day(160)}
 WARNINGS = {
     "unmatched_codes": {"exclude": [{"condition": ["S93", "S39"]}]},
     "both_arms": {"both_arms": "exclude"},
     "min_follow_up": {"min_follow_up_days": 20},
-    "deaths": {"outcome": {"condition": ["I21*"]}},
-    "open_spans": {"data_end": None},
-    "no_data_end": with_more_events(date=day(30)),
-    "no_data_start": with_more_events(),
     "look_alike_codes": with_more_events(date=day(100), domain="drug", code="0B-1"),
-    "immortal_gaps": {"follow_up": {"grace_days": 0}},
+    "immortal_gaps": {"follow_up": {"kind": "on_treatment", "grace_days": 0}},
     "no_amounts": with_more_events(date=day(100), amount=None) | {"outcome": {"sum": "amount", "days": 9}},
     "empty_arm": {"washout_days": 1000},
-    "stale_claims": {"as_of": day(400)},
+    "stale_claims": {"as_of": day(300)},
     "no_demographics": with_table(members=TABLES["members"].drop(["sex"])),
 }
 
@@ -84,19 +88,6 @@ def test_warnings(code):
         return {warning.code for warning in earl_spark.build_cohort(**DEFINITION | QUIET | change).warnings}
 
     assert code in codes(WARNINGS[code]) - codes({})
-
-
-def test_one_stray_date_hides_no_warning():
-    events = TABLES["events"].to_pylist()
-    strays = [events[0] | {"id": 1, "date": day(on)} for on in (-2000, 2000)]
-    spans = pa.table(
-        {"id": range(250), "start": [day(-900) for _ in range(250)], "end": [day(900) for _ in range(250)]}
-    )
-    tables = with_table(events=pa.Table.from_pylist(events + strays, TABLES["events"].schema), enrollment=spans)
-    definition = DEFINITION | tables | {"washout_days": 200, "follow_up": {"kind": "intention_to_treat"}}
-    codes = {warning.code for warning in earl_spark.build_cohort(**definition).warnings}
-    assert {"no_data_start", "no_data_end"} <= codes
-    assert earl_spark.build_cohort(**definition, data_start=day(0)).table.empty
 
 
 def test_no_rule_is_fitted_on_an_empty_arm():

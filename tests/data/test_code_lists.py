@@ -146,7 +146,7 @@ def test_a_rare_code_is_named_nowhere():
     frame = cohort()
     frame["codes"] = [[*codes, "RARE9"] if row < 10 else codes for row, codes in enumerate(frame["codes"])]
     result = earl_spark.fit(frame, **QUICK, output="runs", code_names={"RARE9": "Rare disease"})
-    assert "rare_codes" in [warning.code for warning in result.warnings]
+    assert "rare_codes" in [note.code for note in result.notes]
     for file in Path(result.summary["run_dir"]).glob("*.*"):
         assert "rare9" not in file.read_text().lower() and "Rare disease" not in file.read_text()
 

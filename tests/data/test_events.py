@@ -1,4 +1,4 @@
-"""An event or a time gives the same result however it is written, and a doubtful one is pointed out."""
+"""An event or a time gives the same result however it is written, and an ambiguous one is refused."""
 
 from datetime import date
 from functools import cache
@@ -67,24 +67,27 @@ def test_an_event_in_any_spelling(censored, event, label):
     assert result.summary["data"]["fingerprint"] == plain().summary["data"]["fingerprint"]
 
 
-def test_cdisc_censoring_is_pointed_out_until_the_label_is_given(capsys):
+def test_cdisc_censoring_is_refused_until_the_settings_say_what_it_means(capsys):
     adam = TRIAL.assign(CNSR=1 - TRIAL["bleed"])
     settings = CENSORED | {"event": "CNSR"}
-    upside_down = earl_spark.fit(adam, **settings)
-    assert "event_may_be_censoring" in codes(upside_down)
-    assert upside_down._repr_html_().index("upside down") < upside_down._repr_html_().index("<h2>")
+    with pytest.raises(InputError, match=r"'CNSR' suggests that 1 or yes means censored.*Set event_label"):
+        earl_spark.fit(adam, **settings)
     adam.to_csv("adtte.csv", index=False)
-    _, out, _ = run_command(capsys, "check", write_conf(source="adtte.csv", engine="local", **settings))
-    assert "upside down" in out
-    assert "No problems found." not in out
+    status, *printed = run_command(capsys, "check", write_conf(source="adtte.csv", engine="local", **settings))
+    assert status == 2
+    assert "event_label" in "".join(printed)
+    assert_same(earl_spark.fit(adam, **settings, event_label=0))
 
     with_reasons = adam.assign(CNSR=adam["CNSR"] * (1 + adam["id"] % 3))
     with pytest.raises(InputError, match="event_label"):
         earl_spark.fit(with_reasons, **settings)
-    right = earl_spark.fit(with_reasons, **settings, event_label=0)
-    assert_same(right)
-    assert "event_may_be_censoring" not in codes(right)
-    assert "labels_count_as_censoring" in codes(right)
+    with pytest.raises(InputError, match=r"competing_labels: \[\]"):
+        earl_spark.fit(with_reasons, **settings, event_label=0)
+    assert_same(earl_spark.fit(with_reasons, **settings, event_label=0, competing_labels=[]))
+
+
+def with_statuses(event, *others):
+    return {"bleed": np.where(TRIAL["bleed"], event, np.resize(others, ROWS))}
 
 
 def test_which_names_suggest_censoring():
@@ -96,7 +99,25 @@ def test_which_names_suggest_censoring():
 @pytest.mark.parametrize(
     ("change", "settings", "message"),
     [
-        ({"censored": np.where(TRIAL["bleed"], "N", "Y")}, {"event": "censored"}, "Set event_label .*'censored'"),
+        (
+            {"censored": np.where(TRIAL["bleed"], "N", "Y")},
+            {"event": "censored"},
+            "'censored' suggests .*Set event_label",
+        ),
+        (with_statuses(1, 0, 2), {}, "Set event_label .*competing_labels"),
+        (with_statuses(1, 0, 2), {"event_label": 1}, "Besides the event, .*competing_labels"),
+        (with_statuses("stroke", "Died"), {"event_label": "stroke"}, "has 'died'.*competing_labels"),
+        (with_statuses("event", "died", "censored"), {}, "tells deaths from other events"),
+        (with_statuses("yes", "died", "no"), {"competing_labels": ["dead"]}, "tells deaths from other events"),
+        (with_statuses("mi", "died", "left"), {"event_label": "mi", "competing_labels": ["dead"]}, "No row .*spelling"),
+        ({}, {"event_label": 1, "competing_labels": [1]}, "among the competing_labels"),
+        ({"died": 1}, {"death": "died"}, "death and death_time go together"),
+        ({"died": 2, "until": 9}, {"death": "died", "death_time": "until"}, "'died', must be 1 for a death"),
+        (
+            {"days": TRIAL["days"].clip(upper=90), "bleed": TRIAL["bleed"] | (TRIAL["days"] >= 90)},
+            {"measure": "event_free"},
+            "Nobody is seen to be event-free",
+        ),
         ({"bleed": np.where(TRIAL["bleed"], "major", "minor")}, {}, "Set event_label .*'major'"),
         ({}, {"event_label": "yes"}, "Set event_label .*, not 'yes'"),
         ({"bleed": np.where(TRIAL["id"] < 3, None, "Y")}, {}, "'bleed' is missing in 3 rows"),
@@ -196,3 +217,5 @@ def test_outcome_label_picks_one_of_many():
     assert "'>30'" in warning.message
     with pytest.raises(InputError, match=r"Set outcome_label .*'<30'"):
         earl_spark.fit(cohort, **SETTINGS, outcome="readmitted")
+    with pytest.raises(InputError, match=r"'Unknown', which would count as 0.*missing_values"):
+        earl_spark.fit(cohort.replace(">30", "Unknown"), **SETTINGS, outcome="readmitted", outcome_label="<30")

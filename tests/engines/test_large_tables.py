@@ -145,7 +145,7 @@ def test_permutations_on_a_sample_say_so(monkeypatch):
     )
     assert len(tests[0][0]) == pytest.approx(500, abs=60)
     assert whole(result)["p_values"]["x1"] < 0.05
-    assert "The p-values come from a sample of about 500 rows." in result.summary["warnings"]
+    assert "The p-values come from a sample of about 500 rows." in result.summary["notes"]
 
 
 def test_a_rule_too_long_for_sql_says_so(monkeypatch):

@@ -54,7 +54,7 @@ def test_a_capped_sample_keeps_a_rare_arm_and_stays_calibrated():
     rare = cohort[(cohort["a"] == -1) | (cohort["id"] % 25 == 0)]
     result = earl_spark.fit(rare, **SCENARIO, task_memory_mb=32, clip=0.001)
     assert result.summary["nuisances"]["propensity"]["rows_sampled"] < len(rare) / 8
-    assert any("fitted on a sample" in warning for warning in result.summary["warnings"])
+    assert any("fitted on a sample" in note for note in result.summary["notes"])
     assert result.weights["propensity"].mean() == pytest.approx((rare["a"] == 1).mean(), rel=0.1)
     assert regret(whole(result)["coefficients"]) < 0.02
 

@@ -29,6 +29,7 @@ SETTINGS = PARAMETRIC | {
     "treated": "new",
     "time": {"start": "first", "end": "last"},
     "event": "status",
+    "competing_labels": [],
     "event_label": "bleed",
     "horizon": 200,
     "better": "higher",

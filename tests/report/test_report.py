@@ -77,7 +77,7 @@ def test_the_methods_are_those_of_the_settings():
     for part, words in {
         "Eligibility": "enrolled for 365 days before. Only those where age > 50",
         "Strategies": "start high_intensity (fill high_intensity), or moderate_intensity",
-        "Assignment": "alike in age, ldl.",
+        "Assignment": "alike in age, ldl, calendar_time.",
         "Time zero": "first exposure",
         "Follow-up": "For 365 days",
         "Outcome": "cost_12m, in dollars. It adds up the amounts of all lines. Lower is better.",

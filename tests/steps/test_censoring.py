@@ -106,7 +106,7 @@ def test_missing_outcomes_are_reweighted():
     [
         ({}, {"horizon": 1e6}, "Nobody is followed to the horizon"),
         ({}, {"horizon": None}, "time, event and horizon go together"),
-        ({"event": lambda df: df["event"] + 1}, {}, "must be 1 for an event and 0 for censoring"),
+        ({"event": lambda df: df["event"] + 1}, {}, "Set event_label to the label of"),
         ({"days": lambda df: df["days"] - 50}, {}, "is negative in some rows"),
         ({}, {"covariates": ["x1", "event"]}, "'event' is the event"),
     ],

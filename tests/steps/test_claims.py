@@ -122,7 +122,7 @@ def test_covariates_past_a_learners_limit_are_told_of():
     cohort, flags = flagged(500, 110, rng)
     cohort = cohort.assign(a=rng.integers(2, size=500), y=rng.normal(size=500))
     result = earl_spark.fit(cohort, **ROLES, covariates=flags, rule_covariates=["dx0"], propensity="boosting")
-    (warning,) = [each.message for each in result.warnings if each.code == "screened"]
+    (warning,) = [each.message for each in result.notes if each.code == "screened"]
     assert warning.startswith("propensity uses the 100 of 110 terms")
 
 

@@ -59,7 +59,7 @@ def test_rows_under_a_prescriber_with_one_treatment_are_counted_and_say_nothing_
     cohort = prescribed(3000, 700)
     is_alone = cohort.groupby("doc")["a"].transform("nunique") == 1
     result = earl_spark.fit(cohort, **PRESCRIBED)
-    (warning,) = [each for each in result.warnings if each.code == "one_treatment_labels"]
+    (warning,) = [each for each in result.notes if each.code == "one_treatment_labels"]
     assert warning.column == "doc"
     assert warning.message.startswith(f"{is_alone.sum():,} rows")
 
@@ -133,7 +133,7 @@ def test_a_known_propensity_is_not_conditioned_on_the_labels():
 )
 def test_pooled_labels_are_mentioned_only_where_a_rule_or_a_chosen_learner_reads_them(change, is_pooled):
     result = earl_spark.fit(prescribed(1500, 100), **PRESCRIBED | change)
-    assert ("rare_labels" in {each.code for each in result.warnings}) == is_pooled
+    assert ("rare_labels" in {each.code for each in result.notes}) == is_pooled
 
 
 @pytest.mark.thorough
@@ -146,7 +146,7 @@ def test_labels_past_the_limit_on_terms_are_adjusted_for_and_kept_out_of_the_rul
         with_every_term["estimate"], abs=0.2 * with_every_term["se"]
     )
     assert list(whole(result)["coefficients"]) == ["(intercept)", "age"]
-    assert ("many_labels", "doc") in {(each.code, each.column) for each in result.warnings}
+    assert ("many_labels", "doc") in {(each.code, each.column) for each in result.notes}
     result.rule.save("rule.json")
     assert earl_spark.load_rule("rule.json").recommend(cohort)["recommended"].notna().all()
     for needs_terms in ({"rule_covariates": ["doc"]}, {"propensity": "logistic"}):

@@ -75,7 +75,7 @@ def test_the_rule_has_the_codes_that_change_the_effect():
     amounts = whole(trained())["coefficients"]
     assert sorted(amounts, key=lambda term: -abs(amounts[term]))[:2] in (MODIFIERS, MODIFIERS[::-1])
     assert len(amounts) < 40
-    assert "codes_screened" in [warning.code for warning in trained().warnings]
+    assert "codes_screened" in [note.code for note in trained().notes]
 
 
 @pytest.mark.parametrize("way", ["grouped", "summed"])

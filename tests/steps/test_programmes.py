@@ -67,8 +67,8 @@ def test_a_cap_that_does_not_bind_changes_nothing():
 
 def test_the_gain_curve_follows_the_truth():
     curve = whole(earl_spark.fit(scenario(2, 8000, 0), **RIGHT))["gain_curve"]
-    assert [point["share"] for point in curve] == pytest.approx(np.arange(1, 11) / 10, abs=1e-3)
-    for point in curve:
+    assert [point["share"] for point in curve] == pytest.approx(np.arange(11) / 10, abs=1e-3)
+    for point in curve[1:]:
         best = NEW["effect"].nlargest(round(point["share"] * len(NEW))).sum() / len(NEW)
         assert abs(point["gain"]["estimate"] - best) < 3 * point["gain"]["se"]
 

@@ -272,7 +272,7 @@ def test_small_prescribers_who_lack_an_arm_are_adjusted_for():
     result = earl_spark.fit(cohort, **settings, rule=QUICK)
     _, bold, calm = by_arm(result, "effect")
     assert errors_from(bold, -0.3) < 2.5 and errors_from(calm, 0.3) < 2.5
-    assert "one_treatment_labels" in [warning.code for warning in result.warnings]
+    assert "one_treatment_labels" in [note.code for note in result.notes]
 
 
 @pytest.mark.thorough

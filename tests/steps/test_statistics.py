@@ -190,7 +190,7 @@ def test_values_and_diagnostics_match_their_formulas():
     size = inverse[treated].sum() ** 2 / (inverse[treated] ** 2).sum()
     assert checks["effective_sample_size"]["treated"] == pytest.approx(size)
     assert checks["n_clipped"] == weights["propensity"].isin([0.2, 0.8]).sum() > 0
-    assert any("clipped" in warning for warning in result.summary["warnings"])
+    assert any("clipped" in note for note in result.summary["notes"])
     ages = [cohort["age"][arm] for arm in (treated, ~treated)]
     spread = np.sqrt((ages[0].var(ddof=0) + ages[1].var(ddof=0)) / 2)
     after = np.average(ages[0], weights=inverse[treated]) - np.average(ages[1], weights=inverse[~treated])

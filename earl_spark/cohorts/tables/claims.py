@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +16,9 @@ from earl_spark.errors import InputError, Problem
 
 AMOUNT_SCALE = 10_000
 """Amounts are summed as whole ten-thousandths, so that the order of the lines cannot change a total."""
+LINE_COLUMNS = ("id", "day", "last_day", "slot", "domain", "code", "amount", "is_reversal", "value", "line")
 _LONGEST_SUPPLY = 100_000
+_NAME_OF_DEATH = re.compile(r"death|deceas|(\b|_)(dod|died|dth)(\b|_)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,10 @@ class Claims:
     members   id, stated_id, birth_day, birth_year, sex, death_day, member0, member1, ...
     deaths    id, death_day
     spans     id, first_day, last_day
-    lines     id, day, last_day, slot, domain, code, amount, value, line, index0, index1, ...
+    lines     id, day, last_day, slot, domain, code, amount, is_reversal, value, line, index0, index1, ...
 
     `lines` has a row for each code of a line. `slot` is its column's position in `slots`, and `line` is a hash of all
-    that the line says. A missing domain or code is empty text.
+    that the line says. A missing domain or code is empty text. A reversal has a negative amount or supply.
     """
 
     members: str
@@ -89,6 +92,8 @@ def open_claims(database: Database, layout: Layout, settings: CohortSettings) ->
         line_queries.append(_lines(dates, laid_out.codes, len(slots), ids, list(index_roles)))
         slots += _slots(dates.table, laid_out.codes)
     member_roles = members.table.columns
+    if settings.outcome is not None and "death_date" in layout.members.optional and "death_date" not in member_roles:
+        _check_no_deaths_are_missed(members.table)
     return Claims(
         members=database.view(_members(members, ids, layout.is_omop)),
         deaths=database.view(_deaths(deaths[0], ids)) if deaths else None,
@@ -101,6 +106,16 @@ def open_claims(database: Database, layout: Layout, settings: CohortSettings) ->
         unreadable_dates=sum(each.unreadable for each in readers),
         warnings=[warning for each in readers for warning in each.table.warnings],
     )
+
+
+def _check_no_deaths_are_missed(members: OpenTable) -> None:
+    if name := next(filter(_NAME_OF_DEATH.search, members.unused), None):
+        raise InputError(
+            f"The members have a column {name!r}, but no death_date is mapped, so a patient who dies would pass for "
+            "one who left. Map death_date in their columns. If no column holds it, map it to null.",
+            code="missing_setting",
+            column=name,
+        )
 
 
 @dataclass(frozen=True)
@@ -174,6 +189,7 @@ def _lines(dates: DateReader, codes: Sequence[CodeColumn], first_slot: int, ids:
         "domain": f"coalesce({table.text('domain')}, '')",
         "code": f"coalesce({by_slot[first_slot]}, '')",
         "amount": f"CASE WHEN abs({amount}) < 1e12 THEN CAST(floor({amount} * {AMOUNT_SCALE} + 0.5) AS BIGINT) END",
+        "is_reversal": f"coalesce({amount} < 0 OR {table.number('days_supply')} < 0, false)",
         "value": table.number("value") if "value" in table.columns else NO_NUMBER,
         "line": _line_hash(dates, first_slot),
     }

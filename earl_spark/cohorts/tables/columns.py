@@ -42,10 +42,14 @@ class Column:
 
 @dataclass(frozen=True)
 class OpenTable:
-    """`columns` are keyed by role. An optional one that the table lacks is not among them."""
+    """`columns` are keyed by role. An optional one that the table lacks is not among them.
+
+    Where some were optional, it knows the names of the table's `unused` columns.
+    """
 
     view: str
     columns: Mapping[str, Column]
+    unused: list[str]
     warnings: list[Problem]
 
     def text(self, role: str) -> str:
@@ -73,9 +77,9 @@ class OpenTable:
 def open_table(database: Database, table: Table) -> OpenTable:
     try:
         names = dict(table.required)
-        if table.optional:
-            present = set(map(name_key, database.column_names(table.data, list(names.values()))))
-            names |= {role: name for role, name in table.optional.items() if name_key(name) in present}
+        all_names = database.column_names(table.data, list(names.values())) if table.optional else []
+        present = set(map(name_key, all_names))
+        names |= {role: name for role, name in table.optional.items() if name_key(name) in present}
         request = _request(names)
         opened = database.open(table.data, request)
     except InputError as error:
@@ -85,7 +89,9 @@ def open_table(database: Database, table: Table) -> OpenTable:
         role: Column(alias(positions[name]), name, opened.kinds[positions[name]], table.title)
         for role, name in names.items()
     }
-    return OpenTable(opened.view, columns, [_naming(table, warning) for warning in opened.warnings])
+    used = set(map(name_key, names.values()))
+    unused = [name for name in all_names if name_key(name) not in used]
+    return OpenTable(opened.view, columns, unused, [_naming(table, warning) for warning in opened.warnings])
 
 
 def _request(names: Mapping[str, str]) -> Request:

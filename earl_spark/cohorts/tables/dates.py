@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import pyarrow as pa
 
@@ -27,6 +27,10 @@ _ZEROS = re.compile(r"[0/.-]+|NaT|None")
 
 def day_number(day: date) -> int:
     return (day - date(1970, 1, 1)).days
+
+
+def date_of(day: int) -> date:
+    return date(1970, 1, 1) + timedelta(day)
 
 
 # Warehouses write 1900-01-01 or 1899-12-30 for an unknown date, and 2099-12-31 or 9999-12-31 for no end.

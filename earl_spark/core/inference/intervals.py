@@ -26,6 +26,15 @@ class ControlRows(Columns):
 
 
 @dataclass(frozen=True)
+class DeathRows(Columns):
+    """What `EvaluationRows` has under these names, with death by the horizon as the outcome."""
+
+    outcome: Array
+    aipw_scores: Array
+    noise: Array
+
+
+@dataclass(frozen=True)
 class EvaluationRows(Columns):
     """`propensities` and `aipw_scores` are (n, K), and the others (n,). `forced` is an arm, or FREE.
 
@@ -49,6 +58,7 @@ class EvaluationRows(Columns):
     controls: ControlRows | None
     allowed: Array | None = field(default=None, kw_only=True)
     subgroups: Array | None = field(default=None, kw_only=True)
+    deaths: DeathRows | None = field(default=None, kw_only=True)
 
     @property
     def arm_count(self) -> int:
@@ -116,6 +126,11 @@ class Estimate:
         """
         farther = float(ndtri(0.05 / 2) - ndtri(0.05 / arms)) * self.se
         return replace(self, low=self.low - farther) if sign > 0 else replace(self, high=self.high + farther)
+
+    def is_above_zero(self, tests: int = 1) -> bool:
+        """Whether the interval is, once it is widened to be one of so many `tests` (Bonferroni)."""
+        widening = ndtri(0.025 / tests) / ndtri(0.025) - 1
+        return bool(self.low - widening * (self.estimate - self.low) > 0)
 
     @property
     def z(self) -> float:

@@ -6,18 +6,21 @@ With m(t) the expected outcome given what is known at time t, and G(t) the chanc
 
 This is the inverse-probability-of-censoring weight with its augmentation, summed by parts. It is unbiased if
 either G or m is right, and equals Y where nobody is censored. A missing outcome is the case of one step.
+
+A competing event, such as death, is no censoring. The row can never have the event, so its outcome is whole at once.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
 
 from earl_spark.core.arms import of_arm
 from earl_spark.core.blocks import Columns, Sums, strides
-from earl_spark.core.design import Array
+from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import Constant, Model, NuisanceRows
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.hazard import FEWEST_FAILURES, Hazard, fit_hazard
@@ -27,6 +30,14 @@ LEAST_CHANCE_FOLLOWED = 0.02
 """The floor that a run uses: no row stands for more than 50 like it that were lost."""
 _MAX_STEPS = 100
 STRIDE = 4096
+
+
+class Status(IntEnum):
+    """How a row's follow-up ends."""
+
+    CENSORED = 0
+    EVENT = 1
+    COMPETING = 2
 
 
 @dataclass(frozen=True)
@@ -63,51 +74,60 @@ class Completer(Protocol):
     def complete(self, rows: NuisanceRows, floor: float) -> Completed: ...
 
 
-def outcome_at(time: Array, had_event: Array, horizon: float, event_free: bool) -> tuple[Array, Array]:
-    """The outcome of rows that were followed to an event or to the horizon, and a mark on those rows."""
-    outcome = ~(had_event & (time <= horizon)) if event_free else np.minimum(time, horizon)
-    return outcome.astype(float), had_event | (time >= horizon)
+def outcome_at(time: Array, status: Array, horizon: float, event_free: bool) -> tuple[Array, Array]:
+    """The outcome of rows that were followed to any kind of event or to the horizon, and a mark on those rows.
+
+    Its mean is one minus the event's cumulative incidence at the horizon, or the integral of that up to there.
+    """
+    had_event = (status == Status.EVENT) & (time <= horizon)
+    outcome = ~had_event if event_free else np.where(had_event, time, horizon)
+    return outcome.astype(float), (status > Status.CENSORED) | (time >= horizon)
 
 
 @dataclass(frozen=True)
 class Survival:
-    """Learns the hazards of the event and of censoring. The response is (n, 2): the time, and the event as 0 or 1."""
+    """Learns the hazards of the event, competing events and censoring. The response is (n, 2): time and Status."""
 
     arms: int
     horizon: float
     event_free: bool
+    most_steps: int = _MAX_STEPS
 
     def fit(self, rows: NuisanceRows) -> SurvivalModel:
-        time, had_event = _time_and_event(rows)
-        grid = time_grid(time, self.horizon)
-        failed = had_event & (time <= self.horizon)
-        censored = ~had_event & (time < self.horizon)
+        time, status = rows.response.T
+        grid = time_grid(time, self.horizon, self.most_steps)
+        failed = (status == Status.EVENT) & (time <= self.horizon)
+        competed = (status == Status.COMPETING) & (time <= self.horizon)
+        censored = (status == Status.CENSORED) & (time < self.horizon)
         last_step = step_of(grid, time, censored)
         ranks = choose_ranks(rows.x)
         rows = replace(rows, x=ranks.apply(rows.x), sample_weight=rows.sample_weight / rows.sample_weight.mean())
-        events = fit_hazard(replace(rows, response=failed.astype(float)), last_step, self.arms, len(grid))
-        # Within a step events come first, so a row that has one is not at risk of censoring in it.
-        censoring = fit_hazard(replace(rows, response=censored.astype(float)), last_step - failed, self.arms, len(grid))
+
+        def hazard_of(ends: Array, ended_before: Array | int) -> Hazard:
+            return fit_hazard(
+                replace(rows, response=ends.astype(float)), last_step - ended_before, self.arms, len(grid)
+            )
+
+        # Within a step events come first, then competing events, and censoring last.
+        events = hazard_of(failed, 0)
+        competing = hazard_of(competed, failed) if competed.any() else None
+        censoring = hazard_of(censored, failed | competed)
         if self.event_free:
             outcome_of_event = np.zeros(len(grid))
         else:
             failures = np.bincount(last_step[failed], minlength=len(grid))
             failure_times = np.bincount(last_step[failed], time[failed], len(grid))
             outcome_of_event = np.where(failures > 0, failure_times / np.maximum(failures, 1), grid)
-        return SurvivalModel(self, ranks, grid, outcome_of_event, events, censoring)
+        return SurvivalModel(self, ranks, grid, outcome_of_event, events, competing, censoring)
 
 
-def time_grid(time: Array, horizon: float) -> Array:
+def time_grid(time: Array, horizon: float, most_steps: int = _MAX_STEPS) -> Array:
     """The ends of the steps: every time before the horizon, or their quantiles if there are many."""
     early = time[time < horizon]
     ends = np.unique(early)
-    if len(ends) > _MAX_STEPS:
-        ends = np.quantile(early, np.linspace(0, 1, _MAX_STEPS), method="lower")
+    if len(ends) > most_steps:
+        ends = np.quantile(early, np.linspace(0, 1, most_steps), method="lower")
     return np.unique([0, *ends, horizon])
-
-
-def _time_and_event(rows: NuisanceRows) -> tuple[Array, Array]:
-    return rows.response[:, 0], rows.response[:, 1] > 0
 
 
 def step_of(grid: Array, time: Array, censored: Array) -> Array:
@@ -134,40 +154,56 @@ class SurvivalModel:
     grid: Array
     outcome_of_event: Array
     events: Hazard
+    competing: Hazard | None
     censoring: Hazard
+
+    def predict(self, x: Design) -> Array:
+        """(n, K): the mean outcome in each arm."""
+        x = self.ranks.apply(x)
+        means = np.empty((len(x), self.learner.arms))
+        for part in strides(len(x), STRIDE):
+            rows = x[part]
+            for arm in range(self.learner.arms):
+                expected, _ = self._expected_outcomes(rows, np.full(len(rows), arm))
+                means[part, arm] = expected[0]
+        return means
 
     def complete(self, rows: NuisanceRows, floor: float) -> Completed:
         rows = replace(rows, x=self.ranks.apply(rows.x))
         return Completed.stack([self._complete(rows[part], floor) for part in strides(len(rows), STRIDE)])
 
     def _complete(self, rows: NuisanceRows, floor: float) -> Completed:
-        time, had_event = _time_and_event(rows)
-        outcome, seen = outcome_at(time, had_event, self.learner.horizon, self.learner.event_free)
+        time, status = rows.response.T
+        outcome, seen = outcome_at(time, status, self.learner.horizon, self.learner.event_free)
         last_step = step_of(self.grid, time, censored=~seen)
         each_row = np.arange(len(rows))
-        survives = self.events.survives(rows.x, rows.arm)
-        expected = self._expected_outcomes(survives)
+        expected, stays_open = self._expected_outcomes(rows.x, rows.arm)
         followed = chances_followed(self.censoring, rows)
         # What each step adds to what is known. In the last step of a row that is seen, that is the outcome itself.
         news = np.diff(expected, axis=0)
         news[last_step[seen], each_row[seen]] = (outcome - expected[last_step, each_row])[seen]
         weighted_news = np.cumsum(news / np.maximum(followed, floor), axis=0)
         is_rare = followed < floor
-        still_open = is_rare[-1] * np.prod(survives, axis=0, where=~is_rare)
+        still_open = is_rare[-1] * np.prod(stays_open, axis=0, where=~is_rare)
         return Completed(
             outcome=expected[0] + weighted_news[last_step, each_row],
             chance_followed=followed[-1],
             unsupported=np.maximum(is_rare[last_step, each_row], still_open),
         )
 
-    def _expected_outcomes(self, survives: Array) -> Array:
-        """(steps + 1, n): the outcome expected of a row that enters each step, or gets through them all."""
-        outcome_of_no_event = 1.0 if self.learner.event_free else self.learner.horizon
-        expected = np.full((len(self.grid) + 1, survives.shape[1]), outcome_of_no_event)
+    def _expected_outcomes(self, x: Design, arm: Array) -> tuple[Array, Array]:
+        """The outcome expected of a row that enters each step or gets through them all, (steps + 1, n), and the chance
+        that the outcome is still open after each step that it enters, (steps, n)."""
+        escapes_event = self.events.survives(x, arm)
+        escapes_competing = None if self.competing is None else self.competing.survives(x, arm)
+        if_never = 1.0 if self.learner.event_free else self.learner.horizon
+        expected = np.full((len(self.grid) + 1, len(arm)), if_never)
         for step in reversed(range(len(self.grid))):
-            if_event = self.outcome_of_event[step]
-            expected[step] = if_event + survives[step] * (expected[step + 1] - if_event)
-        return expected
+            if_event, if_no_event = self.outcome_of_event[step], expected[step + 1]
+            if escapes_competing is not None:
+                if_no_event = if_never + escapes_competing[step] * (if_no_event - if_never)
+            expected[step] = if_event + escapes_event[step] * (if_no_event - if_event)
+        return expected, escapes_event if escapes_competing is None else escapes_event * escapes_competing
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Chooser:
     def choose(self, records: pa.Table, rows: WeightedRows) -> tuple[Choice, Array]:
         """Also its held-out score's gain (n,) over the arm that each row got."""
         if self.scorer is None:
-            return rows.incumbent_choice().within(rows.forced), np.zeros(len(rows))
+            return rows.incumbent_choice(), np.zeros(len(rows))
         if self.encoding is not None and self.columns is not None:
             rows = replace(rows, x=self.encoding.design(records).select(self.columns))
         scores = self.scorer.tailored(rows, self.scorer.scores(rows))

@@ -61,12 +61,15 @@ def evaluate_sequences(
         return [*shared, *((rule, other) for rule in rules for other in (NOTHING, *others))]
 
     gains = valuer.gains({each: pairs_of(range(fixed.rules if each == POOLED else 1)) for each in populations})
-    best = _clearly_best(valuer, fixed, gains)
+    tests = {each: 1 if each == POOLED else len(populations) - 1 for each in populations}
+    best = _clearly_best(valuer, fixed, gains, tests)
     by_rule = [
-        _evaluation(gains[POOLED], rule, fixed, best.get(POOLED), valuer.sign, by_weighting)
+        _evaluation(gains[POOLED], rule, fixed, best.get(POOLED), valuer.sign, tests[POOLED], by_weighting)
         for rule, by_weighting in enumerate(valuer.by_weighting(fixed.rules))
     ]
-    by_population = {each: _evaluation(gains[each], 0, fixed, best.get(each), valuer.sign) for each in populations}
+    by_population = {
+        each: _evaluation(gains[each], 0, fixed, best.get(each), valuer.sign, tests[each]) for each in populations
+    }
     whole = by_rule[0]
     if whole.best_sequence is not None:
         (switch,) = valuer.gains({POOLED: [(best[POOLED], OBSERVED)]})[POOLED].values()
@@ -86,21 +89,25 @@ def with_gains_of_sequence(review: Review, valuer: SequenceValuer, tied_arms: in
     return replace(review, report_by=subgroups)
 
 
-def _clearly_best(valuer: SequenceValuer, fixed: Sequences, gains: dict[int, Gains]) -> dict[int, int]:
+def _clearly_best(
+    valuer: SequenceValuer, fixed: Sequences, gains: dict[int, Gains], tests: dict[int, int]
+) -> dict[int, int]:
     """By population, the fixed sequence that beats every other. It takes a pass, unless tailoring helps everywhere."""
     leaders = {}
     for population, of_population in gains.items():
         values = {number: _estimate(of_population, number, NOTHING) for number in fixed.numbers}
         known = {number: valuer.sign * value.estimate for number, value in values.items() if value is not None}
         rules = range(fixed.rules if population == POOLED else 1)
-        if known and not all(_tailoring_helps(of_population, rule, fixed) for rule in rules):
+        if known and not all(_tailoring_helps(of_population, rule, fixed, tests[population]) for rule in rules):
             leaders[population] = max(known, key=known.__getitem__)
     if not leaders:
         return {}
     pairs = {each: [(best, other) for other in fixed.numbers if other != best] for each, best in leaders.items()}
     leads = valuer.gains(pairs)
     return {
-        each: best for each, best in leaders.items() if beats_all(_estimate(leads[each], *pair) for pair in pairs[each])
+        each: best
+        for each, best in leaders.items()
+        if beats_all((_estimate(leads[each], *pair) for pair in pairs[each]), tests[each])
     }
 
 
@@ -109,12 +116,18 @@ def _estimate(gains: Gains, first: int, second: int) -> Estimate | None:
     return None if difference is None else difference.gain
 
 
-def _tailoring_helps(gains: Gains, rule: int, fixed: Sequences) -> bool:
-    return beats_all(_estimate(gains, rule, number) for number in fixed.numbers)
+def _tailoring_helps(gains: Gains, rule: int, fixed: Sequences, tests: int) -> bool:
+    return beats_all((_estimate(gains, rule, number) for number in fixed.numbers), tests)
 
 
 def _evaluation(
-    gains: Gains, rule: int, fixed: Sequences, best: int | None, sign: float, by_weighting: Estimate | None = None
+    gains: Gains,
+    rule: int,
+    fixed: Sequences,
+    best: int | None,
+    sign: float,
+    tests: int,
+    by_weighting: Estimate | None = None,
 ) -> Evaluation:
     named = fixed.named
     others = named | {"observed": OBSERVED}
@@ -130,7 +143,7 @@ def _evaluation(
         ),
         ipw=Estimates(value={"rule": by_weighting}, gain={}, ate=None),
         crude_difference=None,
-        tailoring_helps=_tailoring_helps(gains, rule, fixed),
+        tailoring_helps=_tailoring_helps(gains, rule, fixed, tests),
         sequences=[
             FixedSequence(
                 sequence=fixed.labels(number),

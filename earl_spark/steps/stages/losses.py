@@ -27,7 +27,7 @@ from earl_spark.data.profile import Profile, merge_spellings, profile_block
 from earl_spark.data.records import array, numbers, with_column
 from earl_spark.data.roles import Roles, assign_roles
 from earl_spark.engines.base import Blocks, itself
-from earl_spark.errors import InputError, Problem, refuse
+from earl_spark.errors import Problem, refuse
 from earl_spark.steps.censoring import Completion, completion_regression, fit_completion, follow_up_warnings
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.labels import list_labels
@@ -61,7 +61,8 @@ class Legs:
         else:
             followed = numbers(records, self.clock)
             # Else being lost at that visit would depend on facing the decision, which the earlier leg cannot see.
-            was_at_visit = self.made_at_visit[index] & is_judged & (followed == self.times[index])
+            is_censored = np.isnan(self.encoding.seen_outcomes(records))
+            was_at_visit = self.made_at_visit[index] & is_judged & is_censored & (followed == self.times[index])
             is_there = (followed > self.times[index]) | was_at_visit
         return is_there | faces(records, index) | self.reached(records, index + 1)
 
@@ -120,24 +121,13 @@ def find_losses(staged: StagedCohort, settings: Settings) -> Losses | None:
         return None
     by_leg = [_leg_settings(staged, settings, index) for index in range(len(staged.stages))]
     roles = _roles(staged, settings, by_leg[-1])
-    clock = settings.outcome if settings.time else settings.followed
-    legs = _legs(staged, settings, clock)
+    legs = _legs(staged, settings)
     findings = staged.records.sum(partial(_survey, roles=roles, legs=legs))
     profile, _ = merge_spellings(findings.profile, roles)
     refuse(profile_problems(profile, roles, by_leg[-1]))
     cohort = replace(first, profile=profile, encoding=choose_encoding(profile, roles, by_leg[-1]), warnings=[])
-    warnings = list(_without_clock(findings.unseen) if clock is None else _without_times(settings))
+    warnings = list(_without_clock(findings.unseen)) if legs.clock is None else []
     return Losses(cohort, by_leg, legs, findings.lost.tolist(), warnings)
-
-
-def _without_times(settings: Settings) -> Iterator[Problem]:
-    for number, stage in enumerate(settings.stages, 1):
-        if stage.when is not None and stage.at is None:
-            message = (
-                f"Stage {number} has no at, so it is taken to come at the shortest follow-up of anyone who faced it. "
-                "Those who were lost later without facing it count as not needing it. Set at to when it is made."
-            )
-            yield Problem("decision_time", None, message)
 
 
 def _without_clock(unseen: Array) -> Iterator[Problem]:
@@ -175,19 +165,12 @@ def _roles(staged: StagedCohort, settings: Settings, of_last_leg: Settings) -> R
     return assign_roles(of_last_leg, kinds, labelled)
 
 
-def _legs(staged: StagedCohort, settings: Settings, clock: str | None) -> Legs:
+def _legs(staged: StagedCohort, settings: Settings) -> Legs:
+    clock = settings.clock
     times, made_at_visit = [-np.inf], [False]
-    for number, (stage, facing) in enumerate(zip(settings.stages[1:], staged.stages[1:], strict=True), 2):
-        shortest = 0.0 if clock is None else float(facing.cohort.profile.numbers[clock].low)
-        if stage.at is not None and shortest < stage.at:
-            raise InputError(
-                f"Stage {number} has at: {stage.at:g}, but some who face it have a shorter {clock!r}. "
-                "Correct at, or say in when that only those who are still followed face it.",
-                code="bad_values",
-                column=clock,
-            )
-        times.append(shortest if stage.at is None else stage.at)
-        made_at_visit.append(shortest == times[-1])
+    for stage, facing in zip(settings.stages[1:], staged.stages[1:], strict=True):
+        times.append(stage.at or 0.0)
+        made_at_visit.append(clock is not None and facing.cohort.profile.numbers[clock].low == stage.at)
     return Legs(staged.stages[0].cohort.encoding, clock, times, made_at_visit)
 
 

@@ -15,20 +15,29 @@ from earl_spark.config.settings import Settings
 from earl_spark.config.stages import history_of
 from earl_spark.core.blocks import Sums
 from earl_spark.data.columns import Level
-from earl_spark.data.conditions import UNKNOWN
+from earl_spark.data.conditions import TRUE, UNKNOWN
 from earl_spark.data.counts import counted
 from earl_spark.data.labels import caseless
 from earl_spark.data.profile import Profile, Tally, fingerprint_of, profile_block
-from earl_spark.data.records import labels
+from earl_spark.data.records import labels, numbers
 from earl_spark.data.roles import assign_roles, request_for
 from earl_spark.data.stages import order_problems, request_of_run, when_of
+from earl_spark.data.tallies import present
 from earl_spark.engines.base import Blocks, Engine, Fingerprint, Frame, Opened, itself
 from earl_spark.errors import InputError, Problem, refuse
 from earl_spark.rules.columns import Surprises
 from earl_spark.steps.census import census_columns, spread_copies, take_census
 from earl_spark.steps.cohort import Cohort, block_count, count_units, examine
 from earl_spark.steps.incumbent import Incumbent, incumbent_warnings
-from earl_spark.steps.stages.records import StageReading, faces, faces_name, stage_view, staged_records, when_truth
+from earl_spark.steps.stages.records import (
+    StageReading,
+    Timing,
+    faces,
+    faces_name,
+    stage_view,
+    staged_records,
+    when_truth,
+)
 
 
 @dataclass(frozen=True)
@@ -51,12 +60,14 @@ class StagedCohort:
 class _Findings(Sums):
     """By stage. `unknown` counts the rows of which it is not known whether they face it.
 
-    `passed_by` has the treatments of the rows that do not face it.
+    `passed_by` has the treatments of the rows that do not face it, and `too_early` of those whose `when` is true
+    although their follow-up ended before its `at`.
     """
 
     profiles: dict[int, Profile]
     unknown: dict[int, int]
     passed_by: dict[int, Tally[Level]]
+    too_early: dict[int, Tally[Level]]
     surprises: dict[int, Surprises]
 
 
@@ -87,14 +98,21 @@ def read_stages(engine: Engine, data: Frame, settings: Settings, incumbent: Incu
     for_census = list(dict.fromkeys(names))
     read_block = partial(_read_block, stages=readings, for_census=for_census)
     records, census_records, block_findings = opened.blocks.keep(read_block, parts=3)
-    findings: _Findings = block_findings.sum(itself) or _Findings({}, {}, {}, {})
+    findings: _Findings = block_findings.sum(itself) or _Findings({}, {}, {}, {}, {})
 
     stages: list[StageCohort] = []
     fingerprints = records.map(fingerprint_of)
     for index, (reading, stage_settings) in enumerate(zip(readings, by_stage, strict=True)):
         with naming_stage(index):
+            if len(_treatments(findings.too_early.get(index, Tally()))) > 1:
+                raise InputError(
+                    f"It has at: {settings.stages[index].at:g}, but some who face it have a shorter "
+                    f"{settings.clock!r}, and their treatments differ. Correct at, or make their treatment null.",
+                    code="bad_values",
+                    column=settings.clock,
+                )
             if index and index not in findings.profiles:
-                raise InputError("Nobody faces this decision. Check its when.", code="no_rows")
+                raise InputError("Nobody faces this decision. Check its when, and any at.", code="no_rows")
             profile, encoding, warnings = examine(findings.profiles.get(index), reading.roles, stage_settings)
             census = take_census(census_records.map(partial(stage_view, index=index)), encoding, profile.rows, settings)
             if index == 0 and settings.id is None and census.clusters < profile.rows:
@@ -129,7 +147,9 @@ def _reading(
         refuse([] if when is None else when.misfits(opened.kinds))
         kinds = {name: opened.kinds[name] for name in request_for(stage_settings).names}
         roles = assign_roles(stage_settings, kinds, opened.categories | labelled)
-    return StageReading(replace(roles, is_later_stage=index > 0), when, incumbent)
+    at, clock = settings.stages[index].at, settings.clock
+    timing = None if at is None or clock is None else Timing(clock, at)
+    return StageReading(replace(roles, is_later_stage=index > 0), when, incumbent, timing)
 
 
 def _census_columns(settings: Settings, index: int) -> list[str]:
@@ -140,14 +160,17 @@ def _read_block(
     table: pa.Table, stages: Sequence[StageReading], for_census: list[str]
 ) -> tuple[pa.Table, pa.Table, _Findings]:
     records, surprises = staged_records(table, stages)
-    profiles, unknown, passed_by = {}, {}, {}
+    profiles, unknown, passed_by, too_early = {}, {}, {}, {}
     for index, stage in enumerate(stages):
         unknown[index] = int(np.count_nonzero(when_truth(records, index) == UNKNOWN))
         codes, levels = labels(records, stage.roles.treatment)
         passed_by[index] = Tally.of(codes[~faces(records, index)], levels)
+        if stage.when is not None and stage.timing is not None:
+            is_early = numbers(records, stage.timing.clock) < stage.timing.at
+            too_early[index] = Tally.of(codes[is_early & (stage.when.truth(table.column, len(table)) == TRUE)], levels)
         if len(facing := stage_view(records, index)):
             profiles[index] = profile_block(facing, stage.roles, dropped=0)
-    return records, records.select(for_census), _Findings(profiles, unknown, passed_by, surprises)
+    return records, records.select(for_census), _Findings(profiles, unknown, passed_by, too_early, surprises)
 
 
 def _warnings(findings: _Findings, opened: Opened, index: int, settings: Settings) -> Iterator[Problem]:
@@ -167,22 +190,23 @@ def _warnings(findings: _Findings, opened: Opened, index: int, settings: Setting
     yield from _when_warnings(findings.passed_by[index], settings, index)
 
 
+def _treatments(tally: Tally[Level]) -> Counter[str]:
+    """Where there is only one, it may just stand for having had no decision."""
+    return present(tally.merged(caseless))
+
+
 def _when_warnings(passed_by: Tally[Level], settings: Settings, index: int) -> Iterator[Problem]:
     stage = settings.stages[index]
-    if (when := when_of(stage)) is None:
-        return
-    # One label may just stand for having had no decision.
-    treatments = Counter(
-        {label: rows for label, rows in passed_by.merged(caseless).counts.items() if label is not None and rows}
-    )
+    when = when_of(stage)
+    treatments = _treatments(passed_by)
     if len(treatments) > 1:
         message = (
             f"{counted(treatments.total())} rows that do not face this decision have {stage.treatment!r} all the same, "
-            "with more than one label. Their care is left as it was. If they did face it, widen when."
+            "with more than one label. Their care is left as it was. If they did face it, change when or at."
         )
         yield Problem("treated_without_decision", stage.treatment, message)
     seen = history_of(settings.stages, index)
-    for name in when.ranged:
+    for name in () if when is None else when.ranged:
         if name not in (*seen, *settings.by):
             message = f"when uses {name!r}, which is not in covariates. If it steered this treatment, add it there."
             yield Problem("not_a_covariate", name, message)

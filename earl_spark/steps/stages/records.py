@@ -13,12 +13,36 @@ import pyarrow as pa
 
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import combine
-from earl_spark.data.conditions import TRUE, Condition
+from earl_spark.core.nuisance.censoring import Status
+from earl_spark.data.conditions import FALSE, TRUE, UNKNOWN, Condition
 from earl_spark.data.eligibility import flag_name, judge
-from earl_spark.data.records import allowed_in, array, to_records, with_column
+from earl_spark.data.records import allowed_in, array, is_missing, labels, numbers, to_records, with_column
 from earl_spark.data.roles import Roles, distinct
 from earl_spark.rules.columns import Surprises
 from earl_spark.steps.incumbent import Incumbent
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A decision is made `at` this time on the `clock`, a column of the time followed."""
+
+    clock: str
+    at: float
+
+    def limit(self, truth: Array, records: pa.Table, roles: Roles) -> Array:
+        """Who faces it, from the `truth` of its `when`. Nobody does whose follow-up has ended by then."""
+        followed = numbers(records, self.clock)
+        if roles.follow_up is not None:
+            has_ended = numbers(records, roles.follow_up.event.name) != Status.CENSORED
+        elif roles.outcome in roles.labels:
+            has_ended = ~is_missing(labels(records, roles.outcome))
+        else:
+            has_ended = ~np.isnan(numbers(records, roles.outcome))
+        is_last_seen = followed == self.at
+        # Of those who were lost at that very time, only the ones with a treatment are known to have come to it.
+        was_lost_first = is_last_seen & (truth == TRUE) & is_missing(labels(records, roles.treatment))
+        is_over = (followed < self.at) | (is_last_seen & has_ended)
+        return np.select([is_over, was_lost_first], [FALSE, UNKNOWN], truth).astype(np.int8)
 
 
 @dataclass(frozen=True)
@@ -26,6 +50,7 @@ class StageReading:
     roles: Roles
     when: Condition | None
     incumbent: Incumbent | None
+    timing: Timing | None
 
 
 def faces_name(index: int) -> str:
@@ -62,6 +87,8 @@ def staged_records(table: pa.Table, stages: Sequence[StageReading]) -> tuple[pa.
     surprises = {}
     for index, stage in enumerate(stages):
         truth = np.full(len(table), TRUE, np.int8) if stage.when is None else stage.when.truth(table.column, len(table))
+        if stage.timing is not None:
+            truth = stage.timing.limit(truth, records, stage.roles)
         eligibility = judge(stage.roles.conditions, stage.roles.arm_count, table.column, len(table))
         flags = {flag_name(setting): flag.astype(np.int8) for setting, flag in eligibility.flags.items()}
         content += [truth, *flags.values()]

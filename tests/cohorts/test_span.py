@@ -1,0 +1,94 @@
+"""The span of the data is found from the tables that hold the arms' and the outcome's codes."""
+
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import earl_spark
+from earl_spark.cohorts.calendar import Covered, covered_days
+from tests.cohorts.tables import START, day
+
+PEOPLE, LAST = 400, 1400
+IDS = np.arange(PEOPLE)
+STARTS = 200 + 3 * IDS
+
+
+def lines(ids, days, domain, code):
+    dates = pd.Timestamp(START) + pd.to_timedelta(days, "D")
+    return pd.DataFrame({"id": ids, "on": days, "date": dates, "domain": domain, "code": code, "days_supply": 30})
+
+
+def other_care(domain):
+    days = np.repeat(np.arange(LAST + 1), 8)
+    return lines(np.resize(IDS, len(days)), days, domain, "OTHER")
+
+
+PHARMACY = pd.concat([other_care("drug"), lines(IDS, STARTS, "drug", np.where(IDS % 2, "A", "B"))])
+MEDICAL = pd.concat([other_care("condition"), lines(IDS, 3 * IDS + 100, "condition", "I50")])
+
+
+def within(table, first, last):
+    return table[table["on"].between(first, last)]
+
+
+def build(*events, **changes):
+    members = pd.DataFrame({"id": IDS, "birth_year": 1950, "sex": "F"})
+    enrollment = pd.DataFrame({"id": IDS, "start": day(-2000), "end": day(3000)})
+    definition = {"arms": {"a": {"drug": ["A"]}, "b": {"drug": ["B"]}}, "outcome": {"condition": ["I50"]}}
+    tables = {"members": members, "enrollment": enrollment, "events": list(events)}
+    return earl_spark.build_cohort(tables=tables, **definition | changes)
+
+
+def span(cohort):
+    return tuple((date.fromisoformat(text) - START).days for text in (cohort.data_start, cohort.data_end))
+
+
+@pytest.mark.parametrize("in_one_table", [False, True])
+def test_nobody_is_washed_out_or_followed_where_there_are_no_claims(in_one_table):
+    events = [within(PHARMACY, 300, LAST), within(MEDICAL, 0, 1000)]
+    cohort = build(*([pd.concat(events)] if in_one_table else events))
+    assert span(cohort) == (300, 1000)
+    entering = STARTS[(STARTS >= 300 + 183) & (STARTS <= 1000)]
+    assert cohort.table["time"].tolist() == (1000 - entering).tolist()
+
+
+def test_tables_of_one_year_each_make_one_span():
+    years = [within(table, first, first + 364) for table in (PHARMACY, MEDICAL) for first in range(0, LAST, 365)]
+    assert span(build(*years)) == (0, LAST)
+
+
+def test_a_second_source_of_the_outcome_ends_the_span_unless_it_has_hardly_any():
+    stays = lines(IDS, 2 * IDS, "condition", "I50")
+    assert span(build(PHARMACY, MEDICAL, stays)) == (0, 2 * IDS.max())
+    assert span(build(PHARMACY, MEDICAL, stays[:5])) == (0, LAST)
+
+
+def test_the_arms_tables_end_the_span_only_on_treatment():
+    events = within(PHARMACY, 0, 900), MEDICAL
+    assert span(build(*events)) == (0, LAST)
+    assert span(build(*events, follow_up={"kind": "on_treatment"})) == (0, 900)
+
+
+def test_a_late_table_of_features_is_warned_of_and_cuts_nothing():
+    cohort = build(PHARMACY, MEDICAL, within(other_care("procedure"), 700, LAST))
+    assert span(cohort) == (0, LAST)
+    assert [warning.code for warning in cohort.warnings] == ["no_data_start"]
+
+
+@pytest.mark.parametrize("stated", [{"data_start": day(-1000)}, {"data_end": day(2500)}])
+def test_a_stated_span_that_the_claims_contradict_is_a_biased_design(stated):
+    events = within(PHARMACY, 300, LAST), MEDICAL
+    assert f"Remove {next(iter(stated))}" in build(*events, **stated).settings["biased_design"]
+    assert "biased_design" not in build(*events, data_start=day(280), data_end=day(LAST + 20)).settings
+
+
+def test_strays_and_claims_that_are_still_arriving_are_left_out():
+    steady = dict.fromkeys(range(1000, 2000), 50)
+    assert covered_days(steady) == Covered(1000, 1999)
+    assert covered_days(dict.fromkeys(range(0, 9000, 20), 1) | steady) == Covered(1000, 1999)
+    arriving = {day: 2000 - day for day in range(1950, 2000)}
+    assert covered_days(steady | arriving).last_day == 1975
+    # So few lines cannot show a gap.
+    assert covered_days({0: 1, 500: 200, 9000: 1}) == Covered(0, 9000)
