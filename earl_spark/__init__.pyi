@@ -186,7 +186,7 @@ def fit(
     death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
-    adjust_only: Iterable[str] = (),
+    calendar_time: str | None = None,
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -345,8 +345,8 @@ def fit(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
-    adjust_only : Iterable[str]
-        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
+    calendar_time : str | None
+        A column of when each patient started. It is adjusted for, and kept out of the rule.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
@@ -528,7 +528,7 @@ def compare(
     death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
-    adjust_only: Iterable[str] = (),
+    calendar_time: str | None = None,
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -687,8 +687,8 @@ def compare(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
-    adjust_only : Iterable[str]
-        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
+    calendar_time : str | None
+        A column of when each patient started. It is adjusted for, and kept out of the rule.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
@@ -872,7 +872,7 @@ def evaluate(
     death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
-    adjust_only: Iterable[str] = (),
+    calendar_time: str | None = None,
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -1030,8 +1030,8 @@ def evaluate(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
-    adjust_only : Iterable[str]
-        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
+    calendar_time : str | None
+        A column of when each patient started. It is adjusted for, and kept out of the rule.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]
@@ -1176,7 +1176,7 @@ def retrain(
     death_time: str | None = None,
     horizon: float | None = None,
     measure: Literal["restricted_mean", "event_free"] = "restricted_mean",
-    adjust_only: Iterable[str] = (),
+    calendar_time: str | None = None,
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
@@ -1335,8 +1335,8 @@ def retrain(
         With time: how long the outcome counts.
     measure : Literal['restricted_mean', 'event_free'], default 'restricted_mean'
         With time: event-free time up to the horizon, or no event by then.
-    adjust_only : Iterable[str]
-        Covariates, such as calendar time, that the rule uses only if rule_covariates says so.
+    calendar_time : str | None
+        A column of when each patient started. It is adjusted for, and kept out of the rule.
     covariates : Iterable[str] | None
         The confounders. The nuisance models see these, and by.
     categorical : Iterable[str]

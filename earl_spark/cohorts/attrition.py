@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from earl_spark.cohorts.candidates import find_candidates, finding
-from earl_spark.cohorts.follow_up import days_followed
+from earl_spark.cohorts.follow_up import days_followed, window_end
 from earl_spark.cohorts.lists import Listed
 from earl_spark.cohorts.study import Study
 from earl_spark.config.code_lists import Criterion
@@ -85,6 +85,10 @@ def _steps(study: Study) -> list[Step]:
     steps += _enrollment_steps(study)
     if settings.common_period:
         steps.append(Step(f"started when {every} arms were in use", _in_common_period(study)))
+    if settings.total is not None:
+        # Of later starters only those who die would have a whole total.
+        words = f"started {settings.total.days:,} days before the claims end"
+        steps.append(Step(words, f"{window_end(settings)} <= {study.span.last_day}"))
     steps += _eligibility_steps(study)
     if settings.min_follow_up_days:
         days = settings.min_follow_up_days

@@ -62,8 +62,8 @@ class Built:
 
     @property
     def found_settings(self) -> dict[str, object]:
-        """Those that hold for any outcome. A rule that used calendar time would carry a trend into unseen years."""
-        settings = {"adjust_only": [CALENDAR_TIME], "code_names": self.code_names, "biased_design": self.biased}
+        """Those that hold for any outcome."""
+        settings = {"calendar_time": CALENDAR_TIME, "code_names": self.code_names, "biased_design": self.biased}
         return {name: value for name, value in settings.items() if value}
 
 

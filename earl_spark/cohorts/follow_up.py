@@ -16,7 +16,7 @@ def observation_end(settings: CohortSettings) -> str:
     """The last day of follow-up by intention to treat, from a candidate's columns. `least` skips nulls."""
     ends = ["enrolled_to", "death_day"]
     if settings.follow_up_days is not None:
-        ends.append(_window_end(settings))
+        ends.append(window_end(settings))
     return f"least({', '.join(ends)})"
 
 
@@ -29,10 +29,10 @@ def follow_up_end(settings: CohortSettings) -> str:
 
 def is_whole(settings: CohortSettings) -> str:
     """A test of a summed outcome. After death nothing more is spent."""
-    return f"(end_day = {_window_end(settings)} OR end_day = death_day)"
+    return f"(end_day = {window_end(settings)} OR end_day = death_day)"
 
 
-def _window_end(settings: CohortSettings) -> str:
+def window_end(settings: CohortSettings) -> str:
     return f"index_day + {settings.follow_up.start_day} + {settings.follow_up_days} - 1"
 
 

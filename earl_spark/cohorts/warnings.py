@@ -31,9 +31,9 @@ def _of_emptiness(study: Study, selection: Selection) -> Findings:
         for arm, people in step.counts.items():
             if not people:
                 message = f"Nobody of {arm!r} is left after the step {step.step!r}. Check that setting, and the tables."
-                if step.step.startswith("enrolled"):
+                if step.step.startswith("enrolled") or step.step.endswith("claims end"):
                     message += (
-                        f" Enrollment counts only while the claims are complete, from {date_of(study.span.first_day)} "
+                        f" The claims are taken to be complete from {date_of(study.span.first_day)} "
                         f"to {date_of(study.span.last_day)}. If they cover more, set data_start and data_end."
                     )
                 yield EMPTY_ARM_CODE, message

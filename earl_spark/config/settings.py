@@ -39,7 +39,7 @@ CHECK_CODES = (
 )
 _DESCRIBED_IF_SET = """
     cluster followed negative_controls waive resume missing_values arms stages report_by outcome_unit outcome_name death
-    death_time adjust_only biased_design
+    death_time calendar_time biased_design
 """
 
 
@@ -120,8 +120,8 @@ class Settings(Section):
         default="restricted_mean", description="With time: event-free time up to the horizon, or no event by then."
     )
     better: Literal["higher", "lower"] = Field(description="Whether a higher or a lower outcome is good.")
-    adjust_only: Names = Field(
-        default=(), description="Covariates, such as calendar time, that the rule uses only if rule_covariates says so."
+    calendar_time: Text | None = Field(
+        default=None, description="A column of when each patient started. It is adjusted for, and kept out of the rule."
     )
     covariates: Names = Field(min_length=1, description="The confounders. The nuisance models see these, and by.")
     categorical: Names = Field(default=(), description="Numeric or date columns to read as labels.")
@@ -230,8 +230,9 @@ class Settings(Section):
 
     @field_validator("covariates")
     @classmethod
-    def _with_adjust_only(cls, names: tuple[str, ...], validated_so_far: ValidationInfo) -> tuple[str, ...]:
-        return (*names, *(name for name in validated_so_far.data.get("adjust_only", ()) if name not in names))
+    def _with_calendar_time(cls, names: tuple[str, ...], validated_so_far: ValidationInfo) -> tuple[str, ...]:
+        calendar_time = validated_so_far.data.get("calendar_time")
+        return names if calendar_time is None or calendar_time in names else (*names, calendar_time)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -302,7 +303,7 @@ class Settings(Section):
             "missing: drop": self.missing == "drop",
             "keep_usual_below": self.keep_usual_below,
             "resume": self.resume,
-            "adjust_only": self.adjust_only,
+            "calendar_time": self.calendar_time,
         }
         for setting, is_set in unfit.items():
             if is_set:
@@ -377,9 +378,10 @@ class Settings(Section):
 
     @property
     def rule_columns(self) -> tuple[str, ...]:
+        """A rule that used calendar time would carry a past trend into years that it has not seen."""
         if self.rule_covariates is not None:
             return self.rule_covariates
-        return tuple(name for name in self.covariates if name not in self.adjust_only)
+        return tuple(name for name in self.covariates if name != self.calendar_time)
 
     @property
     def has_chosen_learner(self) -> bool:

@@ -18,16 +18,7 @@ from earl_spark.data.names import name_key, respelled
 from earl_spark.data.roles import columns_in
 from earl_spark.errors import InputError, Problem, listing, refuse, suggest
 
-_COLUMN_LISTS = (
-    "negative_controls",
-    "covariates",
-    "rule_covariates",
-    "by",
-    "report_by",
-    "categorical",
-    "trusted",
-    "adjust_only",
-)
+_COLUMN_LISTS = ("negative_controls", "covariates", "rule_covariates", "by", "report_by", "categorical", "trusted")
 _TERM_LISTS = ("terms", "treatment_terms")
 _FACTOR = re.compile(r"(?P<name>.+?)(?P<power>\s*\^\s*[1-9])?")
 
@@ -76,7 +67,7 @@ def expand_patterns(settings: Settings, present: Sequence[str]) -> Settings:
         used += for_rule
     changes["report_by"] = reported = expander.expand("report_by", settings.report_by, among=baseline)
     used += reported
-    for setting in ("categorical", "trusted", "adjust_only"):
+    for setting in ("categorical", "trusted"):
         changes[setting] = expander.expand(setting, getattr(settings, setting), among=used)
     for setting in ("propensity", "outcome_model"):
         changes[setting] = expander.expand_terms(setting, getattr(settings, setting), among=[*covariates, *by])

@@ -74,6 +74,7 @@ class Roles:
     is_later_stage: bool = False
     death: str | None = None
     death_time: str | None = None
+    calendar_time: str | None = None
 
     @property
     def flags(self) -> list[str]:
@@ -213,6 +214,7 @@ def assign_roles(settings: Settings, kinds: dict[str, Kind], declared: Collectio
         only_reported=frozenset(only_reported),
         death=settings.death,
         death_time=settings.death_time,
+        calendar_time=settings.calendar_time,
     )
 
 

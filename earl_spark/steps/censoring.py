@@ -82,6 +82,11 @@ def hazard_inputs(cohort: Cohort, settings: Settings) -> Inputs:
     return flexible_inputs(cohort, settings, most_labels=_MOST_LABELS, most_codes=_MOST_LABELS)
 
 
+def calendar_columns(inputs: Inputs, encoding: Encoding) -> tuple[int, ...]:
+    name = encoding.roles.calendar_time
+    return () if name is None else tuple(inputs.positions(name, encoding).tolist())
+
+
 def completion_regression(cohort: Cohort, settings: Settings) -> Regression[Completer]:
     encoding = cohort.encoding
     inputs = hazard_inputs(cohort, settings)
@@ -94,7 +99,7 @@ def completion_regression(cohort: Cohort, settings: Settings) -> Regression[Comp
         learner = MissingOutcomes(encoding.arm_count, settings.sign, settings.seed)
         return Regression("The model of missing outcomes", learner, outcome_response, inputs)
     response = partial(_time_and_event, time=settings.outcome, event=follow_up.event.name)
-    survival = Survival(encoding.arm_count, follow_up.horizon, follow_up.event_free)
+    survival = Survival(encoding.arm_count, follow_up.horizon, follow_up.event_free, calendar_columns(inputs, encoding))
     return Regression("The censoring model", survival, response, inputs)
 
 

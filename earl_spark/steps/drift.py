@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from earl_spark.config.cohort import CALENDAR_TIME
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, is_small
 from earl_spark.data.labels import caseless
 from earl_spark.steps.cohort import Cohort
@@ -15,10 +14,11 @@ MeanAndVariance = tuple[float, float]
 def covariate_moments(stages: Sequence[Cohort]) -> dict[str, MeanAndVariance]:
     """Of each covariate, among those who face the first stage that has it."""
     moments: dict[str, MeanAndVariance] = {}
-    # Calendar time always moves on.
-    seen = {CALENDAR_TIME}
+    seen: set[str] = set()
     for cohort in stages:
-        names = [name for name in cohort.encoding.roles.covariates if name not in seen]
+        roles = cohort.encoding.roles
+        # Calendar time always moves on.
+        names = [name for name in roles.covariates if name not in seen and name != roles.calendar_time]
         moments |= _moments(cohort, names)
         seen.update(names)
     return moments

@@ -15,13 +15,10 @@ from earl_spark.core.inference.intervals import DeathRows
 from earl_spark.core.nuisance.censoring import LEAST_CHANCE_FOLLOWED, Status, Survival, SurvivalModel
 from earl_spark.data.deaths import Deaths
 from earl_spark.data.encoding import Patients
-from earl_spark.steps.censoring import hazard_inputs
+from earl_spark.steps.censoring import calendar_columns, hazard_inputs
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.crossfit import cross_fit
 from earl_spark.steps.regressions import Regression, Splitting
-
-# Only the risk at the horizon is wanted, and that needs no fine grid of times.
-_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -57,8 +54,15 @@ class _TimeAndDeath:
 def fit_mortality(cohort: Cohort, deaths: Deaths | None, settings: Settings) -> MortalityModels | None:
     if deaths is None:
         return None
-    learner = Survival(cohort.encoding.arm_count, deaths.horizon, event_free=True, most_steps=_STEPS)
-    regression = Regression("The model of deaths", learner, _TimeAndDeath(deaths), hazard_inputs(cohort, settings))
+    encoding, inputs = cohort.encoding, hazard_inputs(cohort, settings)
+    learner = Survival(
+        encoding.arm_count,
+        deaths.horizon,
+        event_free=True,
+        calendar_columns=calendar_columns(inputs, encoding),
+        is_rough=True,
+    )
+    regression = Regression("The model of deaths", learner, _TimeAndDeath(deaths), inputs)
     splitting = Splitting.held_out(settings)
     return MortalityModels(
         splitting, regression, cross_fit(cohort, splitting, [regression], settings)[regression.name].models

@@ -114,8 +114,8 @@ def test_what_nobody_can_act_on_is_a_note_in_the_methods():
     assert "Missing values" not in str(result)
 
 
-def test_the_rule_leaves_alone_what_is_only_adjusted_for():
-    settings = SETTINGS | {"covariates": ["x"], "adjust_only": ["z"]}
+def test_calendar_time_is_adjusted_for_and_kept_out_of_the_rule():
+    settings = SETTINGS | {"covariates": ["x"], "calendar_time": "z"}
     result = earl_spark.fit(trial(lambda table: table["z"]), **settings)
     assert (result.summary["settings"]["covariates"], list(result.rule.columns)) == (["x", "z"], ["x"])
     alone = earl_spark.fit(trial(lambda table: 1), **settings | {"covariates": ["z"]})

@@ -165,6 +165,8 @@ class Reference:
             end = self.end_of_follow_up(index, exposures[arm], switch, enrolled_to, death)
             tests = [True, switch != index, *([switch is None] if definition["both_arms"] == "exclude" else [])]
             tests += [bool(member), *enrollment, *([index in self.common] if definition["common_period"] else [])]
+            if days := definition["outcome"].get("days"):
+                tests.append(index + (self.start_day + days - 1) * DAY <= definition["data_end"])
             tests += eligibility
             if definition["min_follow_up_days"]:
                 tests.append(len(self.followed(index, end)) >= definition["min_follow_up_days"])

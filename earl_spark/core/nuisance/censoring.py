@@ -28,7 +28,7 @@ from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 
 LEAST_CHANCE_FOLLOWED = 0.02
 """The floor that a run uses: no row stands for more than 50 like it that were lost."""
-_MAX_STEPS = 100
+_MAX_STEPS, _ROUGH_STEPS = 100, 20
 STRIDE = 4096
 
 
@@ -86,16 +86,23 @@ def outcome_at(time: Array, status: Array, horizon: float, event_free: bool) -> 
 
 @dataclass(frozen=True)
 class Survival:
-    """Learns the hazards of the event, competing events and censoring. The response is (n, 2): time and Status."""
+    """Learns the hazards of the event, competing events and censoring. The response is (n, 2): time and Status.
+
+    The hazard of censoring does not see the `calendar_columns`. Given the day of their start, the last patients had no
+    chance of being followed to the horizon, so nobody could be weighted to stand for them.
+
+    A model that `is_rough` has few steps and proportional hazards, and takes a fifth of the time.
+    """
 
     arms: int
     horizon: float
     event_free: bool
-    most_steps: int = _MAX_STEPS
+    calendar_columns: tuple[int, ...] = ()
+    is_rough: bool = False
 
     def fit(self, rows: NuisanceRows) -> SurvivalModel:
         time, status = rows.response.T
-        grid = time_grid(time, self.horizon, self.most_steps)
+        grid = time_grid(time, self.horizon, _ROUGH_STEPS if self.is_rough else _MAX_STEPS)
         failed = (status == Status.EVENT) & (time <= self.horizon)
         competed = (status == Status.COMPETING) & (time <= self.horizon)
         censored = (status == Status.CENSORED) & (time < self.horizon)
@@ -103,15 +110,14 @@ class Survival:
         ranks = choose_ranks(rows.x)
         rows = replace(rows, x=ranks.apply(rows.x), sample_weight=rows.sample_weight / rows.sample_weight.mean())
 
-        def hazard_of(ends: Array, ended_before: Array | int) -> Hazard:
-            return fit_hazard(
-                replace(rows, response=ends.astype(float)), last_step - ended_before, self.arms, len(grid)
-            )
+        def hazard_of(ends: Array, ended_before: Array | int, x: Design = rows.x) -> Hazard:
+            ending = replace(rows, x=x, response=ends.astype(float))
+            return fit_hazard(ending, last_step - ended_before, self.arms, len(grid), is_proportional=self.is_rough)
 
         # Within a step events come first, then competing events, and censoring last.
         events = hazard_of(failed, 0)
         competing = hazard_of(competed, failed) if competed.any() else None
-        censoring = hazard_of(censored, failed | competed)
+        censoring = hazard_of(censored, failed | competed, rows.x.zeroed(self.calendar_columns))
         if self.event_free:
             outcome_of_event = np.zeros(len(grid))
         else:
@@ -178,7 +184,7 @@ class SurvivalModel:
         last_step = step_of(self.grid, time, censored=~seen)
         each_row = np.arange(len(rows))
         expected, stays_open = self._expected_outcomes(rows.x, rows.arm)
-        followed = chances_followed(self.censoring, rows)
+        followed = chances_followed(self.censoring, replace(rows, x=rows.x.zeroed(self.learner.calendar_columns)))
         # What each step adds to what is known. In the last step of a row that is seen, that is the outcome itself.
         news = np.diff(expected, axis=0)
         news[last_step[seen], each_row[seen]] = (outcome - expected[last_step, each_row])[seen]

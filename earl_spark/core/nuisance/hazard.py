@@ -69,7 +69,7 @@ class _RiskSets:
         return np.cumsum(failures / self.at_risk(weighted_risks), axis=1)[self.arm, self.last_step] + 1e-12
 
 
-def fit_hazard(rows: NuisanceRows, last_step: Array, arms: int, steps: int) -> Hazard:
+def fit_hazard(rows: NuisanceRows, last_step: Array, arms: int, steps: int, is_proportional: bool = False) -> Hazard:
     """A row is at risk in steps 0 to `last_step`, or never if that is −1. It fails in the last if its response is 1."""
     ever_at_risk = last_step >= 0
     rows = rows[ever_at_risk]
@@ -90,7 +90,8 @@ def fit_hazard(rows: NuisanceRows, last_step: Array, arms: int, steps: int) -> H
     period_basis = choose_basis(rows.x, martingale_residuals, arms, _PERIOD_SIZE)
     periods = [_Period(slice(steps), throughout)]
     risk_at_stake = risk_sets.at_risk(weights * risks)
-    for start, stop in _period_bounds(risk_sets.last_step[rows.response > 0], steps):
+    bounds = [] if is_proportional else _period_bounds(risk_sets.last_step[rows.response > 0], steps)
+    for start, stop in bounds:
         enters = risk_sets.last_step >= start
         ends = risk_sets.last_step[enters]
         entering = replace(rows[enters], response=rows.response[enters] * (ends < stop))
