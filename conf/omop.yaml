@@ -9,14 +9,12 @@ cohort:
     celecoxib: {drug: [1118084]}
     diclofenac: {drug: [1124300]}
   washout_days: 183
-  both_arms: exclude                 # or first, which keeps those who later switch
   common_period: true
-  outcome: {condition: [192671]}
-  follow_up: {kind: on_treatment, gap_days: 30, grace_days: 30}
+  outcome: {condition: [192671], name: gastrointestinal bleeding}
   features: {lookback_days: 365, domains: [condition, drug, procedure]}
 
 output: earl-runs
-horizon: 30                          # the outcome is the days without a bleed, of the first 30
+horizon: 90                          # the outcome is the days without a bleed, of the first 90
 better: higher
 rule_covariates: [age, sex, codes]   # every feature is adjusted for, and these may decide
 mlflow: false

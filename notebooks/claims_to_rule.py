@@ -21,7 +21,8 @@ spark.table("claims").show(5)
 
 # MAGIC %md
 # MAGIC Time starts at a member's first statin fill. Covariates come from the year before, and the outcome from the
-# MAGIC year after. A member who leaves the plan early has no outcome, but stays in the cohort.
+# MAGIC year after. The span of the claims is found from the tables. A member who leaves the plan early has no
+# MAGIC outcome, but stays in the cohort.
 
 # COMMAND ----------
 

@@ -26,7 +26,7 @@ from earl_spark.data.outcome_checks import outcome_warnings
 from earl_spark.data.profile import Profile, fingerprint_of, merge_spellings, profile_block
 from earl_spark.data.records import allowed_in, block_rows, complete_rows, to_records, units
 from earl_spark.data.roles import Roles, assign_roles, request_for
-from earl_spark.engines.base import SOURCE_CHANGED, Blocks, Engine, Fingerprint, Frame, itself
+from earl_spark.engines.base import SOURCE_CHANGED, Blocks, Engine, Fingerprint, Frame, Opened, itself
 from earl_spark.errors import InputError, Problem, listing, refuse, sole
 from earl_spark.results.diagnostics import Data, Events
 from earl_spark.rules.columns import Surprises
@@ -136,6 +136,7 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     """Refuses a cohort that fails a check. With an `incumbent`, the records also hold what it recommends."""
     request = request_for(settings)
     opened = engine.open(data, request if incumbent is None else request.joined(incumbent.request))
+    refuse_totals_row(opened)
     roles = assign_roles(settings, {name: opened.kinds[name] for name in request.names}, opened.categories)
     # The census reads only a few columns, so they are stored apart.
     for_census = census_columns(settings)
@@ -157,6 +158,11 @@ def read_cohort(engine: Engine, data: Source | Frame, settings: Settings, incumb
     unit_count = count_units(census_records, census, encoding, profile.rows, settings)
     missing = opened.missing or request.missing
     return Cohort(records, profile, encoding, census, unit_count, warnings, opened.version, fingerprint, missing)
+
+
+def refuse_totals_row(opened: Opened) -> None:
+    """Taken for a patient, it would outweigh all the others."""
+    refuse([warning for warning in opened.warnings if warning.code == "totals_row"])
 
 
 def examine(as_read: Profile | None, roles: Roles, settings: Settings) -> tuple[Profile, Encoding, list[Problem]]:

@@ -1,14 +1,15 @@
-"""Table 1 against the tableone package, and the survival curves against lifelines."""
+"""Table 1 against the tableone package, and the curves of incidence against lifelines."""
 
 import numpy as np
 import pytest
 from causaldata import nhefs_complete
-from lifelines import KaplanMeierFitter
+from lifelines import AalenJohansenFitter, KaplanMeierFitter
 from tableone import TableOne
 
 import earl_spark
 from earl_spark.study.survival import survival_cohort
 from tests.report.runs import SURVIVAL
+from tests.steps.test_competing import TIMED, trial
 
 NUMBERS, LABELS = ["age", "smokeintensity", "wt71", "cholesterol"], ["sex", "race", "education", "exercise"]
 DECIMALS = 6
@@ -52,3 +53,23 @@ def test_the_curves_are_those_of_lifelines_with_the_same_weights(in_whole_days, 
         theirs = KaplanMeierFitter().fit(rows["days"], rows["event"], weights=rows["weight"])
         assert len(curve) > 25
         assert curve["event_free"].to_numpy() == pytest.approx(theirs.predict(curve["time"]).to_numpy(), abs=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:It looks like your weights")
+def test_cumulative_incidence_is_that_of_lifelines_with_the_same_weights():
+    frame = trial([0.6, 0.3], [0.7, 0.5])
+    # lifelines moves tied times at random, so each row gets a point of the grid for itself.
+    frame["days"] = frame["days"].rank() / 8
+    result = earl_spark.fit(frame, **TIMED)
+    chance = result.weights["propensity"]
+    frame["weight"] = 1 / chance.where(frame["drug"] == 1, 1 - chance)
+    for arm, curve in result.tables["survival"].groupby("arm"):
+        rows = frame[frame["drug"] == arm]
+        status = rows["status"].map({"left": 0, "stroke": 1, "died": 2})
+        assert len(curve) > 10
+        for kind, ours in ((1, 1 - curve["event_free"]), (2, curve["competing"])):
+            theirs = AalenJohansenFitter(calculate_variance=False).fit(
+                rows["days"], status, kind, weights=rows["weight"]
+            )
+            expected = theirs.cumulative_density_.iloc[:, 0].asof(curve["time"].to_numpy())
+            assert ours.to_numpy() == pytest.approx(expected.to_numpy(), abs=1e-10)

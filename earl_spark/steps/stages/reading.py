@@ -27,7 +27,7 @@ from earl_spark.engines.base import Blocks, Engine, Fingerprint, Frame, Opened, 
 from earl_spark.errors import InputError, Problem, refuse
 from earl_spark.rules.columns import Surprises
 from earl_spark.steps.census import census_columns, spread_copies, take_census
-from earl_spark.steps.cohort import Cohort, block_count, count_units, examine
+from earl_spark.steps.cohort import Cohort, block_count, count_units, examine, refuse_totals_row
 from earl_spark.steps.incumbent import Incumbent, incumbent_warnings
 from earl_spark.steps.stages.records import (
     StageReading,
@@ -92,6 +92,7 @@ def read_stages(engine: Engine, data: Frame, settings: Settings, incumbent: Incu
             asked = of_incumbent.request
             request = request.joined(replace(asked, columns={f"stage {index + 1} of the rule": asked.names}))
     opened = engine.open(data, request)
+    refuse_totals_row(opened)
     by_stage = [settings.of_stage(index) for index in range(len(settings.stages))]
     readings = [_reading(opened, settings, index, by_stage[index], each) for index, each in enumerate(incumbents)]
     names = [name for index, each in enumerate(by_stage) for name in _census_columns(each, index)]
