@@ -10,10 +10,14 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from earl_spark.cohorts.calendar import ENOUGH_LINES, Calendar, Covered
+from earl_spark.cohorts.calendar import ENOUGH_LINES, Calendar
 from earl_spark.cohorts.census import Entry
+from earl_spark.cohorts.lists import Lists
+from earl_spark.cohorts.matching import Matches
 from earl_spark.cohorts.tables.claims import Slot
+from earl_spark.cohorts.tables.dates import day_number
 from earl_spark.config.code_lists import plain_domain
+from earl_spark.config.cohort import CohortSettings
 
 LONGEST_SILENCE = 90
 """A table can go so many days without a line by chance."""
@@ -46,15 +50,47 @@ class Feed:
 
 @dataclass(frozen=True)
 class Span:
-    """The first and last days of the study, and the feeds that would set them if the settings did not."""
+    """The first and last days of the study, and which of the `feeds` set them, unless the settings do."""
 
     first_day: int
     last_day: int
     latest_to_start: Feed | None
     first_to_end: Feed | None
+    feeds: list[Feed]
 
 
-def find_feeds(
+def find_span(
+    settings: CohortSettings,
+    lists: Lists,
+    slots: Sequence[Slot],
+    entries: Sequence[Entry],
+    matches: Matches,
+    calendar: Calendar,
+) -> Span:
+    """The days that the feeds of the arms and the outcome have in common, unless the settings state others."""
+    by_arm = [[entries[at] for at in matches.by_list[arm.number]] for arm in lists.arms]
+    of_outcome = [] if lists.outcome is None else [entries[at] for at in matches.by_list[lists.outcome.number]]
+    feeds = _find_feeds(entries, set(of_outcome).union(*by_arm), slots, calendar)
+    if lists.outcome is None and settings.total is not None:
+        is_summed = [slot.is_first and (slot.has_amounts or settings.total.sum == "count") for slot in slots]
+        of_outcome = [entry for entry in entries if is_summed[entry.slot]]
+    with_arms = [feed for of_arm in by_arm for feed in _feeds_holding(of_arm, feeds, slots)]
+    with_outcome = _feeds_holding(of_outcome, feeds, slots)
+    # By intention to treat no refill is looked for, so follow-up can outlast the arms' tables.
+    for_end = with_outcome + with_arms if settings.is_on_treatment else with_outcome
+    latest_to_start = max(with_arms + with_outcome, key=lambda feed: feed.first_day, default=None)
+    first_to_end = min(for_end, key=lambda feed: feed.last_day, default=None)
+    first_day, last_day = (latest_to_start or calendar.overall).first_day, (first_to_end or calendar.overall).last_day
+    return Span(
+        first_day=first_day if settings.data_start is None else day_number(settings.data_start),
+        last_day=last_day if settings.data_end is None else day_number(settings.data_end),
+        latest_to_start=latest_to_start,
+        first_to_end=first_to_end,
+        feeds=feeds,
+    )
+
+
+def _find_feeds(
     entries: Sequence[Entry], studied: Collection[Entry], slots: Sequence[Slot], days: Calendar
 ) -> list[Feed]:
     """`studied` are the entries of the arms and the outcome.
@@ -88,7 +124,7 @@ def _chained(parts: Iterable[Feed]) -> list[Feed]:
     return feeds
 
 
-def feeds_holding(entries: Iterable[Entry], feeds: Sequence[Feed], slots: Sequence[Slot]) -> list[Feed]:
+def _feeds_holding(entries: Iterable[Entry], feeds: Sequence[Feed], slots: Sequence[Slot]) -> list[Feed]:
     """Those that have a fair share of these entries' lines."""
     feed_of = {(table, feed.domain): feed for feed in feeds for table in feed.tables}
     lines: dict[Feed, int] = defaultdict(int)
@@ -97,18 +133,3 @@ def feeds_holding(entries: Iterable[Entry], feeds: Sequence[Feed], slots: Sequen
             lines[feed_of[slots[entry.slot].column.table, entry.domain]] += entry.lines
     total = sum(lines.values())
     return [feed for feed in feeds if feed in lines and lines[feed] >= _LEAST_SHARE * total]
-
-
-def find_span(
-    for_start: Sequence[Feed], for_end: Sequence[Feed], overall: Covered, stated: tuple[int | None, int | None]
-) -> Span:
-    """The days that the feeds have in common, where the settings have not `stated` the first or the last."""
-    latest_to_start = max(for_start, key=lambda feed: feed.first_day, default=None)
-    first_to_end = min(for_end, key=lambda feed: feed.last_day, default=None)
-    first_day, last_day = stated
-    return Span(
-        first_day=(latest_to_start or overall).first_day if first_day is None else first_day,
-        last_day=(first_to_end or overall).last_day if last_day is None else last_day,
-        latest_to_start=latest_to_start,
-        first_to_end=first_to_end,
-    )

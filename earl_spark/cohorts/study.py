@@ -17,7 +17,7 @@ from earl_spark.cohorts.matching import Matches, match_lists
 from earl_spark.cohorts.members import Members, read_members
 from earl_spark.cohorts.periods import Enrollment, read_enrollment
 from earl_spark.cohorts.reversals import without_reversed
-from earl_spark.cohorts.span import Feed, Span, feeds_holding, find_feeds, find_span
+from earl_spark.cohorts.span import Span, find_span
 from earl_spark.cohorts.tables.claims import Claims, open_claims
 from earl_spark.cohorts.tables.dates import day_number
 from earl_spark.cohorts.tables.layout import Layout, carried
@@ -52,7 +52,6 @@ class Study:
     diagnosis_domains: set[str]
     members: Members
     calendar: Calendar
-    feeds: list[Feed]
     span: Span
     reversed_pairs: int
     enrollment: Enrollment
@@ -78,7 +77,7 @@ def open_study(database: Database, settings: CohortSettings, layout: Layout, lis
     matches = match_lists(lists, index, find_descendants(database, layout, lists), layout, as_of is not None)
     members = read_members(database, claims, settings)
     calendar = read_calendar(database, claims, members)
-    feeds, span = _feeds_and_span(settings, lists, claims, entries, matches, calendar)
+    span = find_span(settings, lists, claims.slots, entries, matches, calendar)
     as_of_day = None if as_of is None else day_number(as_of)
     reversals = sum(entry.reversals for entry in entries)
     claims, reversed_pairs = without_reversed(database, claims, settings, reversals, as_of_day)
@@ -96,7 +95,6 @@ def open_study(database: Database, settings: CohortSettings, layout: Layout, lis
         diagnosis_domains=diagnosis_domains,
         members=members,
         calendar=calendar,
-        feeds=feeds,
         span=span,
         reversed_pairs=reversed_pairs,
         enrollment=read_enrollment(database, claims, members, settings, span, looks_ahead=as_of is None),
@@ -148,24 +146,6 @@ def _diagnosis_domains(settings: CohortSettings, lists: Lists, index: CodeIndex)
     by_name = {domain for domain in domains if _NAME_OF_DIAGNOSES.search(domain)}
     # Where all codes share one domain, the diagnoses are among them.
     return by_name or domains - of_treatment or domains - {"drug", "procedure"}
-
-
-def _feeds_and_span(
-    settings: CohortSettings, lists: Lists, claims: Claims, entries: list[Entry], matches: Matches, calendar: Calendar
-) -> tuple[list[Feed], Span]:
-    slots = claims.slots
-    by_arm = [[entries[at] for at in matches.by_list[arm.number]] for arm in lists.arms]
-    of_outcome = [] if lists.outcome is None else [entries[at] for at in matches.by_list[lists.outcome.number]]
-    feeds = find_feeds(entries, set(of_outcome).union(*by_arm), slots, calendar)
-    if lists.outcome is None and settings.total is not None:
-        is_summed = [slot.is_first and (slot.has_amounts or settings.total.sum == "count") for slot in slots]
-        of_outcome = [entry for entry in entries if is_summed[entry.slot]]
-    with_arms = [feed for of_arm in by_arm for feed in feeds_holding(of_arm, feeds, slots)]
-    with_outcome = feeds_holding(of_outcome, feeds, slots)
-    # By intention to treat no refill is looked for, so follow-up can outlast the arms' tables.
-    for_end = with_outcome + with_arms if settings.is_on_treatment else with_outcome
-    start, end = (None if day is None else day_number(day) for day in (settings.data_start, settings.data_end))
-    return feeds, find_span(with_arms + with_outcome, for_end, calendar.overall, (start, end))
 
 
 def _marked_lines(

@@ -56,7 +56,7 @@ def _of_look_back(study: Study, selection: Selection) -> Findings:
     if selection.extent is None:
         return
     washout_start = max(selection.extent.first_index_day - study.settings.washout_days, study.span.first_day)
-    of_features = [feed for feed in study.feeds if feed.is_broad and feed.domain in study.feature_domains]
+    of_features = [feed for feed in study.span.feeds if feed.is_broad and feed.domain in study.feature_domains]
     late = [feed for feed in of_features if feed.first_day > washout_start + LONGEST_SILENCE]
     if late and study.span.latest_to_start not in late:
         yield (
@@ -72,7 +72,7 @@ def _of_date(study: Study, as_of: int) -> Findings:
     last_day = study.calendar.overall.last_day if data_end is None else day_number(data_end)
     harm = "so the members look healthier than they are. Use newer tables, or an earlier date."
     longest = max(study.settings.features.lookback_days / 2, LONGEST_SILENCE)
-    if as_of - last_day > longest and any(feed.is_broad for feed in study.feeds):
+    if as_of - last_day > longest and any(feed.is_broad for feed in study.span.feeds):
         message = f"The claims end on {date_of(last_day)}, {as_of - last_day:,} days before as_of, {harm}"
         raise InputError(message, code="stale_claims")
     if stale := [name for name, days in study.calendar.by_table.items() if as_of - days.last_day > LONGEST_SILENCE]:

@@ -19,19 +19,24 @@ def survival(axes: Axes, summary: Summary) -> float:
     assert summary.review is not None
     arms = summary.review.outcomes
     colors = [ORANGE, BLUE] if len(arms) == 2 else [f"C{index}" for index in range(len(arms))]
+    has_competing = any(point.competing is not None for arm in arms for point in arm.survival or [])
+    competing = "died first" if "death" in summary.settings else "competing"
     for name, arm, color in zip(arm_words(summary).values(), arms, colors, strict=True):
         if points := arm.survival:
             times = [point.time for point in points]
             risks = [1 - point.event_free for point in points]
-            axes.plot(times, risks, ".-", markersize=4, color=color, label=shortened(name, 24))
+            label = (
+                f"{shortened(name, 14)}: {shortened(event_name(summary), 16)}" if has_competing else shortened(name, 24)
+            )
+            axes.plot(times, risks, ".-", markersize=4, color=color, label=label)
             if points[0].competing is not None:
                 risks = [point.competing or 0 for point in points]
-                what = "died first" if "death" in summary.settings else "competing"
-                axes.plot(times, risks, "--", color=color, label=f"{shortened(name, 16)}: {what}")
+                axes.plot(times, risks, "--", color=color, label=f"{shortened(name, 14)}: {competing}")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     question = summary.question
     label = (question.unit or question.outcome).capitalize() if question.unit else question.outcome
-    incidence = wrapped(f"Cumulative incidence of {shortened(event_name(summary), 40)}", 30)
+    of_what = "" if has_competing else f" of {shortened(event_name(summary), 40)}"
+    incidence = wrapped(f"Cumulative incidence{of_what}", 30)
     axes.set(xlabel=wrapped(label), ylabel=incidence, xlim=(0, question.horizon), ylim=(0, None))
     legend(axes, columns=2)
     return 3.0 + 0.1 * len(arms)

@@ -158,6 +158,8 @@ def _outcomes(arms: list[ArmOutcome], margins: Margins) -> list[ArmOutcome]:
         hidden = set(range(len(arms)))
     hides_seen = any(arm.n_seen is not None and any_small(_seen_and_not(arm)) for arm in arms)
     without_deaths = hidden_rows([_beside_deaths(arm) for arm in arms], by_size)
+    if is_small(seen_without_event - sum(known(arm.deaths.n for arm in arms if arm.deaths))):
+        without_deaths = set(range(len(arms)))
     shown = []
     for index, arm in enumerate(arms):
         if arm.deaths is not None and index in without_deaths:

@@ -263,11 +263,11 @@ def test_a_row_that_is_no_patient_is_named(content, code, capsys):
     assert (status, code.replace("_", " ") in err) == (2, True)
 
 
-def test_a_totals_row_that_passes_for_a_patient_is_pointed_out(capsys):
+def test_a_totals_row_that_passes_for_a_patient_is_refused_and_in_scoring_pointed_out(capsys):
     Path("c.csv").write_text(f"{CSV}Median,1,85,1,200,1\n")
-    result = earl_spark.fit("c.csv", **CENSORED)
-    assert "totals_row" in [warning.code for warning in result.warnings]
-    result.rule.save("rule.json")
+    with pytest.raises(earl_spark.InputError, match="totals row"):
+        earl_spark.fit("c.csv", **CENSORED)
+    earl_spark.fit(TRIAL, **CENSORED).rule.save("rule.json")
     assert "totals row" in run_command(capsys, "score", "rule.json", "c.csv", "out", "--set", "engine=local")[1]
 
 
