@@ -123,8 +123,8 @@ def build_cohort(
             On treatment: the most days without supply between refills.
         grace_days : int, default 30
             On treatment: how long it goes on after the last supply.
-        death_grace_days : int, default 60
-            A death so soon after enrollment ends still counts.
+        death_grace_days : int | None
+            A death so soon after enrollment ends still counts. By default, up to 62 days.
         days : int | None
             The longest follow-up. By default there is no limit.
     min_follow_up_days : int, default 0

@@ -39,12 +39,12 @@ def check_competing(excess_deaths: Iterable[Estimate], settings: Settings) -> Ch
     if (worst := max(excess_deaths, key=lambda rise: rise.estimate, default=None)) is None:
         return result(COMPETING_CODE, "pass", f"What the results favour is not shown to raise {what}.")
     rise = worst.times(1000)
-    remedy = "Count them as part of the event" if settings.time else "Study survival first"
-    if settings.time and settings.death is not None:
-        remedy = "Study death alone"
+    remedy = "That is no gain. Study survival first, or rule the treatment out where it harms."
+    if what != "deaths":
+        remedy = "If they are harms, count them as part of the event. If they are good, set waive: [competing]."
     message = (
         f"What the results favour would raise {what}, by {rise.estimate:,.0f} per 1,000 patients (95% interval: "
-        f"{rise.low:,.0f} to {rise.high:,.0f}), so it is no gain. {remedy}, or rule the treatment out where it harms."
+        f"{rise.low:,.0f} to {rise.high:,.0f}). {remedy}"
     )
     return result(
         COMPETING_CODE, "fail", message, filter(None, [settings.death or settings.event or settings.followed])

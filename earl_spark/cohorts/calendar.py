@@ -27,10 +27,11 @@ _COMPLETE_VOLUME = 0.5
 
 @dataclass(frozen=True)
 class Covered:
-    """The first and the last day for which some lines are complete."""
+    """The first and the last day for which some lines are complete, and those of any `hole` between them."""
 
     first_day: int
     last_day: int
+    hole: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,18 @@ def covered_days(lines_by_day: Mapping[int, int]) -> Covered:
         return Covered(first_day, last_day)
     strays_before, strays_after = _stray_days(daily[::-1]), _stray_days(daily)
     late = _incomplete_days(daily[strays_before : len(daily) - strays_after])
-    return Covered(first_day + strays_before, last_day - strays_after - late)
+    return Covered(first_day + strays_before, last_day - strays_after - late, _hole(daily, first_day))
+
+
+def _hole(daily: Array, first_day: int) -> tuple[int, int] | None:
+    """Over a quarter without a line, between quarters that have lines on most days."""
+    days = np.flatnonzero(daily)
+    for at in np.flatnonzero(np.diff(days) > _QUARTER):
+        start, stop = days[at] + 1, days[at + 1]
+        around = daily[max(start - _QUARTER, 0) : start], daily[stop : stop + _QUARTER]
+        if min(map(np.count_nonzero, around)) > _QUARTER / 2:
+            return first_day + int(start), first_day + int(stop) - 1
+    return None
 
 
 def _stray_days(daily: Array) -> int:

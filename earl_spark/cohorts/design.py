@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from earl_spark.cohorts.candidates import event_day
 from earl_spark.cohorts.follow_up import days_followed, is_whole, sum_outcome
 from earl_spark.cohorts.span import LONGEST_SILENCE
 from earl_spark.cohorts.study import Study
+from earl_spark.cohorts.tables.dates import date_of
 from earl_spark.config.code_lists import LONGEST_WINDOW
 from earl_spark.core.inference.selection_bias import SelectionBias, by_first_day, by_log_rank, by_means
 from earl_spark.errors import listing
@@ -26,7 +28,7 @@ def design_faults(study: Study, selection: Selection, horizon: float | None) -> 
     if study.as_of is not None or selection.extent is None:
         return []
     last_day = LONGEST_WINDOW if horizon is None else int(min(horizon, LONGEST_WINDOW))
-    faults = list(_of_stated_span(study, selection, last_day))
+    faults = list(_of_span(study, selection, last_day))
     if study.settings.outcome is None:
         return faults
     for setting, query in selection.with_dropped.items():
@@ -56,21 +58,31 @@ def _is_biased(by_arm: Iterable[SelectionBias]) -> bool:
     return any(abs(bias.z) > _CLEAR_Z and abs(bias.share) > _LEAST_BIAS for bias in by_arm)
 
 
-def _of_stated_span(study: Study, selection: Selection, last_day: int) -> Iterator[str]:
+def _of_span(study: Study, selection: Selection, last_day: int) -> Iterator[str]:
+    """Where several feeds hold a list's codes, each may be of other members, so one is enough for a stated span."""
     span, extent = study.span, selection.extent
     assert extent is not None
-    washout_start = extent.first_index_day - study.settings.washout_days
-    if (feed := span.latest_to_start) and feed.is_broad and feed.first_day > washout_start + LONGEST_SILENCE:
+    first_needed = extent.first_index_day - study.settings.washout_days
+    last_needed = min(extent.last_followed_day, extent.last_index_day + last_day)
+    earliest = [min(feeds, key=lambda feed: feed.first_day) for feeds in span.for_start]
+    if late := [feed for feed in earliest if feed.is_broad and feed.first_day > first_needed + LONGEST_SILENCE]:
         yield (
-            f"data_start is more than {LONGEST_SILENCE} days before the claims of {listing(feed.tables)} start, so "
+            f"data_start is more than {LONGEST_SILENCE} days before the claims of {listing(late[0].tables)} start, so "
             "long-time users pass for new ones. Remove data_start."
         )
-    last_followed = min(extent.last_followed_day, extent.last_index_day + last_day)
-    if (feed := span.first_to_end) and feed.is_broad and feed.last_day < last_followed - LONGEST_SILENCE:
+    latest = [max(feeds, key=lambda feed: feed.last_day) for feeds in span.for_end]
+    if early := [feed for feed in latest if feed.is_broad and feed.last_day < last_needed - LONGEST_SILENCE]:
         yield (
-            f"data_end is more than {LONGEST_SILENCE} days after the claims of {listing(feed.tables)} end, so people "
-            "are followed when no outcome could be seen. Remove data_end."
+            f"data_end is more than {LONGEST_SILENCE} days after the claims of {listing(early[0].tables)} end, so "
+            "people are followed when no outcome could be seen. Remove data_end."
         )
+    for feed in chain(*span.for_start):
+        if feed.hole is not None and feed.hole[0] < last_needed and feed.hole[1] > first_needed:
+            yield (
+                f"The claims of {listing(feed.tables)} have no line from {date_of(feed.hole[0])} to "
+                f"{date_of(feed.hole[1])}. Add them, or study one side with data_start or data_end."
+            )
+            return
 
 
 def _by_events(study: Study, people: str, dropped_from: str, last_day: int) -> Iterator[SelectionBias]:

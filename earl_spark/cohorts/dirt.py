@@ -39,8 +39,8 @@ _KINDS = {
     "duplicate_lines": _Kind("duplicate lines, in the look-back or a sum", "counted once", usual=True),
     "history_outside_enrollment": _Kind("lines of the look-back outside enrollment", "kept", usual=True),
     "history_past_index": _Kind(
-        "lines of the look-back, but for drugs, that last to the index date",
-        "their codes are kept, and their amounts left out",
+        "stays of the look-back that last to the index date",
+        "their amounts are no features",
         usual=True,
     ),
     "lines_after_enrollment": _Kind("listed lines after the index date, outside enrollment", "no event", usual=True),
@@ -52,6 +52,7 @@ _KINDS = {
     "members_without_id": _Kind("rows of members without an id", "left out"),
     "repeated_members": _Kind("members with several rows", "they are one person", usual=True),
     "conflicting_members": _Kind("members whose rows disagree", "that value is missing, and the first death holds"),
+    "deaths_by_month": _Kind("deaths dated to the first of a month, as nearly all are", "moved to its end", usual=True),
     "impossible_ages": _Kind(f"ages below 0 or above {OLDEST}", "taken for missing"),
 }
 
@@ -104,6 +105,7 @@ def _in_tables(study: Study) -> dict[str, int]:
         "members_without_id": members.without_id,
         "repeated_members": members.repeated,
         "conflicting_members": members.conflicting,
+        "deaths_by_month": members.dated_by_month,
     }
 
 

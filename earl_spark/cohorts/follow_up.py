@@ -72,12 +72,16 @@ def sum_outcome(study: Study, people: str, rows: int) -> str:
     if study.lists.outcome is not None:
         lines, is_summed = study.marked, f"list_number = {study.lists.outcome.number}"
     windows = database.for_lookup(database.view(f"SELECT id, index_day, counts_from, end_day FROM {people}"), rows)
-    query = f"""
-        SELECT id, line, slot, amount FROM {lines} JOIN {windows} USING (id)
-        WHERE {is_summed} AND day BETWEEN counts_from AND end_day
-    """
-    if study.lists.outcome is None and settings.total.sum == "amount":
-        # A total cost without the treatment's own would favour the dearer one.
+    is_in_window = "day BETWEEN counts_from AND end_day"
+    # A total cost without the treatment's own would favour the dearer one.
+    is_total_cost = study.lists.outcome is None and settings.total.sum == "amount"
+    if is_total_cost and not settings.compares_drugs:
+        # The hospital bills for a procedure on lines that may lack its code.
+        is_in_window = "day <= end_day AND (day >= index_day OR is_stay AND last_day >= index_day)"
+    elif study.lists.outcome is None and not is_total_cost:
+        is_summed += " AND NOT is_reversal"
+    query = f"SELECT id, line, slot, amount FROM {lines} JOIN {windows} USING (id) WHERE {is_summed} AND {is_in_window}"
+    if is_total_cost and settings.compares_drugs:
         query += f"""
             UNION ALL SELECT id, line, slot, amount FROM {study.marked} JOIN {windows} USING (id)
             WHERE {study.lists.is_exposure} AND day BETWEEN index_day AND least(counts_from - 1, end_day)

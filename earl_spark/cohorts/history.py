@@ -15,7 +15,9 @@ from earl_spark.cohorts.databases.base import select_list
 from earl_spark.cohorts.follow_up import counted_copies
 from earl_spark.cohorts.study import SAME_ENTRY, Study, entry_columns
 from earl_spark.cohorts.vocabulary import feature_of
-from earl_spark.config.code_lists import plain_domain
+
+# A code of the index stay is a complication if over this share of those who have it had it in no other way.
+_MOSTLY_NEW = 0.8
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class History:
     id, codes, amount
     days0, days1, ...    the days with a line of each of the `counted_domains`
     duplicates, outside  how many lines repeat another, and how many are outside enrollment
-    unfinished           how many last to the index date, other than those of drugs. Their amounts are left out, since
+    unfinished           how many are stays that last to the index date. Their amounts are left out, since
                          the bill for a stay includes the treatment
     """
 
@@ -46,7 +48,7 @@ def read_history(study: Study, selection: Selection) -> History:
     lines = database.view(f"""
         SELECT lines.id, entry, day, line, amount, day BETWEEN {first_day} AND index_day - 1 AS is_recent,
             day < enrolled_from AS is_early,
-            coalesce(may_leak AND day < index_day AND last_day >= index_day, false) AS is_unfinished
+            is_stay AND last_day >= index_day AS is_unfinished
         FROM {study.claims.lines} AS lines
         JOIN {starts} AS starts ON starts.id = lines.id
         JOIN {book} AS book ON {SAME_ENTRY}
@@ -54,16 +56,16 @@ def read_history(study: Study, selection: Selection) -> History:
             AND (day >= {first_day} OR last_day >= {first_day})
     """)
     distinct_lines = f"""
-        SELECT id, entry, day, amount, is_recent, is_early, count(*) AS copies, max(is_unfinished) AS is_unfinished
-        FROM {database.by_member(lines)} GROUP BY id, entry, day, line, amount, is_recent, is_early
+        SELECT id, entry, day, amount, is_recent, is_early, is_unfinished, count(*) AS copies
+        FROM {database.by_member(lines)} GROUP BY id, entry, day, line, amount, is_recent, is_early, is_unfinished
     """
     has_amount = "is_first AND is_recent AND NOT is_unfinished"
     columns = {
-        "codes": dialect.sorted_set.format("feature"),
+        "codes": dialect.sorted_set.format(_known_feature(study, lines, book)),
         "amount": f"sum(CASE WHEN {has_amount} THEN amount * {counted_copies(study.settings)} END)",
         "duplicates": "sum(CASE WHEN is_first THEN copies - 1 END)",
         "outside": "count(CASE WHEN is_first AND is_early AND earlier.id IS NULL THEN 1 END)",
-        "unfinished": "count(CASE WHEN is_unfinished THEN 1 END)",
+        "unfinished": "count(CASE WHEN is_first AND is_recent AND is_unfinished THEN 1 END)",
     }
     for number in range(len(counted_domains)):
         test = f"is_recent AND domain_number = {number}"
@@ -78,6 +80,29 @@ def read_history(study: Study, selection: Selection) -> History:
     """)
     features = [entry for entry, is_one in zip(study.entries, is_feature, strict=True) if is_one]
     return History(view, counted_domains, features)
+
+
+def _known_feature(study: Study, lines: str, book: str) -> str:
+    """A line's feature, unless it is likely to be a complication of the treatment.
+
+    A stay is coded at discharge. Its first diagnosis says why it began, but the others mix what the patient came with
+    and what followed. Those that the cohort's patients seldom had before their stay are taken to have followed.
+    """
+    slots = study.claims.slots
+    if all(slots[entry.slot].is_first or entry.without_end == entry.lines for entry in study.entries):
+        return "feature"
+    in_doubt = "is_unfinished AND may_follow"
+    rows = study.database.rows(f"""
+        SELECT feature_number FROM (
+            SELECT feature_number, id, min(CASE WHEN {in_doubt} THEN 1 ELSE 0 END) AS is_new
+            FROM {lines} JOIN {book} USING (entry) WHERE feature IS NOT NULL GROUP BY feature_number, id
+        ) AS by_patient
+        GROUP BY feature_number HAVING avg(is_new) > {_MOSTLY_NEW}
+    """)
+    if not rows:
+        return "feature"
+    complications = ", ".join(str(number) for (number,) in rows)
+    return f"CASE WHEN NOT ({in_doubt} AND feature_number IN ({complications})) THEN feature END"
 
 
 def _which_are_features(study: Study) -> list[bool]:
@@ -100,16 +125,19 @@ def _upload_book(study: Study, counted_domains: list[str], is_feature: list[bool
         if entry.domain in numbers or (slots[entry.slot].is_first and not study.layout.is_omop)
     ]
     entries = [entry for entry, _ in used]
-    # All that a drug's line says is known on its first day.
-    of_drugs = {"drug", *(plain_domain(domain) for arm in study.lists.arms for domain in arm.codes.by_domain)}
+    features = [feature_of(entry) if is_one else None for entry, is_one in used]
+    feature_numbers = {feature: number for number, feature in enumerate(dict.fromkeys(features))}
+    # The outcome's own diagnosis is no event during the index stay, so it must be adjusted for.
+    of_outcome = set() if study.lists.outcome is None else set(study.entries_of(study.lists.outcome.number))
     columns = {
         "entry": pa.array(range(len(used)), pa.int32()),
-        "feature": pa.array([feature_of(entry) if is_one else None for entry, is_one in used], pa.string()),
+        "feature": pa.array(features, pa.string()),
+        "feature_number": pa.array([feature_numbers[feature] for feature in features], pa.int32()),
         "domain_number": pa.array([_counted_as(entry, study, numbers) for entry in entries], pa.int32()),
         "is_first": pa.array([slots[entry.slot].is_first for entry in entries], pa.bool_()),
         "is_diagnosis": pa.array([entry.domain in study.diagnosis_domains for entry in entries], pa.bool_()),
-        "may_leak": pa.array(
-            [slots[entry.slot].is_first and entry.domain not in of_drugs for entry in entries], pa.bool_()
+        "may_follow": pa.array(
+            [not slots[entry.slot].is_first and entry not in of_outcome for entry in entries], pa.bool_()
         ),
     }
     return study.database.upload(pa.table(entry_columns(entries) | columns))

@@ -12,13 +12,15 @@ from earl_spark.config.cohort import CohortSettings
 
 @dataclass(frozen=True)
 class Members:
-    """`view` has the columns of the claims' own. The rest are counts."""
+    """`view` has the columns of the claims' own, and `columns` lists all but death_day. The rest are counts."""
 
     view: str
+    columns: str
     rows: int
     without_id: int
     repeated: int
     conflicting: int
+    dated_by_month: int = 0
 
 
 def read_members(database: Database, claims: Claims, settings: CohortSettings) -> Members:
@@ -42,7 +44,6 @@ def read_members(database: Database, claims: Claims, settings: CohortSettings) -
         deaths = f"SELECT id, min(death_day) AS first_death_day FROM {claims.deaths} GROUP BY id"
         source = f"{grouped} LEFT JOIN ({deaths}) AS deaths USING (id)"
         death_day = "first_death_day"
-    view = database.view(f"""
-        SELECT id, stated_id, {", ".join(stated)}, {death_day} AS death_day FROM {source} WHERE id IS NOT NULL
-    """)
-    return Members(view, rows, int(without_id), repeated, conflicting)
+    columns = ", ".join(["id", "stated_id", *stated])
+    view = database.view(f"SELECT {columns}, {death_day} AS death_day FROM {source} WHERE id IS NOT NULL")
+    return Members(view, columns, rows, int(without_id), repeated, conflicting)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from earl_spark.cohorts.databases.base import Database
+from earl_spark.cohorts.deaths import find_grace_days
 from earl_spark.cohorts.members import Members
 from earl_spark.cohorts.span import Span
 from earl_spark.cohorts.tables.claims import Claims
@@ -64,9 +65,10 @@ def read_enrollment(
     ((rows, overlapping),) = database.rows(f"SELECT count(*), coalesce(sum(overlapping), 0) FROM {joined}")
     source, last_day = joined, "last_day"
     if looks_ahead and claims.has_deaths:
-        # Many plans close coverage some weeks before a death, which would otherwise pass for leaving the plan.
+        if (grace_days := settings.follow_up.death_grace_days) is None:
+            grace_days = find_grace_days(database, members, joined)
         source = f"{joined} LEFT JOIN (SELECT id, death_day FROM {members.view}) AS deaths USING (id)"
-        is_soon_after = f"death_day - last_day BETWEEN 1 AND {settings.follow_up.death_grace_days}"
+        is_soon_after = f"death_day - last_day BETWEEN 1 AND {grace_days}"
         is_last = "last_day = max(last_day) OVER (PARTITION BY id)"
         last_day = (
             f"CASE WHEN {is_soon_after} AND {is_last} AND death_day <= {span.last_day} THEN death_day ELSE last_day END"

@@ -20,7 +20,7 @@ def without_reversed(
     """The claims less each of so many `reversals` and the line that it cancels, and the number of such pairs.
 
     A reversal cancels the latest line like it, on its own day or before, that is not cancelled yet. One that finds
-    none is an adjustment, and stays.
+    none is an adjustment, whose amount stays.
     """
     if not reversals:
         return claims, 0

@@ -9,9 +9,11 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from earl_spark.cohorts.calendar import ENOUGH_LINES, Calendar
 from earl_spark.cohorts.census import Entry
+from earl_spark.cohorts.deaths import DeathRecords
 from earl_spark.cohorts.lists import Lists
 from earl_spark.cohorts.matching import Matches
 from earl_spark.cohorts.tables.claims import Slot
@@ -37,26 +39,32 @@ class Feed:
     first_day: int
     last_day: int
     is_broad: bool
+    hole: tuple[int, int] | None = None
 
     def goes_on_in(self, later: Feed) -> bool:
         overlap = self.last_day - later.first_day
         shorter = min(feed.last_day - feed.first_day for feed in (self, later))
-        return self.domain == later.domain and -LONGEST_SILENCE <= overlap <= shorter / 2
+        return -LONGEST_SILENCE <= overlap <= shorter / 2
 
     def joined(self, later: Feed) -> Feed:
-        tables, last_day = self.tables + later.tables, max(self.last_day, later.last_day)
-        return Feed(self.domain, tables, self.first_day, last_day, self.is_broad and later.is_broad)
+        tables, last_day = tuple(dict.fromkeys(self.tables + later.tables)), max(self.last_day, later.last_day)
+        return Feed(
+            self.domain, tables, self.first_day, last_day, self.is_broad and later.is_broad, self.hole or later.hole
+        )
 
 
 @dataclass(frozen=True)
 class Span:
-    """The first and last days of the study, and which of the `feeds` set them, unless the settings do."""
+    """The first and last days of the study, and all the `feeds`.
+
+    For each arm and the outcome, `for_start` has the feeds that hold its codes. `for_end` has those of follow-up.
+    """
 
     first_day: int
     last_day: int
-    latest_to_start: Feed | None
-    first_to_end: Feed | None
     feeds: list[Feed]
+    for_start: list[list[Feed]]
+    for_end: list[list[Feed]]
 
 
 def find_span(
@@ -66,27 +74,30 @@ def find_span(
     entries: Sequence[Entry],
     matches: Matches,
     calendar: Calendar,
+    deaths: DeathRecords | None,
 ) -> Span:
-    """The days that the feeds of the arms and the outcome have in common, unless the settings state others."""
+    """The days that the feeds of the arms, the outcome and deaths share, unless the settings state others."""
     by_arm = [[entries[at] for at in matches.by_list[arm.number]] for arm in lists.arms]
     of_outcome = [] if lists.outcome is None else [entries[at] for at in matches.by_list[lists.outcome.number]]
     feeds = _find_feeds(entries, set(of_outcome).union(*by_arm), slots, calendar)
     if lists.outcome is None and settings.total is not None:
         is_summed = [slot.is_first and (slot.has_amounts or settings.total.sum == "count") for slot in slots]
         of_outcome = [entry for entry in entries if is_summed[entry.slot]]
-    with_arms = [feed for of_arm in by_arm for feed in _feeds_holding(of_arm, feeds, slots)]
-    with_outcome = _feeds_holding(of_outcome, feeds, slots)
+    with_arms = [_feeds_holding(of_arm, feeds, slots) for of_arm in by_arm]
+    with_outcome = [_feeds_holding(of_outcome, feeds, slots)]
+    for_start = [holding for holding in with_arms + with_outcome if holding]
     # By intention to treat no refill is looked for, so follow-up can outlast the arms' tables.
-    for_end = with_outcome + with_arms if settings.is_on_treatment else with_outcome
-    latest_to_start = max(with_arms + with_outcome, key=lambda feed: feed.first_day, default=None)
-    first_to_end = min(for_end, key=lambda feed: feed.last_day, default=None)
-    first_day, last_day = (latest_to_start or calendar.overall).first_day, (first_to_end or calendar.overall).last_day
+    for_end = for_start if settings.is_on_treatment else [holding for holding in with_outcome if holding]
+    first_day = max((feed.first_day for feed in chain(*for_start)), default=calendar.overall.first_day)
+    last_day = min((feed.last_day for feed in chain(*for_end)), default=calendar.overall.last_day)
+    if deaths is not None and deaths.stop_before(last_day - LONGEST_SILENCE):
+        last_day = deaths.last_day
     return Span(
         first_day=first_day if settings.data_start is None else day_number(settings.data_start),
         last_day=last_day if settings.data_end is None else day_number(settings.data_end),
-        latest_to_start=latest_to_start,
-        first_to_end=first_to_end,
         feeds=feeds,
+        for_start=for_start,
+        for_end=for_end,
     )
 
 
@@ -109,8 +120,9 @@ def _find_feeds(
         is_broad = other_lines[table, domain] >= ENOUGH_LINES
         covered = days.by_domain[table, domain] if is_broad else days.by_table[table]
         is_in_broad_table = other_lines_by_table[table] >= ENOUGH_LINES
-        parts.append(Feed(domain, (table,), covered.first_day, covered.last_day, is_in_broad_table))
-    return _chained(parts)
+        parts.append(Feed(domain, (table,), covered.first_day, covered.last_day, is_in_broad_table, covered.hole))
+    domains = sorted({part.domain for part in parts})
+    return [feed for domain in domains for feed in _chained(part for part in parts if part.domain == domain)]
 
 
 def _chained(parts: Iterable[Feed]) -> list[Feed]:
@@ -125,11 +137,11 @@ def _chained(parts: Iterable[Feed]) -> list[Feed]:
 
 
 def _feeds_holding(entries: Iterable[Entry], feeds: Sequence[Feed], slots: Sequence[Slot]) -> list[Feed]:
-    """Those that have a fair share of these entries' lines."""
+    """Those that have a fair share of these entries' lines. One domain may go on in another, as ICD-9 does."""
     feed_of = {(table, feed.domain): feed for feed in feeds for table in feed.tables}
     lines: dict[Feed, int] = defaultdict(int)
     for entry in entries:
         if entry.lines:
             lines[feed_of[slots[entry.slot].column.table, entry.domain]] += entry.lines
     total = sum(lines.values())
-    return [feed for feed in feeds if feed in lines and lines[feed] >= _LEAST_SHARE * total]
+    return _chained(feed for feed in lines if lines[feed] >= _LEAST_SHARE * total)

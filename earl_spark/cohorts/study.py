@@ -12,6 +12,7 @@ from earl_spark.cohorts.calendar import Calendar, read_calendar
 from earl_spark.cohorts.census import USABLE, Entry, take_census
 from earl_spark.cohorts.code_index import CodeIndex
 from earl_spark.cohorts.databases.base import Database
+from earl_spark.cohorts.deaths import with_dated_deaths
 from earl_spark.cohorts.lists import Lists
 from earl_spark.cohorts.matching import Matches, match_lists
 from earl_spark.cohorts.members import Members, read_members
@@ -76,8 +77,9 @@ def open_study(database: Database, settings: CohortSettings, layout: Layout, lis
     index = CodeIndex.of(entries, claims)
     matches = match_lists(lists, index, find_descendants(database, layout, lists), layout, as_of is not None)
     members = read_members(database, claims, settings)
+    members, deaths = with_dated_deaths(database, members) if claims.has_deaths else (members, None)
     calendar = read_calendar(database, claims, members)
-    span = find_span(settings, lists, claims.slots, entries, matches, calendar)
+    span = find_span(settings, lists, claims.slots, entries, matches, calendar, deaths)
     as_of_day = None if as_of is None else day_number(as_of)
     reversals = sum(entry.reversals for entry in entries)
     claims, reversed_pairs = without_reversed(database, claims, settings, reversals, as_of_day)
@@ -164,8 +166,12 @@ def _marked_lines(
     book = database.upload(pa.table(columns))
     passed_on = ["list_number", "lines.slot", "line", "amount", "value", "is_diagnosis"]
     passed_on += carried("index", settings.index_columns)
+    # An adjustment that cancels no line is no care of its own. Only a sum of amounts takes it.
+    is_care = "NOT is_reversal"
+    if lists.outcome is not None and lists.outcome.codes.sum == "amount":
+        is_care += f" OR list_number = {lists.outcome.number}"
     return database.keep(f"""
         SELECT id, day, CASE WHEN last_day > day THEN last_day ELSE day END AS last_day, {", ".join(passed_on)}
         FROM {claims.lines} AS lines JOIN {book} AS book ON {SAME_ENTRY}
-        WHERE {USABLE}
+        WHERE {USABLE} AND ({is_care})
     """)

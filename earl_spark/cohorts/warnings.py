@@ -52,13 +52,16 @@ def _of_tables(study: Study) -> Findings:
 
 
 def _of_look_back(study: Study, selection: Selection) -> Findings:
-    """Of the tables that hold only features. The others set the span of the data."""
+    """Of the domains that hold only features. The others set the span of the data."""
     if selection.extent is None:
         return
     washout_start = max(selection.extent.first_index_day - study.settings.washout_days, study.span.first_day)
     of_features = [feed for feed in study.span.feeds if feed.is_broad and feed.domain in study.feature_domains]
-    late = [feed for feed in of_features if feed.first_day > washout_start + LONGEST_SILENCE]
-    if late and study.span.latest_to_start not in late:
+    studied = {feed.domain for holding in study.span.for_start for feed in holding}
+    late = [
+        feed for feed in of_features if feed.domain not in studied and feed.first_day > washout_start + LONGEST_SILENCE
+    ]
+    if late:
         yield (
             "no_data_start",
             f"The lines of {listing(sorted({feed.domain for feed in late}))} start late, so the first patients lack "

@@ -61,7 +61,9 @@ class FollowUp(Section):
     start_day: Days = Field(default=1, description="Follow-up starts so many days after the index date.")
     gap_days: Days = Field(default=30, description="On treatment: the most days without supply between refills.")
     grace_days: Days = Field(default=30, description="On treatment: how long it goes on after the last supply.")
-    death_grace_days: Days = Field(default=60, description="A death so soon after enrollment ends still counts.")
+    death_grace_days: Days | None = Field(
+        default=None, description="A death so soon after enrollment ends still counts. By default, up to 62 days."
+    )
     days: SomeDays | None = Field(default=None, description="The longest follow-up. By default there is no limit.")
 
     @model_validator(mode="before")
@@ -149,6 +151,10 @@ class CohortSettings(Section):
     @property
     def is_on_treatment(self) -> bool:
         return self.total is None and self.follow_up.kind == "on_treatment"
+
+    @property
+    def compares_drugs(self) -> bool:
+        return all(plain_domain(domain) == "drug" for codes in self.arms.values() for domain in codes.by_domain)
 
     @property
     def follow_up_days(self) -> int | None:

@@ -13,6 +13,11 @@ from earl_spark.core.nuisance.censoring import Status
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.profile import Profile
 from earl_spark.data.records import numbers
+from earl_spark.errors import InputError
+
+# Windows differ a little in length, as years and months do.
+_WINDOW_SLACK = 0.03
+_LEAST_AT_WINDOW = 0.2
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Deaths:
 
     @staticmethod
     def of(profile: Profile, encoding: Encoding, settings: Settings) -> Deaths | None:
-        """None if the table tells of none."""
+        """None if the table tells of none. Refuses a time followed that has no clear window."""
         roles, followed = encoding.roles, settings.followed
         if roles.follow_up is not None:
             is_told = roles.death is not None or profile.statuses[Status.COMPETING] > 0
@@ -34,14 +39,20 @@ class Deaths:
             return Deaths(encoding, followed, 1.0 if followed is None else float(profile.numbers[followed].high))
         if followed is None:
             return None
-        # Most whole totals took the whole window. One that was whole sooner ended in death.
         sample = profile.sample.records
-        times, counts = np.unique(
-            numbers(sample, followed)[~np.isnan(encoding.seen_outcomes(sample))], return_counts=True
-        )
-        if len(times) < 2 or counts[1:].max() < 2:
+        times = numbers(sample, followed)[~np.isnan(encoding.seen_outcomes(sample))]
+        window = float(np.quantile(times, 0.9, method="higher")) if len(times) else 0.0
+        if np.all(times >= (1 - _WINDOW_SLACK) * window):
             return None
-        return Deaths(encoding, followed, float(times[1:][counts[1:].argmax()]))
+        if np.mean(np.abs(times - window) <= _WINDOW_SLACK * window) < _LEAST_AT_WINDOW:
+            raise InputError(
+                f"Few whole outcomes share the longest time in {followed!r}, so it does not tell who died sooner. "
+                "Cut it at the end of the outcome's window, or set death to a column that marks the deaths.",
+                code="ambiguous_outcome",
+                column=followed,
+            )
+        # A total that was whole before the window's end stopped at death.
+        return Deaths(encoding, followed, (1 - _WINDOW_SLACK) * window)
 
     def read(self, records: pa.Table) -> tuple[Array, Array]:
         """The time (n,) for which each row was followed for death, and its Status then, in which death is the event.

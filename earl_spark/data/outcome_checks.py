@@ -6,6 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
+
 from earl_spark.config.settings import Settings
 from earl_spark.core.nuisance.censoring import Status
 from earl_spark.data.columns import Level
@@ -13,11 +15,13 @@ from earl_spark.data.counts import MIN_REPORTABLE_COUNT
 from earl_spark.data.events import EventColumn, means_death
 from earl_spark.data.labels import caseless, find_label
 from earl_spark.data.profile import Profile, Tally
+from earl_spark.data.records import numbers
 from earl_spark.data.roles import Roles
 from earl_spark.data.tallies import keep_known, misread, nameable, present
 from earl_spark.errors import Problem, listing
 
 _MAX_ARMS_NAMED = 4
+_SLIPS = 0.01
 _MEANS_UNKNOWN = re.compile(
     r"unknown|unk|missing|not (known|recorded|assessed|done)|lost( to follow.?up)?|pending|\?", re.I
 )
@@ -184,6 +188,10 @@ def _deaths(profile: Profile, roles: Roles) -> Iterator[Problem]:
             yield Problem("bad_values", roles.death, message)
     if roles.death_time is not None:
         spread = profile.numbers[roles.death_time]
-        if spread.missing or spread.low < 0:
+        sample = profile.sample.records
+        if np.mean(numbers(sample, roles.death_time) < numbers(sample, roles.outcome)) > _SLIPS:
+            cause = f"The death_time {roles.death_time!r} is often shorter than the time {roles.outcome!r}."
+            yield Problem("bad_values", roles.death_time, f"{cause} Give both in one unit, from one start.")
+        elif spread.missing or spread.low < 0:
             cause = f"The death_time {roles.death_time!r} is missing or negative in some rows."
             yield Problem("bad_values", roles.death_time, f"{cause} For the living, give the time when last seen.")

@@ -128,10 +128,8 @@ def _follow_up(summary: Summary, cohort: CohortSettings | None) -> list[str]:
                 f"It also ends at a switch of treatment, or {follow_up.grace_days:,} days after the last supply. "
                 f"Gaps of up to {follow_up.gap_days:,} days between refills are bridged."
             )
-    if cohort is not None and "death" in summary.settings:
-        sentences.append(
-            f"A death up to {cohort.follow_up.death_grace_days:,} days after enrollment ends still counts."
-        )
+    if cohort is not None and "death" in summary.settings and cohort.follow_up.death_grace_days != 0:
+        sentences.append("A death counts even if coverage was closed shortly before it.")
     if summary.cohort is not None and summary.cohort.data_end is not None:
         sentences.append(span_in_words(summary.cohort))
     if question.event is not None:

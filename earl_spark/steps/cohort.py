@@ -18,6 +18,7 @@ from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import FollowUpSums, Status
 from earl_spark.data.checks import profile_problems, require_rows
 from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
+from earl_spark.data.deaths import Deaths
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.features import Codes
 from earl_spark.data.leaks import check_leaks
@@ -170,6 +171,8 @@ def examine(as_read: Profile | None, roles: Roles, settings: Settings) -> tuple[
     profile, respelled = merge_spellings(require_rows(as_read, settings), roles)
     refuse(profile_problems(profile, roles, settings))
     encoding = choose_encoding(profile, roles, settings)
+    # Deaths that cannot be told are refused before the long work.
+    Deaths.of(profile, encoding, settings)
     warnings = [*outcome_warnings(profile, roles, settings), *check_leaks(profile.sample.records, encoding, settings)]
     warnings += encoding_warnings(profile, encoding, settings)
     if respelled:

@@ -28,6 +28,7 @@ def is_listed(domain, code, code_list):
 
 
 def having(lines, code_list):
+    lines = lines if code_list.get("sum") == "amount" else as_care(lines)
     return [line for line in lines if any(is_listed(*code, code_list) for code in codes_of(line))]
 
 
@@ -99,6 +100,14 @@ def without_reversed(lines, as_of):
     return lines
 
 
+def is_stay(line):
+    return last_day(line) > line["date"] and not line["days_supply"] and (line["domain"] or "").lower() != "drug"
+
+
+def as_care(lines):
+    return [line for line in lines if not is_reversal(line)]
+
+
 def billed(lines):
     return [line for line in lines if "code is netted" not in line]
 
@@ -106,7 +115,7 @@ def billed(lines):
 class Reference:
     """`rows` are the cohort by id. `left` counts who is left of each arm after each step, in order.
 
-    The definition must state the span of the data.
+    The definition must state the span of the data. No code of these tables is mostly a complication of a stay.
     """
 
     def __init__(self, tables, definition, as_of=None):
@@ -115,7 +124,8 @@ class Reference:
         self.lines, self.members, self.spans = by_id(usable), by_id(tables["members"]), by_id(tables["enrollment"])
         self.start_day = definition["follow_up"]["start_day"]
         self.domains = definition["features"].get("domains") or sorted({d for x in usable for d, _ in codes_of(x)})
-        exposure_days = [[line["date"] for line in having(usable, arm)] for arm in definition["arms"].values()]
+        unsigned = [line | {"amount": 0, "days_supply": 0} for line in usable]
+        exposure_days = [[line["date"] for line in having(unsigned, arm)] for arm in definition["arms"].values()]
         self.common = days_from(max(map(min, exposure_days)), min(map(max, exposure_days)))
         self.rows, self.left = {}, defaultdict(Counter)
         for person in list(self.members if as_of else self.lines):
@@ -230,7 +240,7 @@ class Reference:
         followed = self.followed(index, end)
         row = {"time": len(followed), "died": int(end == death)}
         coded = having(lines, outcome)
-        diagnoses = having(lines, {"condition": outcome.get("condition", [])})
+        diagnoses = having(lines, {"condition": outcome.get("condition", []), "sum": outcome.get("sum")})
         stays = before(diagnoses, index, None, with_index_day=self.start_day > 0)
         counted = {day for day in followed if all(day > last_day(stay) for stay in stays)}
         if "sum" not in outcome:
@@ -243,7 +253,7 @@ class Reference:
         has_codes = set(outcome) - OPTIONS
         summed = [line for line in (coded if has_codes else billed(lines)) if line["date"] in counted]
         if outcome["sum"] == "count":
-            return row | {"outcome": len(self.countable(summed))}
+            return row | {"outcome": len(self.countable(as_care(summed)))}
         if not has_codes:
             exposures = [line for codes in self.definition["arms"].values() for line in having(lines, codes)]
             summed += [line for line in exposures if line["date"] in days_from(index, end) - followed]
@@ -254,13 +264,12 @@ class Reference:
         lookback = features["lookback_days"]
         dated = [line for line in lines if index - lookback * DAY <= line["date"] < index]
         on_index_date = [line for line in lines if line["date"] == index and self.start_day]
-        diagnoses = having(on_index_date, {"condition": ["*"]})
+        diagnoses = [line for line in on_index_date if "condition" in dict(codes_of(line))]
         barred = [*self.definition["arms"].values(), features.get("exclude", {})]
         seen = set().union(*map(codes_of, before(lines, index, lookback) + diagnoses))
         kept = [code for code in seen if code[0] in self.domains and not any(is_listed(*code, bar) for bar in barred)]
         row = {"calendar_time": 1970 + (index - date(1970, 1, 1)).days / 365.25, "codes": sorted(map(":".join, kept))}
-        drugs = [line for line in billed(dated) if (line["domain"] or "").lower() == "drug"]
-        finished = [line for line in billed(dated) if line in drugs or last_day(line) < index]
+        finished = [line for line in billed(dated) if not is_stay(line) or last_day(line) < index]
         row["prior_amount"] = sum(line["amount"] or 0 for line in self.countable(finished))
         for domain in self.domains:
             row[f"{domain}_days"] = len({line["date"] for line in dated if domain in dict(codes_of(line))})

@@ -55,11 +55,31 @@ def test_a_total_cost_has_the_treatments_own_and_nothing_else_of_that_day():
     assert (row["outcome"], row["prior_amount"]) == (10 + 7, 0)
 
 
+def test_the_total_cost_of_a_procedure_has_the_whole_stay():
+    arms = {"bypass": {"procedure": ["P1"]}, "stent": {"procedure": ["P2"]}}
+    lines = [line(100, "P1", domain="procedure"), line(100, "P2", domain="procedure", id=2)]
+    lines += [line(99, "I25", id=2, end_date=day(104), amount=9000.0), fill(95, "C1", 300.0, id=2)]
+    row = rows_by_id(build(*lines, arms=arms, outcome={"sum": "amount", "days": 10}).table)[2]
+    assert (row["outcome"], row["prior_amount"]) == (9000 + 10 + 10, 300)
+
+
+def test_of_a_stays_further_diagnoses_only_those_that_patients_come_with_are_features():
+    stay = {"end_date": day(105), "code": "I25"}
+    lines = [line(100, id=2, **stay, code2=code) for code in ("N17", "E11.9", "I21.4")]
+    assert second(*lines)["codes"] == ["condition:E119", "condition:I214", "condition:I25"]
+    assert "condition:N17" in second(line(100, "I25", code2="N17"))["codes"]
+
+
 @pytest.mark.parametrize("reversal", [fill(100, "B1", -10.0), fill(112, "B1", -10.0), fill(100, "B1", days_supply=-30)])
 def test_a_reversed_fill_is_no_exposure(reversal):
     assert second(reversal, fill(50, "B1", id=3) | {"code": "C1"}) is None
     moved = second(reversal, fill(120, "A1"))
     assert (moved["treatment"], moved["index_date"]) == ("new", day(120))
+
+
+def test_an_adjustment_is_no_exposure_and_no_event():
+    row = second(fill(90, "A1", -4.0), line(130, "I21.4", amount=-4.0))
+    assert (row["treatment"], *ending(row)) == ("old", 100, 0)
 
 
 def test_a_fill_that_is_paid_again_or_only_adjusted_stands():
@@ -78,7 +98,7 @@ def test_a_reversed_claim_is_no_event_and_one_that_is_paid_again_counts_once():
 
 @pytest.mark.parametrize(
     ("died", "data_end", "expected"),
-    [(150, 300, (50, 1)), (100, 300, (0, 1)), (260, 300, (160, 1)), (261, 300, (100, 0)), (220, 210, (100, 0))],
+    [(150, 300, (50, 1)), (100, 300, (0, 1)), (262, 300, (162, 1)), (263, 300, (100, 0)), (220, 210, (100, 0))],
 )
 def test_death_is_an_event_on_the_index_date_and_soon_after_coverage_too(died, data_end, expected):
     assert ending(second(died=died, data_end=day(data_end))) == expected

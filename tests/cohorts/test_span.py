@@ -15,9 +15,12 @@ IDS = np.arange(PEOPLE)
 STARTS = 200 + 3 * IDS
 
 
+def dates(days):
+    return pd.Timestamp(START) + pd.to_timedelta(days, "D")
+
+
 def lines(ids, days, domain, code):
-    dates = pd.Timestamp(START) + pd.to_timedelta(days, "D")
-    return pd.DataFrame({"id": ids, "on": days, "date": dates, "domain": domain, "code": code, "days_supply": 30})
+    return pd.DataFrame({"id": ids, "on": days, "date": dates(days), "domain": domain, "code": code, "days_supply": 30})
 
 
 def other_care(domain):
@@ -33,9 +36,11 @@ def within(table, first, last):
     return table[table["on"].between(first, last)]
 
 
-def build(*events, **changes):
+def build(*events, died=None, covered_to=3000, **changes):
     members = pd.DataFrame({"id": IDS, "birth_year": 1950, "sex": "F"})
-    enrollment = pd.DataFrame({"id": IDS, "start": day(-2000), "end": day(3000)})
+    if died is not None:
+        members["death_date"] = dates(died)
+    enrollment = pd.DataFrame({"id": IDS, "start": day(-2000), "end": dates(covered_to + 0 * IDS)})
     definition = {"arms": {"a": {"drug": ["A"]}, "b": {"drug": ["B"]}}, "outcome": {"condition": ["I50"]}}
     tables = {"members": members, "enrollment": enrollment, "events": list(events)}
     return earl_spark.build_cohort(tables=tables, **definition | changes)
@@ -82,6 +87,40 @@ def test_a_stated_span_that_the_claims_contradict_is_a_biased_design(stated):
     events = within(PHARMACY, 300, LAST), MEDICAL
     assert f"Remove {next(iter(stated))}" in build(*events, **stated).settings["biased_design"]
     assert "biased_design" not in build(*events, data_start=day(280), data_end=day(LAST + 20)).settings
+
+
+def test_one_domain_may_go_on_in_another():
+    medical = MEDICAL.assign(domain=np.where(MEDICAL["on"] < 700, "icd9dx", "icd10dx"))
+    cohort = build(PHARMACY, medical, outcome={"icd9dx": ["I50"], "icd10dx": ["I50"]})
+    assert span(cohort) == (0, LAST)
+
+
+def test_a_stated_span_may_rest_on_one_of_several_sources():
+    assert "biased_design" not in build(PHARMACY, MEDICAL, within(MEDICAL, 700, LAST), data_start=day(0)).settings
+
+
+def test_a_hole_in_the_claims_is_a_biased_design_unless_it_is_left_out():
+    medical = MEDICAL[~MEDICAL["on"].between(800, 999)]
+    assert f"no line from {day(800)} to {day(999)}" in build(PHARMACY, medical).settings["biased_design"]
+    assert "biased_design" not in build(PHARMACY, medical, data_end=day(799)).settings
+
+
+def test_the_span_ends_where_the_records_of_death_do():
+    assert span(build(PHARMACY, MEDICAL, died=np.where(STARTS < 800, STARTS + 100, np.nan))) == (0, 897)
+    assert span(build(PHARMACY, MEDICAL, died=np.where(STARTS < 1250, STARTS + 100, np.nan))) == (0, LAST)
+
+
+def test_deaths_that_are_dated_to_the_month_remove_nobody():
+    died = STARTS + 2
+    first_of_month = died - dates(died).day + 1
+    cohort = build(PHARMACY, MEDICAL, died=first_of_month, data_end=day(LAST + 60))
+    assert len(cohort.table) == cohort.table["died"].sum() == PEOPLE
+
+
+@pytest.mark.parametrize(("days_after", "deaths"), [(1 + IDS % 30, PEOPLE), (1 + IDS % 124, 0)])
+def test_deaths_after_coverage_count_if_it_was_closed_for_them(days_after, deaths):
+    cohort = build(PHARMACY, MEDICAL, covered_to=STARTS + 9, died=STARTS + 9 + days_after, data_end=day(LAST + 80))
+    assert cohort.table["died"].sum() == deaths
 
 
 def test_strays_and_claims_that_are_still_arriving_are_left_out():

@@ -112,7 +112,8 @@ def test_which_names_suggest_censoring():
         (with_statuses("mi", "died", "left"), {"event_label": "mi", "competing_labels": ["dead"]}, "No row .*spelling"),
         ({}, {"event_label": 1, "competing_labels": [1]}, "among the competing_labels"),
         ({"died": 1}, {"death": "died"}, "death and death_time go together"),
-        ({"died": 2, "until": 9}, {"death": "died", "death_time": "until"}, "'died', must be 1 for a death"),
+        ({"died": 0, "years": TRIAL["days"] / 365}, {"death": "died", "death_time": "years"}, "in one unit"),
+        ({"died": 2, "until": 999}, {"death": "died", "death_time": "until"}, "'died', must be 1 for a death"),
         (
             {"days": TRIAL["days"].clip(upper=90), "bleed": TRIAL["bleed"] | (TRIAL["days"] >= 90)},
             {"measure": "event_free"},

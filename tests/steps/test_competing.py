@@ -105,6 +105,21 @@ def test_a_cost_that_falls_because_patients_die_is_no_gain(told_by):
     assert whole(result)["withheld_by"] == ["competing"]
 
 
+def test_a_time_followed_with_no_clear_window_is_refused():
+    table = costs([0.1, 0.6]).assign(followed=lambda table: table["alive_for"])
+    with pytest.raises(earl_spark.InputError, match="does not tell who died sooner"):
+        earl_spark.fit(table, **COSTS | FOLLOWED)
+
+
+@pytest.mark.thorough
+def test_a_longer_year_makes_no_deaths_of_the_shorter():
+    table = costs([0.2, 0.2])
+    table["followed"] += (table["followed"] == HORIZON) & (table["drug"] == 0)
+    result = earl_spark.fit(table, **COSTS | FOLLOWED)
+    deaths = sum(arm["deaths"]["n"] for arm in result.summary["review"]["outcomes"])
+    assert (deaths, status_of(result)) == (pytest.approx(table["died"].sum(), rel=0.04), "pass")
+
+
 @pytest.mark.thorough
 def test_every_command_withholds_it():
     table, settings = costs([0.1, 0.6]), COSTS | FOLLOWED

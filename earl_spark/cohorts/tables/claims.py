@@ -16,7 +16,7 @@ from earl_spark.errors import InputError, Problem
 
 AMOUNT_SCALE = 10_000
 """Amounts are summed as whole ten-thousandths, so that the order of the lines cannot change a total."""
-LINE_COLUMNS = ("id", "day", "last_day", "slot", "domain", "code", "amount", "is_reversal", "value", "line")
+LINE_COLUMNS = ("id", "day", "last_day", "slot", "domain", "code", "amount", "is_reversal", "is_stay", "value", "line")
 _LONGEST_SUPPLY = 100_000
 _NAME_OF_DEATH = re.compile(r"death|deceas|(\b|_)(dod|died|dth)(\b|_)", re.IGNORECASE)
 
@@ -39,10 +39,11 @@ class Claims:
     members   id, stated_id, birth_day, birth_year, sex, death_day, member0, member1, ...
     deaths    id, death_day
     spans     id, first_day, last_day
-    lines     id, day, last_day, slot, domain, code, amount, is_reversal, value, line, index0, index1, ...
+    lines     id, day, last_day, slot, domain, code, amount, is_reversal, is_stay, value, line, index0, index1, ...
 
     `lines` has a row for each code of a line. `slot` is its column's position in `slots`, and `line` is a hash of all
-    that the line says. A missing domain or code is empty text. A reversal has a negative amount or supply.
+    that the line says. A missing domain or code is empty text. A reversal has a negative amount or supply. A stay
+    lasts past its first day, and is no drug.
     """
 
     members: str
@@ -179,17 +180,18 @@ def _slots(table: OpenTable, codes: Sequence[CodeColumn]) -> list[Slot]:
 def _lines(dates: DateReader, codes: Sequence[CodeColumn], first_slot: int, ids: _Ids, index_roles: list[str]) -> str:
     table = dates.table
     day = _real(dates.day("date"))
-    amount = table.number("amount")
+    last_day, amount = _last_day(dates, day), table.number("amount")
     by_slot = {first_slot + at: table.text(code.role) for at, code in enumerate(codes)}
     columns = {
         "id": ids.of(table),
         "day": day,
-        "last_day": _last_day(dates, day),
+        "last_day": last_day,
         "slot": str(first_slot),
         "domain": f"coalesce({table.text('domain')}, '')",
         "code": f"coalesce({by_slot[first_slot]}, '')",
         "amount": f"CASE WHEN abs({amount}) < 1e12 THEN CAST(floor({amount} * {AMOUNT_SCALE} + 0.5) AS BIGINT) END",
         "is_reversal": f"coalesce({amount} < 0 OR {table.number('days_supply')} < 0, false)",
+        "is_stay": _is_stay(table, codes[0], day, last_day),
         "value": table.number("value") if "value" in table.columns else NO_NUMBER,
         "line": _line_hash(dates, first_slot),
     }
@@ -214,6 +216,13 @@ def _last_day(dates: DateReader, day: str) -> str:
         is_stated = f"{supply} <> 0 AND abs({supply}) < {_LONGEST_SUPPLY}"
         last_days.append(f"CASE WHEN {is_stated} THEN {day} + CAST(ceil({supply}) AS INT) - 1 END")
     return f"coalesce({', '.join([*last_days, NO_DAY])})"
+
+
+def _is_stay(table: OpenTable, first: CodeColumn, day: str, last_day: str) -> str:
+    if first.domain == "drug":
+        return "false"
+    is_drug = f"{table.number('days_supply')} <> 0 OR lower({table.text('domain')}) = 'drug'"
+    return f"coalesce({last_day} > {day}, false) AND NOT coalesce({is_drug}, false)"
 
 
 def _line_hash(dates: DateReader, first_slot: int) -> str:
