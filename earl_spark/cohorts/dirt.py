@@ -111,17 +111,18 @@ def _in_tables(study: Study) -> dict[str, int]:
 
 def _in_cohort(study: Study, selection: Selection, history: History, totals: str | None) -> dict[str, int]:
     """Among the lines that the cohort uses. Counting these over whole tables would take as long as the rest."""
-    queries = [
-        f"SELECT 'duplicate_lines', sum(duplicates) FROM {history.view}",
-        f"SELECT 'history_outside_enrollment', sum(outside) FROM {history.view}",
-        f"SELECT 'history_past_index', sum(unfinished) FROM {history.view}",
-        f"SELECT 'impossible_ages', count(stated_age) - count(age) FROM {selection.view}",
-    ]
+    database = study.database
+    # One query each, since the time that Spark takes to plan a union grows faster than its parts.
+    ((duplicates, outside, unfinished),) = database.rows(
+        f"SELECT sum(duplicates), sum(outside), sum(unfinished) FROM {history.view}"
+    )
+    ((impossible_ages,),) = database.rows(f"SELECT count(stated_age) - count(age) FROM {selection.view}")
+    summed_duplicates = after_enrollment = 0
     if totals is not None:
-        queries.append(f"SELECT 'duplicate_lines', sum(duplicates) FROM {totals}")
+        ((summed_duplicates,),) = database.rows(f"SELECT sum(duplicates) FROM {totals}")
     if study.as_of is None:
-        queries.append(f"""
-            SELECT 'lines_after_enrollment', count(*) FROM (
+        ((after_enrollment,),) = database.rows(f"""
+            SELECT count(*) FROM (
                 SELECT DISTINCT lines.id, line FROM {study.marked} AS lines
                 JOIN {selection.view} AS cohort ON cohort.id = lines.id
                 LEFT JOIN {study.enrollment.periods} AS periods
@@ -129,7 +130,11 @@ def _in_cohort(study: Study, selection: Selection, history: History, totals: str
                 WHERE day > enrolled_to AND periods.id IS NULL
             ) AS outside
         """)
-    counts = {"duplicate_lines": 0, "lines_after_enrollment": 0}
-    for code, count in study.database.rows(" UNION ALL ".join(queries)):
-        counts[code] = counts.get(code, 0) + int(count or 0)
-    return counts
+    counts = {
+        "duplicate_lines": (duplicates or 0) + (summed_duplicates or 0),
+        "history_outside_enrollment": outside,
+        "history_past_index": unfinished,
+        "impossible_ages": impossible_ages,
+        "lines_after_enrollment": after_enrollment,
+    }
+    return {code: int(count or 0) for code, count in counts.items()}

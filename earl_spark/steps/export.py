@@ -33,7 +33,7 @@ def build_rule(stages: Sequence[FittedStage], settings: Settings, held_out_fold:
     # As plain definitions, which is how they are read back.
     return replace(
         _with_markers(first, cohort),
-        trained_on=cohort.describe().fingerprint,
+        trained_on=cohort.describe().fingerprint if held_out_fold == NONE_HELD_OUT else None,
         later=tuple(RuleDefinition(**vars(_with_markers(rule, cohort))) for rule in timed),
     )
 

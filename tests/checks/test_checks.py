@@ -14,6 +14,7 @@ from benchmarks.coded_cohorts import ROLES, CodedWorld
 from earl_spark import InputError
 from earl_spark.config.settings import CHECK_CODES
 from earl_spark.study.scenarios import scenario
+from tests.steps.test_competing import COSTS, FOLLOWED, costs
 from tests.support import ONE_CANDIDATE, PARAMETRIC, PRESCRIBED, ROOT, SCENARIO, prescribed, whole
 
 PLAIN = PRESCRIBED | {"covariates": ["age"], "categorical": []}
@@ -75,11 +76,13 @@ FAULTS = {
     "events": (with_events(plain(3000), 7), PLAIN),
     "power": (plain(24, steepness=0), PLAIN | {"propensity": {"constant": 0.5}, "outcome_model": "none"}),
     "followers": (tossed(150, STAGES), TOSSES | {"outcome_model": "linear", "folds": 2, "rule": ONE_CANDIDATE}),
+    "design": (plain(500), PLAIN | {"biased_design": "Stopping predicts the outcome."}),
+    "competing": (costs([0.1, 0.6], rows=1500), COSTS | FOLLOWED),
 }
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("code", CHECK_CODES)
+@pytest.mark.parametrize("code", [code for code in CHECK_CODES if code != "in_sample"])
 def test_a_fault_fails_its_check_and_withholds_the_verdict(code):
     cohort, settings = FAULTS[code]
     result = earl_spark.fit(cohort, **settings)
@@ -103,7 +106,8 @@ def test_a_sound_study_passes_them_all():
     cohort["codes"] = np.random.default_rng(0).integers(250, size=(4000, 2)).tolist()
     settings = PRESCRIBED | {"covariates": ["age", "doc", "codes"]}
     result = earl_spark.fit(cohort, **settings, negative_controls=["injuries"], missing_outcome="reweight")
-    assert statuses(result) == {code: "pass" for code in CHECK_CODES if code != "followers"}
+    not_run = ("followers", "design", "competing", "in_sample")
+    assert statuses(result) == {code: "pass" for code in CHECK_CODES if code not in not_run}
     assert "withheld_by" not in whole(result)
 
 

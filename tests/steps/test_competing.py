@@ -68,6 +68,7 @@ def test_a_drug_that_prevents_strokes_by_killing_is_withheld(request, engine):
     assert result.summary["data"]["n_competing"] == (table["status"] == "died").sum()
 
 
+@pytest.mark.thorough
 def test_a_column_of_deaths_makes_them_compete():
     table = trial([0.6, 0.6], [0.1, 1.0], rows=1500).assign(stroke=lambda table: table["status"] == "stroke")
     by_labels = earl_spark.fit(table, **TIMED)
@@ -98,6 +99,7 @@ COSTS = SETTINGS | {"outcome": "cost", "better": "lower"}
 FOLLOWED = {"missing_outcome": "reweight", "followed": "followed"}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("told_by", [FOLLOWED, FOLLOWED | {"death": "died"}, {"death": "died", "filter": "cost >= 0"}])
 def test_a_cost_that_falls_because_patients_die_is_no_gain(told_by):
     result = earl_spark.fit(costs([0.1, 0.6]), **COSTS | told_by)
@@ -137,6 +139,7 @@ def test_a_cap_on_a_drug_that_saves_lives_is_not_held_against_the_rule():
     assert status_of(earl_spark.fit(trial([0.8, 0.2], [0.5, 0.1]), **settings)) == "pass"
 
 
+@pytest.mark.thorough
 def test_a_few_deaths_are_not_counted_in_the_report():
     table = trial([0.6, 0.6], [0.1, 0.004], rows=1500)
     result = earl_spark.fit(table, **TIMED)
@@ -176,6 +179,8 @@ def test_those_whose_follow_up_has_ended_face_no_later_decision(is_censored):
     assert (whole(result)["verdict"], result.warnings) == ("unclear", [])
 
 
+@pytest.mark.thorough
+@pytest.mark.slow_on_spark
 def test_an_add_on_that_kills_is_withheld(request, engine):
     table = two_decisions([0.1, 4.0], is_censored=True, rows=2500)
     data = table if engine == "local" else to_spark(request.getfixturevalue("spark"), table)
