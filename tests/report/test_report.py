@@ -75,7 +75,9 @@ def test_the_methods_are_those_of_the_settings():
     result = earl_spark.fit(**settings | PARAMETRIC | changes | {"rule_covariates": None, "engine": "local"})
     methods = dict(result.tables["methods"].to_numpy().tolist())
     for part, words in {
-        "Eligibility": "enrolled for 365 days before; started 365 days before the claims end. Only those where age",
+        "Eligibility": (
+            "enrolled for 365 days before; started 365 days before the claims end. Only those where age > 50"
+        ),
         "Strategies": "start high_intensity (fill high_intensity), or moderate_intensity",
         "Assignment": "alike in age, ldl, calendar_time.",
         "Time zero": "first exposure",
