@@ -20,7 +20,7 @@ from tests.cohorts.tables import (
 )
 from tests.support import to_spark
 
-SLOW = pytest.mark.slow
+SLOW, THOROUGH = pytest.mark.slow, pytest.mark.thorough
 
 
 def built(claims, definition, spark=None, as_of=None):
@@ -41,7 +41,9 @@ def check_against_reference(seed, spark=None, as_of=None, **changes):
     return cohort
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=SLOW) for seed in range(12, 300))])
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=THOROUGH if seed < 12 else SLOW) for seed in range(4, 300))]
+)
 def test_duckdb_agrees_with_the_reference(seed):
     check_against_reference(seed)
 

@@ -7,7 +7,9 @@ from tests.golden.records import differences, recorded, run_case
 
 
 @pytest.mark.slow_on_spark
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [name if name == "defaults" else pytest.param(name, marks=pytest.mark.thorough) for name in CASES]
+)
 def test_the_results_are_as_recorded(name, engine, request):
     spark = request.getfixturevalue("spark") if engine == "spark" else None
     assert list(differences(run_case(name, spark), recorded(name, engine))) == []
