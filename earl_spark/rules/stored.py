@@ -31,7 +31,7 @@ from earl_spark.rules.forms.registry import FORMS
 from earl_spark.rules.forms.tree import TreeFunction
 
 FORMAT = 2
-"""That of a rule for several arms or stages. Any other keeps format 1, which every release can read."""
+"""That of a rule for several arms or stages. Any other keeps format 1."""
 MAX_BYTES = 200_000_000
 _FEATURE_KINDS = {Number: "number", Category: "category", Codes: "codes"}
 
@@ -70,7 +70,7 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
     groups = []
     for key, function in rule.functions.items():
         group: dict[str, object] = {"group": key}
-        # Every release can read a linear rule, and so its copies are written out.
+        # Format 1 has the copies of a linear rule written out.
         if not key or key in exceptions or form == LINEAR:
             group |= {"form": function.form} if form == AUTO else {}
             group |= function.to_json()

@@ -12,6 +12,7 @@ import pyreadstat
 import earl_spark
 from earl_spark.study.claims import claims_cohort
 from earl_spark.study.diabetes import diabetes_cohort
+from tests.steps.test_competing import TIMED, trial
 from tests.support import CLAIMS, ONE_CANDIDATE, PARAMETRIC, write_conf
 
 QUICK = PARAMETRIC | {"rule": ONE_CANDIDATE}
@@ -60,7 +61,11 @@ def data():
 def programmes():
     earl_spark.fit(_claims(), **CLAIMS, **QUICK).rule.save("rule.json")
     write_conf("new_cohort.yaml", source="cohort.parquet", **CLAIMS, **PARAMETRIC)
-    return {}
+    trial([0.6, 0.3], [0.2, 0.2], rows=1000).to_parquet("strokes.parquet")
+    settings = {
+        name: value for name, value in TIMED.items() if name not in ("event", "event_label", "competing_labels")
+    }
+    return {"settings": settings | {"source": "strokes.parquet"}}
 
 
 def operations():
