@@ -115,7 +115,7 @@ def billed(lines):
 class Reference:
     """`rows` are the cohort by id. `left` counts who is left of each arm after each step, in order.
 
-    The definition must state the span of the data. No code of these tables is mostly a complication of a stay.
+    The definition must state the span of the data.
     """
 
     def __init__(self, tables, definition, as_of=None):
@@ -130,6 +130,11 @@ class Reference:
         self.rows, self.left = {}, defaultdict(Counter)
         for person in list(self.members if as_of else self.lines):
             self.follow(person)
+        with_code = Counter(code for row in self.rows.values() for code in row["codes"])
+        only_in_stay = Counter(code for row in self.rows.values() for code in row["codes"] if code in row["in doubt"])
+        for row in self.rows.values():
+            complications = {code for code in row.pop("in doubt") if only_in_stay[code] > 0.8 * with_code[code]}
+            row["codes"] = [code for code in row["codes"] if code not in complications]
 
     def enrolled_days(self, person, death):
         no_end = date(2023, 1, 1)
@@ -269,6 +274,13 @@ class Reference:
         seen = set().union(*map(codes_of, before(lines, index, lookback) + diagnoses))
         kept = [code for code in seen if code[0] in self.domains and not any(is_listed(*code, bar) for bar in barred)]
         row = {"calendar_time": 1970 + (index - date(1970, 1, 1)).days / 365.25, "codes": sorted(map(":".join, kept))}
+        outcome = {} if self.as_of else self.definition["outcome"]
+        known = [
+            line | {"code2": None} if is_stay(line) and last_day(line) >= index else line
+            for line in before(lines, index, lookback) + diagnoses
+        ]
+        sure = set().union(*map(codes_of, known))
+        row["in doubt"] = {":".join(code) for code in seen - sure if not is_listed(*code, outcome)}
         finished = [line for line in billed(dated) if not is_stay(line) or last_day(line) < index]
         row["prior_amount"] = sum(line["amount"] or 0 for line in self.countable(finished))
         for domain in self.domains:

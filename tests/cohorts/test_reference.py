@@ -30,8 +30,8 @@ def built(claims, definition, spark=None, as_of=None):
     return earl_spark.build_cohort(tables=as_tables(sources), as_of=as_of, **definition)
 
 
-def check_against_reference(seed, spark=None, as_of=None, **changes):
-    claims, definition = random_claims(seed), random_definition(seed) | changes
+def check_against_reference(seed, spark=None, as_of=None, people=250, **changes):
+    claims, definition = random_claims(seed, people), random_definition(seed) | changes
     cohort = built(claims, definition, spark, as_of)
     span = {name: date.fromisoformat(getattr(cohort, name)) for name in ("data_start", "data_end")}
     expected = Reference(claims, span | definition, as_of)
@@ -50,7 +50,7 @@ def test_duckdb_agrees_with_the_reference(seed):
 
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=SLOW) for seed in range(3, 60))])
 def test_members_as_of_a_date_agree_with_the_reference(seed):
-    check_against_reference(seed, as_of=day(60 + seed % 30))
+    check_against_reference(seed, as_of=day(60 + seed % 30), people=500)
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=SLOW) for seed in range(1, 12))])
