@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from earl_spark.cohorts.databases.base import select_list
-from earl_spark.cohorts.follow_up import follow_up_end, index_episodes, observation_end, treatment_ends
+from earl_spark.cohorts.follow_up import episode_end, follow_up_end, observation_end, treatment_ends
 from earl_spark.cohorts.lists import Listed
 from earl_spark.cohorts.study import Study
 from earl_spark.cohorts.tables.dates import NO_DAY
@@ -61,19 +61,25 @@ def _starts(study: Study) -> str:
     if study.as_of is not None:
         exposed = f"SELECT id, min(day) AS switch_day FROM {study.marked} WHERE {study.lists.is_exposure} GROUP BY id"
         return f"""
-            SELECT id, 0 AS arm, {study.as_of} AS index_day, switch_day
+            SELECT id, 0 AS arm, {study.as_of} AS index_day, switch_day, {NO_DAY} AS episode_to
             FROM {study.members.view} LEFT JOIN ({exposed}) AS exposed USING (id)
         """
     arms = range(len(study.lists.arms))
     firsts = ", ".join(f"min(CASE WHEN list_number = {arm} THEN day END) AS first{arm}" for arm in arms)
-    started = " ".join(f"WHEN first{arm} = index_day THEN {arm}" for arm in arms)
+    started = " ".join(f"WHEN first{arm} = first_exposure THEN {arm}" for arm in arms)
     others = ", ".join(f"CASE WHEN arm <> {arm} THEN first{arm} END" for arm in arms)
+    is_exposure = study.lists.is_exposure
+    lines, episode_to = f"{study.marked} WHERE {is_exposure}", episode_end(study)
+    if episode_to is not None:
+        index_day = f"min(CASE WHEN {is_exposure} THEN day END) OVER (PARTITION BY id)"
+        lines = f"(SELECT *, {index_day} AS index_day FROM {study.marked}) AS dated WHERE index_day IS NOT NULL"
     return f"""
-        SELECT id, arm, index_day, least({others}) AS switch_day
+        SELECT id, arm, first_exposure AS index_day, least({others}) AS switch_day, episode_to
         FROM (
             SELECT *, CASE {started} END AS arm FROM (
-                SELECT id, min(day) AS index_day, {firsts}
-                FROM {study.marked} WHERE {study.lists.is_exposure} GROUP BY id
+                SELECT id, min(CASE WHEN {is_exposure} THEN day END) AS first_exposure, {firsts},
+                    {episode_to or NO_DAY} AS episode_to
+                FROM {lines} GROUP BY id
             ) AS firsts
         ) AS started
     """
@@ -84,15 +90,12 @@ def _people(study: Study, starts: str) -> str:
     completed_years = f"floor(({_as_digits(index_date)} - {_as_digits(birth_date)}) / 10000)"
     by_year = f"CASE WHEN abs(birth_year) < 10000 THEN year({index_date}) - floor(birth_year) END"
     of_members = ["stated_id", "sex", "death_day", *carried("member", study.settings.member_columns)]
-    counts_from, with_episodes = f"index_day + {study.settings.follow_up.start_day}", ""
-    if (episodes := index_episodes(study, starts)) is not None:
-        counts_from = f"greatest({counts_from}, episode_to + 1)"
-        with_episodes = f"LEFT JOIN {episodes} AS episodes ON episodes.id = starts.id"
+    counts_from = f"greatest(index_day + {study.settings.follow_up.start_day}, episode_to + 1)"
     return f"""
         SELECT starts.id, arm, index_day, switch_day, {", ".join(of_members)}, {counts_from} AS counts_from,
             CAST(coalesce({completed_years}, {by_year}) AS INT) AS stated_age,
             periods.first_day AS enrolled_from, periods.last_day AS enrolled_to
-        FROM {starts} AS starts {with_episodes}
+        FROM {starts} AS starts
         LEFT JOIN {study.members.view} AS members ON members.id = starts.id
         LEFT JOIN {study.enrollment.periods} AS periods
             ON periods.id = starts.id AND index_day BETWEEN periods.first_day AND periods.last_day

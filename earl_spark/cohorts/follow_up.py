@@ -36,8 +36,9 @@ def window_end(settings: CohortSettings) -> str:
     return f"index_day + {settings.follow_up.start_day} + {settings.follow_up_days} - 1"
 
 
-def index_episodes(study: Study, starts: str) -> str | None:
-    """A view of id and `episode_to`: the last day of a stay that already had the outcome's diagnosis at the index date.
+def episode_end(study: Study) -> str | None:
+    """An aggregate of a person's marked lines and index_day: the last day of a stay that already had the outcome's
+    diagnosis at the index date. None if no such line can last.
 
     Doctors repeat that diagnosis on each day of the stay, and none of those lines is a new event.
     """
@@ -45,10 +46,7 @@ def index_episodes(study: Study, starts: str) -> str | None:
     if outcome is None or all(entry.without_end == entry.lines for entry in study.entries_of(outcome.number)):
         return None
     is_before = "day <= index_day" if study.settings.follow_up.start_day else "day < index_day"
-    return study.database.view(f"""
-        SELECT id, max(last_day) AS episode_to FROM {study.marked} JOIN {starts} USING (id)
-        WHERE list_number = {outcome.number} AND is_diagnosis AND {is_before} GROUP BY id
-    """)
+    return f"max(CASE WHEN list_number = {outcome.number} AND is_diagnosis AND {is_before} THEN last_day END)"
 
 
 def treatment_ends(study: Study, people: str) -> str:

@@ -28,7 +28,8 @@ def without_reversed(
     columns = ", ".join([*LINE_COLUMNS, *index_columns])
     sized = database.view(f"SELECT *, coalesce(abs(amount), 0) AS size FROM {claims.lines} WHERE {USABLE}")
     is_known = "true" if as_of is None else f"day <= {as_of}"
-    affected = database.keep(
+    # Nothing here is kept. Spark prints each plan, and every level of cached tables doubles the length of that text.
+    affected = database.view(
         f"SELECT DISTINCT {_SAME_CLAIM}, 1 AS is_affected FROM {sized} WHERE is_reversal AND {is_known}"
     )
     affected = database.for_lookup(affected, reversals)
@@ -36,7 +37,7 @@ def without_reversed(
     order = ", ".join(f"{column} NULLS LAST" for column in ("last_day", "value", *index_columns, "line"))
     in_order = f"PARTITION BY {_SAME_CLAIM} ORDER BY place"
     # The balance counts the lines that stand. A line is cancelled if the balance later falls below its own.
-    judged = database.keep(f"""
+    judged = database.view(f"""
         SELECT {columns}, CASE WHEN is_reversal THEN balance >= least(lowest_before, 0)
             ELSE coalesce(lowest_after < balance, false) END AS is_cancelled
         FROM (
