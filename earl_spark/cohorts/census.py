@@ -44,7 +44,7 @@ def take_census(database: Database, claims: Claims, is_omop: bool) -> list[Entry
             count(CASE WHEN id IS NULL THEN 1 END),
             count(CASE WHEN id IS NOT NULL AND day IS NULL THEN 1 END),
             count(CASE WHEN {USABLE} AND last_day IS NULL THEN 1 END),
-            count(CASE WHEN {USABLE} AND last_day < day THEN 1 END),
+            count(CASE WHEN {USABLE} AND last_day < day AND NOT is_reversal THEN 1 END),
             count(CASE WHEN {USABLE} AND amount IS NULL THEN 1 END),
             count(CASE WHEN {USABLE} AND is_reversal THEN 1 END),
             min(CASE WHEN id IS NOT NULL THEN day END),

@@ -81,8 +81,7 @@ def open_study(database: Database, settings: CohortSettings, layout: Layout, lis
     calendar = read_calendar(database, claims, members)
     span = find_span(settings, lists, claims.slots, entries, matches, calendar, deaths)
     as_of_day = None if as_of is None else day_number(as_of)
-    reversals = sum(entry.reversals for entry in entries)
-    claims, reversed_pairs = without_reversed(database, claims, settings, reversals, as_of_day)
+    claims, reversed_pairs = without_reversed(database, claims, settings, entries, as_of_day)
     diagnosis_domains = _diagnosis_domains(settings, lists, index)
     return Study(
         database=database,

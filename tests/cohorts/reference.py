@@ -76,27 +76,40 @@ def is_reversal(line):
     return (line["amount"] or 0) < 0 or (line["days_supply"] or 0) < 0
 
 
-def without_reversed(lines, as_of):
+def size(line):
+    return abs(line["amount"] or 0)
+
+
+def without_reversed(lines, as_of, duplicates):
     """One person's. Each column of codes is netted by itself, and a line whose first is netted has no amount left."""
 
     def order(line):
         stated_end = line["end_date"] or (line["days_supply"] and line["date"] + (ceil(line["days_supply"]) - 1) * DAY)
-        ties = [stated_end or None, line["value"], line["prescriber"]]
+        ties = [line["amount"], stated_end or None, line["value"], line["prescriber"]]
         return line["date"], is_reversal(line), *((tie is None, tie) for tie in ties)
 
     lines = [dict(line, whole=tuple(line.values())) for line in sorted(lines, key=order)]
     for column in ("code", "code2"):
-        standing = defaultdict(list)
+        paid, standing, copies = defaultdict(list), defaultdict(list), Counter()
         for line in lines:
             if (as_of and line["date"] > as_of) or (column == "code2" and line[column] is None):
                 continue
-            like_it = standing[line["domain"], (line[column] or "").strip(), abs(line["amount"] or 0)]
+            code, meant = (line["domain"], (line[column] or "").strip()), size(line)
             if not is_reversal(line):
-                like_it.append(line)
-            elif like_it:
-                for cancelled in (line, like_it.pop()):
-                    cancelled[column] = None
-                    cancelled[f"{column} is netted"] = True
+                paid[code].append(line)
+                standing[code, meant].append(line)
+                continue
+            latest = [each for each in paid[code] if each["date"] == paid[code][-1]["date"]]
+            if (supply := line["days_supply"] or 0) < 0 and meant not in map(size, paid[code]):
+                meant = max((size(each) for each in latest if each["days_supply"] == -supply), default=meant)
+            copies[line["whole"]] += 1
+            if duplicates == "once" and copies[line["whole"]] > max(sum(size(each) == meant for each in latest), 1):
+                netted = [line]
+            else:
+                netted = [line, standing[code, meant].pop()] if standing[code, meant] else []
+            for each in netted:
+                each[column] = None
+                each[f"{column} is netted"] = True
     return lines
 
 
@@ -151,7 +164,7 @@ class Reference:
     def follow(self, person):
         definition, lines, member = (
             self.definition,
-            without_reversed(self.lines[person], self.as_of),
+            without_reversed(self.lines[person], self.as_of, self.definition["duplicate_lines"]),
             self.members[person],
         )
         exposures = {arm: having(lines, codes) for arm, codes in definition["arms"].items()}

@@ -90,9 +90,10 @@ def random_claims(seed, people=250):
         lines += theirs + [line for line in theirs if rng.random() < 0.1]
         for line in theirs:
             if line["date"] and line["amount"] and rng.random() < 0.1:
-                lines.append(
-                    line | {"amount": -line["amount"], "date": line["date"] + timedelta(rng.choice([0, 0, 3]))}
-                )
+                reversal = line | {"amount": -line["amount"], "date": line["date"] + timedelta(rng.choice([0, 0, 3]))}
+                if line["days_supply"] and rng.random() < 0.5:
+                    reversal |= {"days_supply": -line["days_supply"], "amount": rng.choice([None, 1 - line["amount"]])}
+                lines += [reversal] * rng.choice([1, 1, 2])
     for rows in (members, spans, lines):
         rng.shuffle(rows)
     return {"members": members, "enrollment": spans, "events": lines}

@@ -85,7 +85,25 @@ def test_an_adjustment_is_no_exposure_and_no_event():
 def test_a_fill_that_is_paid_again_or_only_adjusted_stands():
     assert second(fill(100, "B1", -10.0), fill(100, "B1"))["index_date"] == day(100)
     assert second(fill(100, "B1", -3.0))["index_date"] == day(100)
+    assert second(fill(100, "B1", -3.0, days_supply=-10))["index_date"] == day(100)
     assert second(fill(130, "B1"), fill(131, "B1", -10.0))["index_date"] == day(100)
+
+
+@pytest.mark.parametrize("amount", [-8.0, 0.0, None])
+def test_a_negative_supply_takes_back_a_fill_whatever_its_amount(amount):
+    assert second(fill(102, "B1", amount, days_supply=-30), fill(120, "A1"))["index_date"] == day(120)
+
+
+def test_a_negative_supply_is_no_flaw():
+    warnings = build(fill(130, "B1"), fill(130, "B1", -10.0, days_supply=-30)).warnings
+    assert "dirty_claims" not in [warning.code for warning in warnings]
+
+
+@pytest.mark.parametrize("times_paid", [1, 2])
+def test_a_reversal_that_was_sent_twice_leaves_an_earlier_fill_alone(times_paid):
+    refill = [fill(130, "B1")] * times_paid + [fill(131, "B1", -10.0)] * 2
+    row = second(*refill, follow_up={"kind": "on_treatment"})
+    assert (row["index_date"], row["time"]) == (day(100), 29 + 30)
 
 
 def test_a_reversed_claim_is_no_event_and_one_that_is_paid_again_counts_once():

@@ -42,8 +42,8 @@ class Claims:
     lines     id, day, last_day, slot, domain, code, amount, is_reversal, is_stay, value, line, index0, index1, ...
 
     `lines` has a row for each code of a line. `slot` is its column's position in `slots`, and `line` is a hash of all
-    that the line says. A missing domain or code is empty text. A reversal has a negative amount or supply. A stay
-    lasts past its first day, and is no drug.
+    that the line says. A missing domain or code is empty text. A reversal has a negative amount or supply, and
+    until reversals are netted there is also the column `supply`. A stay lasts past its first day, and is no drug.
     """
 
     members: str
@@ -180,7 +180,7 @@ def _slots(table: OpenTable, codes: Sequence[CodeColumn]) -> list[Slot]:
 def _lines(dates: DateReader, codes: Sequence[CodeColumn], first_slot: int, ids: _Ids, index_roles: list[str]) -> str:
     table = dates.table
     day = _real(dates.day("date"))
-    last_day, amount = _last_day(dates, day), table.number("amount")
+    last_day, amount, supply = _last_day(dates, day), table.number("amount"), table.number("days_supply")
     by_slot = {first_slot + at: table.text(code.role) for at, code in enumerate(codes)}
     columns = {
         "id": ids.of(table),
@@ -190,7 +190,8 @@ def _lines(dates: DateReader, codes: Sequence[CodeColumn], first_slot: int, ids:
         "domain": f"coalesce({table.text('domain')}, '')",
         "code": f"coalesce({by_slot[first_slot]}, '')",
         "amount": f"CASE WHEN abs({amount}) < 1e12 THEN CAST(floor({amount} * {AMOUNT_SCALE} + 0.5) AS BIGINT) END",
-        "is_reversal": f"coalesce({amount} < 0 OR {table.number('days_supply')} < 0, false)",
+        "is_reversal": f"coalesce({amount} < 0 OR {supply} < 0, false)",
+        "supply": supply,
         "is_stay": _is_stay(table, codes[0], day, last_day),
         "value": table.number("value") if "value" in table.columns else NO_NUMBER,
         "line": _line_hash(dates, first_slot),
