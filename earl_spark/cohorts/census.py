@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from datetime import date
 
 from earl_spark.cohorts.databases.base import Database
 from earl_spark.cohorts.tables.claims import Claims
+from earl_spark.cohorts.tables.dates import day_number
 from earl_spark.cohorts.tables.omop import NO_CONCEPT
 from earl_spark.config.code_lists import plain_code, plain_domain
 from earl_spark.errors import InputError
 
 USABLE = "id IS NOT NULL AND day IS NOT NULL"
+ICD10_FIRST_DAY = day_number(date(2015, 10, 1))
+"""Claims in the United States are coded in ICD-10 from this day, and in ICD-9 before it."""
 _MOST_CODES = 2_000_000
 
 
@@ -18,7 +22,7 @@ _MOST_CODES = 2_000_000
 class Entry:
     """A code as it is written in one slot. `domain` and `code` are its plain forms, and empty if it has none.
 
-    `lines` have an id and a date. The counts of other flaws are among those.
+    `lines` have an id and a date. The counts from `without_end` on are among those.
     """
 
     slot: int
@@ -33,6 +37,7 @@ class Entry:
     ending_early: int
     without_amount: int
     reversals: int
+    before_icd10: int
     first_day: int | None
     last_day: int | None
 
@@ -47,6 +52,7 @@ def take_census(database: Database, claims: Claims, is_omop: bool) -> list[Entry
             count(CASE WHEN {USABLE} AND last_day < day AND NOT is_reversal THEN 1 END),
             count(CASE WHEN {USABLE} AND amount IS NULL THEN 1 END),
             count(CASE WHEN {USABLE} AND is_reversal THEN 1 END),
+            count(CASE WHEN {USABLE} AND day < {ICD10_FIRST_DAY} THEN 1 END),
             min(CASE WHEN id IS NOT NULL THEN day END),
             max(CASE WHEN id IS NOT NULL THEN day END)
         FROM {claims.lines} GROUP BY slot, domain, code LIMIT {_MOST_CODES + 1}

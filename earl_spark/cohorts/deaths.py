@@ -8,7 +8,7 @@ from math import sqrt
 from earl_spark.cohorts.databases.base import Database
 from earl_spark.cohorts.members import Members
 
-_MONTH, _YEAR = 31, 365
+_LONGEST_MONTH, _YEAR = 31, 365
 _MOST_MONTHS_OF_GRACE = 2
 # With fewer deaths than this, their dates show no pattern.
 _ENOUGH_DEATHS = 10
@@ -49,7 +49,7 @@ def with_dated_deaths(database: Database, members: Members) -> tuple[Members, De
     moved = f"CASE WHEN dayofmonth({death_date}) = 1 THEN {month_end} ELSE death_day END"
     view = database.view(f"SELECT {members.columns}, {moved} AS death_day FROM {members.view}")
     return replace(members, view=view, dated_by_month=on_the_first), DeathRecords(
-        deaths, first_day, last_day + _MONTH - 1
+        deaths, first_day, last_day + _LONGEST_MONTH - 1
     )
 
 
@@ -60,17 +60,17 @@ def find_grace_days(database: Database, members: Members, periods: str) -> int:
     later ones, these are ordinary deaths, and to count them without the survivors' time would overstate the risk.
     """
     rows = database.rows(f"""
-        SELECT floor((death_day - covered_to - 1) / {_MONTH}), count(*)
+        SELECT floor((death_day - covered_to - 1) / {_LONGEST_MONTH}), count(*)
         FROM (SELECT id, max(last_day) AS covered_to FROM {periods} GROUP BY id) AS coverage
         JOIN {members.view} USING (id)
-        WHERE death_day - covered_to BETWEEN 1 AND {2 * _MOST_MONTHS_OF_GRACE * _MONTH} GROUP BY 1
+        WHERE death_day - covered_to BETWEEN 1 AND {2 * _MOST_MONTHS_OF_GRACE * _LONGEST_MONTH} GROUP BY 1
     """)
     by_month = {int(month): deaths for month, deaths in rows}
     later = sum(deaths for month, deaths in by_month.items() if month >= _MOST_MONTHS_OF_GRACE)
     if later < _ENOUGH_DEATHS:
-        return _MOST_MONTHS_OF_GRACE * _MONTH
+        return _MOST_MONTHS_OF_GRACE * _LONGEST_MONTH
     usual = later / _MOST_MONTHS_OF_GRACE
     # Three standard errors of a month's count less the mean of two.
     most_by_chance = usual + 3 * sqrt(1.5 * usual)
     in_excess = [month + 1 for month in range(_MOST_MONTHS_OF_GRACE) if by_month.get(month, 0) > most_by_chance]
-    return max(in_excess, default=0) * _MONTH
+    return max(in_excess, default=0) * _LONGEST_MONTH

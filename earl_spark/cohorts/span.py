@@ -8,18 +8,21 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
-from earl_spark.cohorts.calendar import ENOUGH_LINES, Calendar
-from earl_spark.cohorts.census import Entry
+from earl_spark.cohorts.calendar import Calendar
+from earl_spark.cohorts.census import ICD10_FIRST_DAY, Entry
 from earl_spark.cohorts.deaths import DeathRecords
+from earl_spark.cohorts.icd_revisions import BlindList, find_blind_lists
 from earl_spark.cohorts.lists import Lists
 from earl_spark.cohorts.matching import Matches
 from earl_spark.cohorts.tables.claims import Slot
 from earl_spark.cohorts.tables.dates import day_number
 from earl_spark.config.code_lists import plain_domain
 from earl_spark.config.cohort import CohortSettings
+from earl_spark.core.completeness import ENOUGH_LINES
+from earl_spark.errors import InputError
 
 LONGEST_SILENCE = 90
 """A table can go so many days without a line by chance."""
@@ -58,6 +61,7 @@ class Span:
     """The first and last days of the study, and all the `feeds`.
 
     For each arm and the outcome, `for_start` has the feeds that hold its codes. `for_end` has those of follow-up.
+    The `blind_lists` lack a revision of ICD that the claims have between those days, or had until they were narrowed.
     """
 
     first_day: int
@@ -65,6 +69,11 @@ class Span:
     feeds: list[Feed]
     for_start: list[list[Feed]]
     for_end: list[list[Feed]]
+    blind_lists: Sequence[BlindList] = ()
+
+    @property
+    def has_both_icd_revisions(self) -> bool:
+        return self.first_day < ICD10_FIRST_DAY <= self.last_day
 
 
 def find_span(
@@ -92,13 +101,32 @@ def find_span(
     last_day = min((feed.last_day for feed in chain(*for_end)), default=calendar.overall.last_day)
     if deaths is not None and deaths.stop_before(last_day - LONGEST_SILENCE):
         last_day = deaths.last_day
-    return Span(
+    span = Span(
         first_day=first_day if settings.data_start is None else day_number(settings.data_start),
         last_day=last_day if settings.data_end is None else day_number(settings.data_end),
         feeds=feeds,
         for_start=for_start,
         for_end=for_end,
     )
+    if not span.has_both_icd_revisions:
+        return span
+    return _where_lists_see(replace(span, blind_lists=find_blind_lists(lists, entries, matches)), settings)
+
+
+def _where_lists_see(span: Span, settings: CohortSettings) -> Span:
+    """Only the side of the change to ICD-10 on which the cohort's lists find lines, unless the settings say more."""
+    by_lacking = {blind.lacks: blind for blind in span.blind_lists if blind.defines_cohort}
+    starts_later = "ICD-9" in by_lacking and settings.data_start is None
+    ends_sooner = "ICD-10" in by_lacking and settings.data_end is None
+    if starts_later and ends_sooner:
+        raise InputError(
+            f"{by_lacking['ICD-9'].cause}, and {by_lacking['ICD-10'].listed.setting} nothing after. "
+            "Give each list the codes of both.",
+            code="one_icd_revision",
+        )
+    if starts_later:
+        return replace(span, first_day=ICD10_FIRST_DAY)
+    return replace(span, last_day=ICD10_FIRST_DAY - 1) if ends_sooner else span
 
 
 def _find_feeds(

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from earl_spark.cohorts.attrition import Selection
+from earl_spark.cohorts.census import ICD10_FIRST_DAY
 from earl_spark.cohorts.span import LONGEST_SILENCE
 from earl_spark.cohorts.study import Study
 from earl_spark.cohorts.tables.dates import date_of, day_number
 from earl_spark.errors import InputError, Problem, listing
 
 EMPTY_ARM_CODE = "empty_arm"
-_MONTH = 31
+_LONGEST_MONTH = 31
 
 # Each has its code and its message.
 Findings = Iterator[tuple[str, str]]
@@ -19,6 +20,7 @@ Findings = Iterator[tuple[str, str]]
 
 def design_warnings(study: Study, selection: Selection) -> list[Problem]:
     findings = [*_of_emptiness(study, selection), *_of_tables(study), *_of_look_back(study, selection)]
+    findings += _of_icd_revisions(study)
     if study.as_of is not None:
         findings += _of_date(study, study.as_of)
     else:
@@ -69,6 +71,17 @@ def _of_look_back(study: Study, selection: Selection) -> Findings:
         )
 
 
+def _of_icd_revisions(study: Study) -> Findings:
+    """Refuses to score members by a criterion that cannot see today's claims."""
+    is_scored_in_icd10 = study.as_of is not None and study.as_of >= ICD10_FIRST_DAY
+    for blind in study.span.blind_lists:
+        if is_scored_in_icd10 and blind.defines_cohort and blind.lacks == "ICD-10":
+            raise InputError(f"{blind.cause}. Add its ICD-10 codes.", code="one_icd_revision")
+        is_left_out = blind.defines_cohort and not study.span.has_both_icd_revisions and study.as_of is None
+        effect = ", so those days are left out of the study" if is_left_out else ""
+        yield "one_icd_revision", f"{blind.cause}{effect}. Add its {blind.lacks} codes, if it has any."
+
+
 def _of_date(study: Study, as_of: int) -> Findings:
     """Refuses a date for which most of the look-back is unseen, unless data_end vouches for it."""
     data_end = study.settings.data_end
@@ -80,7 +93,7 @@ def _of_date(study: Study, as_of: int) -> Findings:
         raise InputError(message, code="stale_claims")
     if stale := [name for name, days in study.calendar.by_table.items() if as_of - days.last_day > LONGEST_SILENCE]:
         yield "stale_claims", f"The lines of {listing(stale)} end more than {LONGEST_SILENCE} days before as_of, {harm}"
-    elif data_end is not None and as_of - last_day > _MONTH:
+    elif data_end is not None and as_of - last_day > _LONGEST_MONTH:
         yield "stale_claims", f"data_end is more than a month before as_of, {harm}"
 
 

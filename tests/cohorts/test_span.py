@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import earl_spark
-from earl_spark.cohorts.calendar import Covered, covered_days
+from earl_spark.core.completeness import Covered, covered_days
 from tests.cohorts.tables import START, day
 
 PEOPLE, LAST = 400, 1400
@@ -36,11 +36,11 @@ def within(table, first, last):
     return table[table["on"].between(first, last)]
 
 
-def build(*events, died=None, covered_to=3000, **changes):
+def build(*events, died=None, covered_from=-2000, covered_to=3000, **changes):
     members = pd.DataFrame({"id": IDS, "birth_year": 1950, "sex": "F"})
     if died is not None:
         members["death_date"] = dates(died)
-    enrollment = pd.DataFrame({"id": IDS, "start": day(-2000), "end": dates(covered_to + 0 * IDS)})
+    enrollment = pd.DataFrame({"id": IDS, "start": day(covered_from), "end": dates(covered_to + 0 * IDS)})
     definition = {"arms": {"a": {"drug": ["A"]}, "b": {"drug": ["B"]}}, "outcome": {"condition": ["I50"]}}
     tables = {"members": members, "enrollment": enrollment, "events": list(events)}
     return earl_spark.build_cohort(tables=tables, **definition | changes)
@@ -93,6 +93,67 @@ def test_one_domain_may_go_on_in_another():
     medical = MEDICAL.assign(domain=np.where(MEDICAL["on"] < 700, "icd9dx", "icd10dx"))
     cohort = build(PHARMACY, medical, outcome={"icd9dx": ["I50"], "icd10dx": ["I50"]})
     assert span(cohort) == (0, LAST)
+
+
+ICD10_FROM = 700
+
+
+def across_the_change(table):
+    """The same lines, moved so that ICD-10 begins on that day."""
+    return table.assign(date=pd.Timestamp("2015-10-01") + pd.to_timedelta(table["on"] - ICD10_FROM, "D"))
+
+
+def build_across_the_change(old_codes=("4019", "4280"), **changes):
+    is_old = MEDICAL["on"] < ICD10_FROM
+    codes = np.where(
+        MEDICAL["code"] == "I50", np.where(is_old, old_codes[1], "I50"), np.where(is_old, old_codes[0], "I10")
+    )
+    cohort = build(
+        across_the_change(PHARMACY), across_the_change(MEDICAL.assign(code=codes)), covered_from=-9000, **changes
+    )
+    return cohort, [warning.code for warning in cohort.warnings]
+
+
+@pytest.mark.parametrize(
+    ("lists", "expected"),
+    [
+        ({}, ("2015-10-01", "2017-08-31")),
+        ({"outcome": {"condition": ["428*"]}}, ("2013-10-31", "2015-09-30")),
+        (
+            {"outcome": {"condition": ["428*", "I50"]}, "exclude": [{"condition": ["I10"]}]},
+            ("2015-10-01", "2017-08-31"),
+        ),
+    ],
+)
+def test_a_list_of_one_icd_revision_is_studied_only_where_the_claims_have_that(lists, expected):
+    cohort, warnings = build_across_the_change(**lists)
+    assert (cohort.data_start, cohort.data_end) == expected
+    assert "one_icd_revision" in warnings
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"outcome": {"condition": ["428*", "I50"]}}, {"old_codes": ("I10", "I50")}, {"old_codes": ("N183", "N184")}],
+)
+def test_nothing_is_cut_if_a_list_has_both_revisions_or_the_claims_have_one(changes):
+    cohort, warnings = build_across_the_change(**changes)
+    assert (cohort.data_start, cohort.data_end, warnings) == ("2013-10-31", "2017-08-31", [])
+
+
+def test_a_stated_span_in_which_the_outcome_is_partly_unseen_is_a_biased_design():
+    assert "Add its ICD-9 codes" in build_across_the_change(data_start="2014-01-01")[0].settings["biased_design"]
+    cohort, warnings = build_across_the_change(data_start="2015-10-01")
+    assert ("biased_design" in cohort.settings, warnings) == (False, [])
+
+
+def test_lists_that_share_no_icd_revision_are_refused():
+    with pytest.raises(earl_spark.InputError, match="the codes of both"):
+        build_across_the_change(require=[{"condition": ["4019"]}])
+
+
+def test_members_are_not_scored_by_a_criterion_that_has_only_icd9():
+    with pytest.raises(earl_spark.InputError, match="Add its ICD-10 codes"):
+        build_across_the_change(exclude=[{"condition": ["4280"]}], as_of="2017-06-01")
 
 
 def test_a_stated_span_may_rest_on_one_of_several_sources():
