@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from earl_spark.cohorts.periods import joined_periods
+from earl_spark.cohorts.reversals import STANDING_COPIES
 from earl_spark.cohorts.study import Study
 from earl_spark.config.cohort import CohortSettings
 
@@ -78,10 +79,11 @@ def sum_outcome(study: Study, people: str, rows: int) -> str:
         is_in_window = "day <= end_day AND (day >= index_day OR is_stay AND last_day >= index_day)"
     elif study.lists.outcome is None and not is_total_cost:
         is_summed += " AND NOT is_reversal"
-    query = f"SELECT id, line, slot, amount FROM {lines} JOIN {windows} USING (id) WHERE {is_summed} AND {is_in_window}"
+    columns = "id, line, cancelled_copies, slot, amount"
+    query = f"SELECT {columns} FROM {lines} JOIN {windows} USING (id) WHERE {is_summed} AND {is_in_window}"
     if is_total_cost and settings.compares_drugs:
         query += f"""
-            UNION ALL SELECT id, line, slot, amount FROM {study.marked} JOIN {windows} USING (id)
+            UNION ALL SELECT {columns} FROM {study.marked} JOIN {windows} USING (id)
             WHERE {study.lists.is_exposure} AND day BETWEEN index_day AND least(counts_from - 1, end_day)
         """
     in_window = database.view(query)
@@ -92,7 +94,7 @@ def sum_outcome(study: Study, people: str, rows: int) -> str:
         FROM (
             SELECT id, line, amount, max(copies) AS copies
             FROM (
-                SELECT id, line, amount, count(*) AS copies
+                SELECT id, line, amount, {STANDING_COPIES} AS copies
                 FROM {database.by_member(in_window)} GROUP BY id, line, amount, slot
             ) AS by_slot
             GROUP BY id, line, amount

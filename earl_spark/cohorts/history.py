@@ -13,6 +13,7 @@ from earl_spark.cohorts.attrition import Selection
 from earl_spark.cohorts.census import Entry
 from earl_spark.cohorts.databases.base import select_list
 from earl_spark.cohorts.follow_up import counted_copies
+from earl_spark.cohorts.reversals import STANDING_COPIES
 from earl_spark.cohorts.study import SAME_ENTRY, Study, entry_columns
 from earl_spark.cohorts.vocabulary import feature_of
 
@@ -46,8 +47,8 @@ def read_history(study: Study, selection: Selection) -> History:
 
     first_day = f"index_day - {study.settings.features.lookback_days}"
     lines = database.view(f"""
-        SELECT lines.id, entry, day, line, amount, day BETWEEN {first_day} AND index_day - 1 AS is_recent,
-            day < enrolled_from AS is_early,
+        SELECT lines.id, entry, day, line, cancelled_copies, amount,
+            day BETWEEN {first_day} AND index_day - 1 AS is_recent, day < enrolled_from AS is_early,
             is_stay AND last_day >= index_day AS is_unfinished
         FROM {study.claims.lines} AS lines
         JOIN {starts} AS starts ON starts.id = lines.id
@@ -56,7 +57,7 @@ def read_history(study: Study, selection: Selection) -> History:
             AND (day >= {first_day} OR last_day >= {first_day})
     """)
     distinct_lines = f"""
-        SELECT id, entry, day, amount, is_recent, is_early, is_unfinished, count(*) AS copies
+        SELECT id, entry, day, amount, is_recent, is_early, is_unfinished, {STANDING_COPIES} AS copies
         FROM {database.by_member(lines)} GROUP BY id, entry, day, line, amount, is_recent, is_early, is_unfinished
     """
     has_amount = "is_first AND is_recent AND NOT is_unfinished"
@@ -74,7 +75,7 @@ def read_history(study: Study, selection: Selection) -> History:
         SELECT lines.id, {select_list(columns)}
         FROM ({distinct_lines}) AS lines
         JOIN {book} AS book ON book.entry = lines.entry
-        LEFT JOIN {_earlier_periods(study, starts)} AS earlier
+        LEFT JOIN {_earlier_periods(study)} AS earlier
             ON earlier.id = lines.id AND day BETWEEN earlier.first_day AND earlier.last_day
         GROUP BY lines.id
     """)
@@ -148,9 +149,11 @@ def _counted_as(entry: Entry, study: Study, numbers: dict[str, int]) -> int | No
     return numbers.get(entry.domain) if entry.code or study.layout.is_omop else None
 
 
-def _earlier_periods(study: Study, starts: str) -> str:
+def _earlier_periods(study: Study) -> str:
+    """Each member's periods of enrollment but the last. Most have none, so this is a short table."""
     earlier = study.database.view(f"""
-        SELECT id, first_day, last_day FROM {study.enrollment.periods} JOIN {starts} USING (id)
-        WHERE last_day < enrolled_from
+        SELECT id, first_day, last_day
+        FROM (SELECT *, max(first_day) OVER (PARTITION BY id) AS latest FROM {study.enrollment.periods}) AS periods
+        WHERE first_day < latest
     """)
     return study.database.for_lookup(earlier, study.enrollment.rows)

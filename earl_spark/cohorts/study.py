@@ -37,8 +37,8 @@ class Study:
     """With an `as_of` day, that is every member's index date, and nothing after it is looked at.
 
     `marked` is a view of the lines that any list has, once for each such list: id, day, last_day, list_number, slot,
-    line, amount, value, is_diagnosis, index0, ... No last_day there is null, or before its day. Neither it nor the
-    `claims` have the lines that were reversed, which make so many `reversed_pairs`.
+    line, cancelled_copies, amount, value, is_diagnosis, index0, ... No last_day there is null, or before its day.
+    Neither it nor the `claims` have the lines that were reversed, which make so many `reversed_pairs`.
     """
 
     database: Database
@@ -163,7 +163,7 @@ def _marked_lines(
     columns["list_number"] = pa.array([number for _, number in pairs], pa.int32())
     columns["is_diagnosis"] = pa.array([entry.domain in diagnosis_domains for entry, _ in pairs], pa.bool_())
     book = database.upload(pa.table(columns))
-    passed_on = ["list_number", "lines.slot", "line", "amount", "value", "is_diagnosis"]
+    passed_on = ["list_number", "lines.slot", "line", "cancelled_copies", "amount", "value", "is_diagnosis"]
     passed_on += carried("index", settings.index_columns)
     # An adjustment that cancels no line is no care of its own. Only a sum of amounts takes it.
     is_care = "NOT is_reversal"

@@ -16,7 +16,6 @@ from earl_spark.errors import InputError, Problem
 
 AMOUNT_SCALE = 10_000
 """Amounts are summed as whole ten-thousandths, so that the order of the lines cannot change a total."""
-LINE_COLUMNS = ("id", "day", "last_day", "slot", "domain", "code", "amount", "is_reversal", "is_stay", "value", "line")
 _LONGEST_SUPPLY = 100_000
 _NAME_OF_DEATH = re.compile(r"death|deceas|(\b|_)(dod|died|dth)(\b|_)", re.IGNORECASE)
 
@@ -39,11 +38,12 @@ class Claims:
     members   id, stated_id, birth_day, birth_year, sex, death_day, member0, member1, ...
     deaths    id, death_day
     spans     id, first_day, last_day
-    lines     id, day, last_day, slot, domain, code, amount, is_reversal, is_stay, value, line, index0, index1, ...
+    lines     id, day, last_day, slot, domain, code, amount, supply, is_reversal, is_stay, value, line,
+              cancelled_copies, index0, index1, ...
 
     `lines` has a row for each code of a line. `slot` is its column's position in `slots`, and `line` is a hash of all
-    that the line says. A missing domain or code is empty text. A reversal has a negative amount or supply, and
-    until reversals are netted there is also the column `supply`. A stay lasts past its first day, and is no drug.
+    that the line says. A missing domain or code is empty text. A reversal has a negative amount or supply. Of
+    identical lines, `cancelled_copies` says how many were reversed. A stay lasts past its first day, and is no drug.
     """
 
     members: str
@@ -195,6 +195,7 @@ def _lines(dates: DateReader, codes: Sequence[CodeColumn], first_slot: int, ids:
         "is_stay": _is_stay(table, codes[0], day, last_day),
         "value": table.number("value") if "value" in table.columns else NO_NUMBER,
         "line": _line_hash(dates, first_slot),
+        "cancelled_copies": "0",
     }
     columns |= {role: table.text(role) for role in index_roles}
     if len(codes) == 1:

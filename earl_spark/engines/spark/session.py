@@ -122,8 +122,6 @@ def _on_this_machine(builder: SparkSession.Builder) -> SparkSession.Builder:
         "spark.executorEnv.PYTHONWARNINGS": "ignore",
         # Each broadcast table takes a whole page, of 32 MB by default, and a cohort has dozens of tiny ones.
         "spark.buffer.pageSize": "2m",
-        # Spark prints the plan again at every stage, and a cohort's can run to hundreds of MB.
-        "spark.sql.maxPlanStringLength": "100000",
         # Writes each fold's file as its rows arrive, with no sort.
         "spark.sql.maxConcurrentOutputFileWriters": "50",
     }
