@@ -73,7 +73,7 @@ def kill_an_executor_midway(job, cluster):
     progress = []
     for line in job.stdout:
         progress.append(line)
-        if "Fitting the nuisances" in line:
+        if "Fitting the models" in line:
             # By then the rows are in a shuffle, part of which dies with the executor.
             time.sleep(4)
             victim = cluster.executors()[0]
