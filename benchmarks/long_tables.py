@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from scipy import sparse as sp
 
@@ -19,12 +20,13 @@ DEFINITION = {
 }
 # Each member starts one of the two drugs, or else only a tenth of them do.
 CLAIMS = {"build": "claims", "build, a tenth start": "few starts", "build, one heavy member": "heavy member"}
-CLAIMS |= {"build, summed cost": "claims", "group lines": "claims", "group totals": "claims"}
+CLAIMS |= {"build, reversals": "reversals", "build, summed cost": "claims"}
+CLAIMS |= {"group lines": "claims", "group totals": "claims"}
 WORLDS = dict.fromkeys(["fit", "fit, mapped", "MLlib on vectors", "MLlib on lists"], CodedWorld())
 WORLDS["fit, 20 modifiers"] = CodedWorld(modifiers=20)
 CODED_ROWS, CODED_FILE_ROWS = 1_000_000, 125_000
 RATIOS = [(job, peer) for job in CLAIMS if job.startswith("build") for peer in ("group lines", "group totals")]
-RATIOS += [("build, one heavy member", "build")]
+RATIOS += [("build, one heavy member", "build"), ("build, reversals", "build")]
 RATIOS += [(job, peer) for job in WORLDS if job.startswith("fit") for peer in ("MLlib on vectors", "MLlib on lists")]
 
 
@@ -73,7 +75,12 @@ def write_claims(folder, kind):
             "days_supply": pa.array(np.full(len(codes), 30), mask=~is_drug),
             "amount": rng.lognormal(4, 1.2, len(codes)).round(2),
         }
-        pq.write_table(pa.table(lines), folder / "events" / f"{number}.parquet")
+        table = pa.table(lines)
+        if kind == "reversals":
+            reversed_fills = table.filter(is_drug & (rng.random(len(codes)) < 0.05))
+            reversals = reversed_fills.drop(["amount"]).append_column("amount", pc.negate(reversed_fills["amount"]))
+            table = pa.concat_tables([table, reversals])
+        pq.write_table(table, folder / "events" / f"{number}.parquet")
 
 
 def write_coded(folder, world):
