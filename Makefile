@@ -25,13 +25,13 @@ test-manual: java
 	@sh scripts/ensure-chromium.sh
 	$(BIN)/pytest -q tests/manual
 
-test-connect: $(VENV)/.has-spark,dev java
-	EARL_TEST_SPARK=connect $(BIN)/pytest -q -m 'spark and not slow'
+test-connect:
+	EARL_TEST_SPARK=connect $(MAKE) test TESTS='(thorough or spark) and not slow'
 
 # The oldest threadpoolctl cannot limit BLAS, whose idle threads would spin and slow the other test process.
 test-oldest:
 	OPENBLAS_NUM_THREADS=1 $(MAKE) test VENV=.venv-oldest PINS='--constraint conf/databricks/runtime-16.4.txt setuptools' \
-		TESTS='not slow and (spark or not thorough)'
+		TESTS='not slow and (platform or not thorough)'
 
 test-slow: $(VENV)/.has-spark,dev java
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m 'slow and not install and not lake'

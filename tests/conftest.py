@@ -11,6 +11,10 @@ os.environ["PYSPARK_PYTHON"] = sys.executable
 # Spark's workers have to import what a test defines.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
 os.environ.pop("MLFLOW_TRACKING_URI", None)
+# The tests' Spark jobs are too short to repay the JVM's optimizing compiler.
+os.environ.setdefault("SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m")
+# Spark tests elsewhere pass blocks to the core in the same few ways, which no version of Spark changes.
+PLATFORM_FOLDERS = ("cohorts", "engines", "io", "rules", "tracking")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -21,6 +25,8 @@ def pytest_collection_modifyitems(items):
         if "spark" in item.fixturenames or engine == "spark":
             item.add_marker(pytest.mark.xdist_group("spark"))
             item.add_marker(pytest.mark.spark)
+            if item.path.parent.name in PLATFORM_FOLDERS:
+                item.add_marker(pytest.mark.platform)
             if not item.get_closest_marker("everyday"):
                 item.add_marker(pytest.mark.thorough)
             if item.get_closest_marker("slow_on_spark"):
