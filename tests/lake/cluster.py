@@ -29,7 +29,8 @@ class Cluster:
 
     def executors(self):
         children = [child for worker in self.workers for child in worker.children()]
-        return [child for child in children if child.is_running() and "ExecutorBackend" in " ".join(child.cmdline())]
+        # Spark's launcher can be left as a zombie, which has no command line.
+        return [child for child in children if "ExecutorBackend" in str(child.as_dict(["cmdline"]))]
 
 
 @contextmanager
