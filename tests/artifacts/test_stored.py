@@ -36,6 +36,7 @@ def test_a_stored_run_can_be_reused_and_defended(capsys):
     assert len(baseline.incumbent.fold_rules) == 3
 
 
+@pytest.mark.thorough
 def test_a_censored_run_from_before_events_were_counted_can_be_reused(capsys):
     REFERENCE.assign(days=(REFERENCE["x4"].abs() * 20).round(), died=1 * (REFERENCE["x5"] > -0.5)).to_parquet(
         "cohort.parquet"

@@ -128,6 +128,7 @@ def test_the_verdict_follows_the_effect(effect, better, verdict):
     assert whole(earl_spark.fit(cohort, **PLAIN | {"better": better}))["verdict"] == verdict
 
 
+@pytest.mark.thorough
 def test_patients_whose_outcome_lies_beyond_follow_up_are_counted_and_a_shorter_horizon_passes():
     cohort, settings = FAULTS["follow_up"]
     (warning,) = [each for each in earl_spark.fit(cohort, **settings).warnings if each.code == "rarely_followed"]
@@ -154,6 +155,7 @@ def test_imbalance_fails_among_the_few_old_patients_who_have_a_choice():
         assert statuses(result)["balance"] == "fail"
 
 
+@pytest.mark.thorough
 def test_a_waived_check_only_warns_and_says_so():
     cohort, settings = FAULTS["negative_controls"]
     result = earl_spark.fit(cohort, **settings, waive=["negative_controls"])
@@ -190,6 +192,7 @@ def test_a_bad_negative_control_is_refused(injuries, settings, message):
         earl_spark.fit(plain(200).assign(injuries=injuries), **PLAIN | settings, negative_controls=["injuries"])
 
 
+@pytest.mark.thorough
 def test_repeated_decisions_are_no_long_table_and_even_copies_only_warn():
     cohort = plain(1500)
     assert statuses(earl_spark.fit(cohort.assign(id=cohort["id"] // 4), **PLAIN))["long_table"] == "pass"
@@ -197,6 +200,7 @@ def test_repeated_decisions_are_no_long_table_and_even_copies_only_warn():
     assert statuses(earl_spark.fit(repeated(with_events(cohort, 7), 4), **PLAIN))["long_table"] == "fail"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("others", "settings"),
     [
@@ -220,6 +224,7 @@ def test_a_subpopulations_power_is_judged_by_its_own_spread():
     assert groups[2]["verdict"] == "treat_all"
 
 
+@pytest.mark.thorough
 def test_only_the_subpopulation_with_too_few_events_is_withheld():
     cohort = plain(3000).assign(site=lambda df: df.index % 2)
     cohort["y"] = np.where(cohort["site"] == 0, cohort["y"] > 0, cohort.index < 8)

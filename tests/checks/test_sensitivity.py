@@ -55,6 +55,7 @@ def test_a_measured_covariates_strength_is_what_it_takes_to_explain_away_the_bia
     assert "; frailty has " in repr(adjusted)
 
 
+@pytest.mark.thorough
 def test_a_confounder_counts_as_much_if_its_effect_is_u_shaped():
     cohort = confounded(5000)
     # Frailty is then a curve in the sodium level, and high at both of its ends.
@@ -67,6 +68,7 @@ def test_a_confounder_counts_as_much_if_its_effect_is_u_shaped():
     assert curved["diagnostics"]["strongest_covariates"][0] == pytest.approx(expected, abs=0.04)
 
 
+@pytest.mark.thorough
 def test_e_values():
     assert e_value(0.39, 0.1) == e_value(0.1, 0.39) == pytest.approx(3.9 + np.sqrt(3.9 * 2.9))
     cohort = confounded(2000).assign(y=lambda df: df["y"] > 1)
@@ -76,6 +78,7 @@ def test_e_values():
     assert group["sensitivity"]["gain"]["treat_all"]["e_value"] == e_value(risks["rule"], risks["treat_all"])
 
 
+@pytest.mark.thorough
 def test_the_effects_e_value_is_of_the_patients_with_a_choice():
     cohort = confounded(2000).assign(y=lambda df: df["y"] + df["a"] > 1, a=lambda df: df["a"] * (df["age"] < 0))
     result = earl_spark.fit(cohort, **ROLES, covariates=["age", "noise"], never_treat="age >= 0")

@@ -38,6 +38,7 @@ def test_subpopulations_verdicts_allow_for_their_number():
     assert {group["verdict"] for group in others} == {"unclear"}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("guideline", "verdict"), [("x > 1", "tailor"), ("z > 1", "treat_all"), ("z > 0", "treat_all")]
 )

@@ -168,6 +168,7 @@ def test_dates_in_any_form_give_the_same_cohort(form):
     assert (rows_by_id(cohort.table), cohort.dirt) == (rows_by_id(expected.table), expected.dirt)
 
 
+@pytest.mark.thorough
 @pytest.mark.slow_on_spark
 def test_csv_files_give_the_same_cohort(engine):
     claims, definition = random_claims(2), random_definition(2)

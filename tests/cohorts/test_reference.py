@@ -62,6 +62,7 @@ def test_spark_agrees_with_the_reference_and_counts_the_same_dirt(spark, seed):
     assert (on_spark.dirt, on_spark.warnings, on_spark.settings) == (here.dirt, here.warnings, here.settings)
 
 
+@pytest.mark.thorough
 @pytest.mark.slow_on_spark
 @pytest.mark.parametrize("seed", range(3))
 def test_three_arms_agree_with_the_reference(request, engine, seed):

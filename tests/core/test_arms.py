@@ -42,12 +42,14 @@ def test_a_linear_model_is_least_squares_in_each_arm(learner):
     np.testing.assert_allclose(learner.fit(ROWS).predict(DESIGN), X @ np.transpose(by_arm), atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("smooth", "most_error"), [(True, 0.02), (False, 0.3)])
 def test_flexible_models_find_each_arms_mean(smooth, most_error):
     predictions = Flexible(smooth, outputs=3, sign=1.0, seed=0).fit(ROWS).predict(DESIGN)
     assert ((predictions - MEANS) ** 2).mean(axis=0).max() < most_error
 
 
+@pytest.mark.thorough
 def test_stand_ins_for_censored_times_have_each_arms_restricted_mean():
     rng = np.random.default_rng(1)
     rates = np.array([0.5, 1.0, 2.0])

@@ -30,6 +30,7 @@ def test_a_flag_has_no_square_and_a_square_says_only_what_is_new():
     assert products.scores(x, coef) == pytest.approx(coef @ products.terms(factors))
 
 
+@pytest.mark.thorough
 def test_a_curved_interaction_that_drives_treatment_and_outcome_leaves_no_bias():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.random((4000, 6))).add_prefix("x")

@@ -80,6 +80,7 @@ def test_no_worse_than_cvxpy(solver, trouble, seed):
     assert reached <= risk(loss, *problem, exact_optimum(loss, *problem)) * (1 + 1e-7) + 1e-12
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["hinge", "summed hinge"])
 @pytest.mark.parametrize("trouble", ["none", "one-sided", "extreme weights"])
 def test_hinge_stays_exact_when_most_rows_are_merged(solver, trouble):

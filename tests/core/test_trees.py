@@ -76,6 +76,7 @@ def test_the_search_finds_the_optimum(seed, depth, fewest):
     assert members.sum(axis=1).min() >= fewest
 
 
+@pytest.mark.thorough
 def test_depth_3_comes_close_to_the_optimum():
     shares = []
     for seed in range(3):

@@ -148,6 +148,7 @@ def test_permutations_on_a_sample_say_so(monkeypatch):
     assert "The p-values come from a sample of about 500 rows." in result.summary["notes"]
 
 
+@pytest.mark.thorough
 def test_a_rule_too_long_for_sql_says_so(monkeypatch):
     monkeypatch.setattr("earl_spark.workflows.publish._MAX_SQL_TERMS", 5)
     summary = earl_spark.fit(claims_cohort(600), **SETTINGS, output="runs").summary

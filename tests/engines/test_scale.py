@@ -18,6 +18,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr("earl_spark.io.tables.block_rows", lambda *_: 1500)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "loss",
     [loss if loss in ("logistic", "hinge") else pytest.param(loss, marks=pytest.mark.slow_on_spark) for loss in LOSSES],
@@ -38,6 +39,7 @@ def test_summed_and_grouped_fits_agree(loss, engine, small_blocks):
         assert whole(summed)["value"]["rule"] == pytest.approx(whole(grouped)["value"]["rule"], rel=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.slow_on_spark
 def test_one_run_mixes_summed_and_grouped_subpopulations(engine, small_blocks):
     cohort = scenario(2, 6000, 0).assign(site=np.repeat(range(6), [4500, 300, 300, 300, 300, 300]))
@@ -59,6 +61,7 @@ def test_a_capped_sample_keeps_a_rare_arm_and_stays_calibrated():
     assert regret(whole(result)["coefficients"]) < 0.02
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_sparse_terms_give_the_rule_of_dense_ones(loss, monkeypatch):
     rng = np.random.default_rng(0)

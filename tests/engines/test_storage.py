@@ -146,6 +146,7 @@ def test_a_job_whose_claim_is_cleared_away_by_the_winner_hears_that_the_output_e
     assert (names_in(Path()), Path("scores.csv").read_text()) == ({"scores.csv"}, "winner")
 
 
+@pytest.mark.thorough
 def test_the_local_engine_marks_what_it_finished(fitted):
     COHORT.to_parquet("cohort.parquet")
     score_source(fitted.rule, Source(path="cohort.parquet"), "scores", "local")

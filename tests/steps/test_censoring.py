@@ -16,6 +16,7 @@ PLAIN = {"id": "id", "treatment": "a", "better": "higher", "covariates": ["x1", 
 TIMED = PLAIN | {"time": "days", "event": "event", "horizon": HORIZON}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("measure", ["restricted_mean", "event_free"])
 def test_with_no_censoring_the_result_is_the_plain_one(measure):
     cohort = survival_cohort(600, 0).assign(event=1)
@@ -39,6 +40,7 @@ def test_dependent_censoring_is_corrected_where_complete_cases_mislead():
         assert abs(ours[policy]["estimate"] - truth) < 2.5 * ours[policy]["se"] < abs(naive[policy]["estimate"] - truth)
 
 
+@pytest.mark.thorough
 @pytest.mark.slow_on_spark
 def test_in_a_trial_the_values_are_kaplan_meiers(engine):
     cohort = survival_cohort(1500, 0).assign(x1=lambda df: df["x4"] ** 2, days=lambda df: np.ceil(df["days"] / 30) * 30)
@@ -88,6 +90,7 @@ def test_a_few_lost_patients_add_no_noise(how):
     assert whole(result)["value"]["observed"]["se"] == pytest.approx(bleeds.std() / 2600**0.5, rel=0.02)
 
 
+@pytest.mark.thorough
 def test_missing_outcomes_are_reweighted():
     cohort = scenario(2, 6000, 0)
     lost = np.random.default_rng(5).random(len(cohort)) < expit(cohort["x3"] + cohort["x4"] - 1)
@@ -140,6 +143,7 @@ def test_a_total_that_death_completes_is_weighted_by_its_own_time():
     assert in_one_step["estimate"] > 5 * in_one_step["se"]
 
 
+@pytest.mark.thorough
 def test_totals_that_are_lost_only_at_the_end_are_reweighted_too():
     cohort = costs_with_deaths(4000).assign(days=365)
     timed, plain = (whole(earl_spark.fit(cohort, **COSTS, followed=followed))["ate"] for followed in ("days", None))

@@ -21,6 +21,7 @@ from tests.support import ONE_CANDIDATE, whole
 ROLES = {"id": "id", "treatment": "a", "outcome": "y", "better": "lower", "rule": ONE_CANDIDATE}
 
 
+@pytest.mark.thorough
 def test_a_cost_and_its_logarithm_give_the_same_answer():
     rng = np.random.default_rng(0)
     prior = np.where(rng.random(4000) < 0.15, 0, np.exp(7 + 1.8 * rng.normal(size=4000)))
@@ -93,6 +94,7 @@ def flagged(rows, flags, rng):
     return table.assign(id=np.arange(rows)), list(table)
 
 
+@pytest.mark.thorough
 def test_idle_flags_make_no_poor_overlap():
     rng = np.random.default_rng(0)
     cohort, flags = flagged(1000, 200, rng)
@@ -117,6 +119,7 @@ def test_the_nuisances_error_keeps_falling_past_their_sample():
     assert np.all(errors(60_000) < errors(6000) / 5)
 
 
+@pytest.mark.thorough
 def test_covariates_past_a_learners_limit_are_told_of():
     rng = np.random.default_rng(0)
     cohort, flags = flagged(500, 110, rng)

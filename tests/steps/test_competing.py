@@ -40,6 +40,7 @@ def assert_near(estimate, truth):
     assert abs(estimate["estimate"] - truth) < 3 * estimate["se"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("measure", ["event_free", "restricted_mean"])
 def test_the_outcome_is_one_minus_the_cumulative_incidence(measure):
     result = earl_spark.fit(trial([0.6, 0.3], [0.7, 0.7], seed=1), **TIMED | {"measure": measure})
@@ -57,6 +58,7 @@ def test_deaths_that_follow_only_from_being_spared_a_stroke_are_not_held_against
     assert whole(earl_spark.fit(table, **TIMED))["verdict"] == "treat_all"
 
 
+@pytest.mark.thorough
 def test_a_drug_that_prevents_strokes_by_killing_is_withheld(request, engine):
     table = trial([0.6, 0.6], [0.1, 1.0], rows=2500)
     data = table if engine == "local" else to_spark(request.getfixturevalue("spark"), table)

@@ -91,6 +91,7 @@ def test_auto_takes_the_simplest_form_that_will_do(effect, form):
     assert agreement(result, new["effect"] > 0, new) > 0.9
 
 
+@pytest.mark.thorough
 def test_auto_shows_what_each_form_would_gain():
     gains = whole(plain("auto"))["forms"]
     assert list(gains) == ["constant", "short", "linear", "tree", "boosted"]
@@ -142,6 +143,7 @@ def test_the_outcomes_units_change_no_decision(unit):
     )
 
 
+@pytest.mark.thorough
 def test_a_column_far_from_zero_is_split_at_the_same_place():
     def with_time_stamps(cohort):
         return cohort.assign(age=1.6e18 + 1e9 * cohort["age"])
@@ -169,6 +171,7 @@ def test_spark_learns_the_same_rule(spark, form, fitting, monkeypatch):
         assert whole(result)["forms"][name] == pytest.approx(gain, abs=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["tree", "boosted"])
 def test_all_rows_count_where_only_a_sample_is_in_memory(form, monkeypatch):
     """The sample has too few rows to show so weak an effect."""
@@ -178,6 +181,7 @@ def test_all_rows_count_where_only_a_sample_is_in_memory(form, monkeypatch):
     assert agreement(result, NEW["effect"] > 0) > 0.95
 
 
+@pytest.mark.thorough
 def test_the_passes_do_not_grow_with_the_rounds(monkeypatch):
     passes = []
     one_pass = LocalBlocks.sum
@@ -192,6 +196,7 @@ def test_the_passes_do_not_grow_with_the_rounds(monkeypatch):
     assert counts[6,] == counts[60,]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["tree", "boosted"])
 def test_no_answer_singles_out_fewer_than_11_patients(form):
     """Five patients, with 15 rows each, are the oldest and gain hugely."""
@@ -228,6 +233,7 @@ def test_a_limit_means_the_same_in_single_precision(trained_as):
         assert rule.recommend(cohort.astype({"ldl": scored_as}))["recommended"].eq(cohort["ldl"] > 6.85).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["linear", "boosted"])
 def test_places_that_ties_leave_empty_are_told(form):
     cohort = stepped(2000, 0)
@@ -249,6 +255,7 @@ def test_costs_caps_and_eligibility(form):
     assert scored.query("reason == 'score' and recommended == 1")["effect"].mean() > 0.95
 
 
+@pytest.mark.thorough
 def test_a_censored_outcome():
     settings = SCENARIO | PARAMETRIC | {"covariates": ["x1", "x2", "x3", "x4"], "outcome": None}
     censored = {"time": "days", "event": "event", "horizon": HORIZON}
@@ -257,6 +264,7 @@ def test_a_censored_outcome():
     assert agreement(result, new["mean_1"] > new["mean_0"], new) > 0.9
 
 
+@pytest.mark.thorough
 def test_forms_are_compared_and_a_tree_is_evaluated():
     rivals = [{"form": "boosted"}, {"form": "linear"}]
     compared = earl_spark.compare(stepped(3000, 0), **STEPPED, rule={"form": "tree", "cv_folds": 3}, compare=rivals)

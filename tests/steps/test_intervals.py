@@ -12,6 +12,7 @@ from earl_spark.core.inference.tails import PowerSums
 from tests.support import ONE_CANDIDATE, PARAMETRIC, PRESCRIBED, prescribed, whole
 
 
+@pytest.mark.thorough
 def test_cluster_changes_the_standard_errors_and_nothing_else():
     cohort = prescribed(3000, 150)
     settings = PRESCRIBED | {"task_memory_mb": 10, "id": None}

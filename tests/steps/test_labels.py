@@ -55,6 +55,7 @@ def test_the_propensity_matches_each_prescribers_share_in_two_crossed_columns():
         assert residual.groupby(cohort[column]).mean().abs().max() < 0.01
 
 
+@pytest.mark.thorough
 def test_rows_under_a_prescriber_with_one_treatment_are_counted_and_say_nothing_of_the_effect():
     cohort = prescribed(3000, 700)
     is_alone = cohort.groupby("doc")["a"].transform("nunique") == 1
@@ -70,6 +71,7 @@ def test_rows_under_a_prescriber_with_one_treatment_are_counted_and_say_nothing_
     )
 
 
+@pytest.mark.thorough
 def test_ipw_values_are_of_the_whole_cohort_too():
     cohort = prescribed(4000, 100)
     is_alone = cohort["doc"] < 30
@@ -79,6 +81,7 @@ def test_ipw_values_are_of_the_whole_cohort_too():
         assert ipw["value"][policy]["estimate"] == pytest.approx(cohort["y"].mean(), abs=0.05)
 
 
+@pytest.mark.thorough
 def test_patients_like_those_under_one_treatment_speak_for_them_where_the_outcome_model_is_wrong():
     """The older patients of two in five prescribers are all treated, and the effect grows with age."""
     rng = np.random.default_rng(0)
@@ -92,6 +95,7 @@ def test_patients_like_those_under_one_treatment_speak_for_them_where_the_outcom
     assert abs(effect["estimate"] - age.mean()) < 2.5 * effect["se"] < (age.mean() - age[doc >= 80].mean()) / 3
 
 
+@pytest.mark.thorough
 def test_prescribers_whose_patients_have_no_choice_are_not_spoken_for():
     cohort = prescribed(4000, 100).assign(a=lambda df: df["a"] * (df["doc"] < 50), y=lambda df: df["y"] + df["a"])
     settings = PRESCRIBED | {"outcome_model": "none"}
@@ -101,6 +105,7 @@ def test_prescribers_whose_patients_have_no_choice_are_not_spoken_for():
     )
 
 
+@pytest.mark.thorough
 def test_a_subpopulation_whose_prescribers_never_vary_gets_no_estimate():
     cohort = prescribed(3000, 60).assign(region=lambda df: np.where(df["doc"] < 6, "isle", "main"))
     cohort["a"] = cohort["a"].mask(cohort["region"] == "isle", cohort["doc"] % 2)
@@ -109,6 +114,7 @@ def test_a_subpopulation_whose_prescribers_never_vary_gets_no_estimate():
     assert main["verdict"] == "treat_all"
 
 
+@pytest.mark.thorough
 def test_a_rows_outcome_reaches_neither_its_own_predictions_nor_any_propensity():
     cohort = prescribed(2000, 50)
     changed = cohort.assign(y=cohort["y"].mask(cohort.index == 5, 40.0))
@@ -154,6 +160,7 @@ def test_labels_past_the_limit_on_terms_are_adjusted_for_and_kept_out_of_the_rul
             earl_spark.fit(cohort, **PRESCRIBED | needs_terms)
 
 
+@pytest.mark.thorough
 def test_no_rare_label_is_exported():
     cohort = prescribed(1500, 300).assign(doc=lambda df: "Dr-" + df["doc"].astype(str) + "-MD")
     result = earl_spark.fit(cohort, **PRESCRIBED | {"rule_covariates": None, "output": "runs"})
@@ -171,6 +178,7 @@ def test_prescribers_who_never_vary_are_refused():
     assert refusal.value.details[0].column == "doc"
 
 
+@pytest.mark.thorough
 def test_stored_weights_give_the_same_estimates(capsys):
     prescribed(2000, 400).to_parquet("cohort.parquet")
     conf = write_conf(source="cohort.parquet", engine="local", **PRESCRIBED)

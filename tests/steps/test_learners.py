@@ -177,6 +177,7 @@ def test_failed_candidates_are_pointed_out_and_not_printed(search, capfd):
     assert "Traceback" not in capfd.readouterr().err
 
 
+@pytest.mark.thorough
 def test_what_yaml_cannot_spell_is_made_for_it():
     scaler = {"learner": "sklearn.preprocessing.MinMaxScaler", "params": {"feature_range": [0, 2]}}
     steps = [["scale", scaler], ["model", {"learner": "sklearn.linear_model.LinearRegression"}]]
@@ -193,6 +194,7 @@ def test_a_regressor_as_the_propensity_is_clipped_and_counted():
     assert result.summary["diagnostics"]["n_clipped"] == at_the_clip > 20
 
 
+@pytest.mark.thorough
 def test_a_stack_in_a_settings_file(capsys):
     COHORT.to_csv("c.csv", index=False)
     members = [["boost", {"learner": "lightgbm.LGBMRegressor", "params": {"n_estimators": 3, "verbose": 1}}]]

@@ -63,6 +63,7 @@ def test_the_papers_splitting_against_a_plain_reading_of_it(engine):
     )
 
 
+@pytest.mark.thorough
 def test_each_fold_of_the_papers_splitting_has_its_own_lambda_summed_or_not():
     settings = RIGHT | {"splitting": "paper", "rule": {"objective": "paper"}}
     grouped, summed = (earl_spark.fit(scenario(1, 1500, 0), **settings, fitting=how) for how in ("grouped", "summed"))

@@ -32,6 +32,7 @@ def true_gain(rule, cost=0.0):
     return ((rule.recommend(NEW)["recommended"] == 1) * (NEW["effect"] - cost)).mean()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_cost_is_a_worse_outcome_for_the_treated(sign):
     cohort = scenario(2, 1500, 0).assign(y=lambda df: sign * df["y"], price=lambda df: 1 + 0.5 * df["x1"])
@@ -60,11 +61,13 @@ def test_a_cap_goes_to_those_who_gain_most(rule):
     )
 
 
+@pytest.mark.thorough
 def test_a_cap_that_does_not_bind_changes_nothing():
     free, capped = (earl_spark.fit(scenario(2, 1000, 0), **RIGHT, rule=rule) for rule in ({}, {"max_share": 0.9}))
     np.testing.assert_allclose(coefficients(capped), coefficients(free))
 
 
+@pytest.mark.thorough
 def test_the_gain_curve_follows_the_truth():
     curve = whole(earl_spark.fit(scenario(2, 8000, 0), **RIGHT))["gain_curve"]
     assert [point["share"] for point in curve] == pytest.approx(np.arange(11) / 10, abs=1e-3)
@@ -120,6 +123,7 @@ def test_no_ineligible_row_is_treated_anywhere(spark):
         assert recommended == scored["recommended"].tolist()
 
 
+@pytest.mark.thorough
 def test_the_ineligible_have_no_say_in_the_rule_and_count_untreated_in_its_value():
     cohort, known = scenario(2, 3000, 0), {"propensity": {"constant": 0.4}, "outcome_model": "none"}
     barred = cohort["x3"] > 0.5
@@ -172,6 +176,7 @@ def test_bad_conditions(predicate, message):
         earl_spark.fit(claims_cohort(400), **CLAIMS, **PARAMETRIC, never_treat=predicate)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rule", [{"max_terms": 2}, {"l1_ratio": 1, "lambdas": [0.05]}], ids=str)
 def test_a_short_rule_needs_only_its_columns_and_says_what_it_costs(rule):
     cohort = scenario(2, 4000, 0)
@@ -182,10 +187,12 @@ def test_a_short_rule_needs_only_its_columns_and_says_what_it_costs(rule):
     assert whole(short)["cost_of_brevity"]["estimate"] == pytest.approx(gap)
 
 
+@pytest.mark.thorough
 def test_too_short_a_rule_shows_its_cost():
     assert whole(earl_spark.fit(scenario(2, 4000, 0), **RIGHT, rule={"max_terms": 1}))["cost_of_brevity"]["low"] > 0.1
 
 
+@pytest.mark.thorough
 def test_evaluate_gives_the_aipw_value_of_a_rule_or_a_guideline(engine, capsys):
     earl_spark.fit(scenario(2, 500, 0), **RIGHT).rule.save("rule.json")
     cohort = scenario(2, 1500, 3)

@@ -67,6 +67,7 @@ def assert_moments(moments, values, weights, row):
         assert moments["sd"] == pytest.approx(np.sqrt(variance)), row
 
 
+@pytest.mark.thorough
 def test_the_characteristics_by_arm_received_weighted_and_recommended():
     frame, result = awkward(), awkward_result()
     inverse = 1 / np.where(frame["drug"] == "apixaban", frame["chance"], 1 - frame["chance"])
@@ -100,6 +101,7 @@ def test_the_weighted_columns_leave_out_those_with_no_choice():
     assert age["weighted"][0]["mean"] == pytest.approx(frame["age"][frame["age"] <= 85].mean(), abs=0.5)
 
 
+@pytest.mark.thorough
 def test_a_value_that_few_have_is_no_label():
     frame = bleeds(1500).assign(award=lambda frame: 48213.55 * (frame.index < 3))
     result = earl_spark.fit(
@@ -109,6 +111,7 @@ def test_a_value_that_few_have_is_no_label():
     assert "48,213" not in result.to_html() + repr(result)
 
 
+@pytest.mark.thorough
 def test_the_curves_are_the_weighted_product_limit():
     frame = survival_cohort(1500, 0).assign(days=lambda frame: np.ceil(frame["days"]))
     result = earl_spark.fit(frame, **SURVIVAL)
@@ -127,6 +130,7 @@ def test_the_curves_are_the_weighted_product_limit():
             assert point["event_free"] == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.thorough
 def test_report_by_changes_no_estimate_and_no_fingerprint():
     plain, reported = earl_spark.fit(awkward(), **AWKWARD), awkward_result()
     assert (plain.summary["groups"], plain.summary["data"]) == (reported.summary["groups"], reported.summary["data"])
@@ -152,6 +156,7 @@ def test_each_groups_shares_gain_and_effect():
     assert groups[-1]["effect"]["estimate"] == pytest.approx(with_ulcer.mean())
 
 
+@pytest.mark.thorough
 def test_a_number_is_reported_by_quartile():
     groups = [group for group in awkward_result().summary["review"]["report_by"] if group["column"] == "age"]
     limits = awkward()["age"].quantile([0.25, 0.5, 0.75], interpolation="lower").tolist()
@@ -188,6 +193,7 @@ def test_treating_alike_is_set_against_todays_care():
     assert alike["gain"]["se"] == pytest.approx(saved.sem(), rel=0.05)
 
 
+@pytest.mark.thorough
 def test_each_fifths_benefit_is_that_of_its_patients():
     frame = survival_cohort(4000, 0)
     ranking = whole(run("censored"))["ranking"]

@@ -38,6 +38,7 @@ def allowed_in(cohort):
     return np.column_stack([np.ones(len(cohort), bool), cohort["x2"] <= 0.5, cohort["x1"] <= 1])
 
 
+@pytest.mark.thorough
 def test_two_labels_give_the_two_arm_rule_and_values():
     plain = earl_spark.fit(REFERENCE, **SCENARIO, **PARAMETRIC, treated=-1, treatment_cost=0.1, never_treat="x3 > 1")
     listed = earl_spark.fit(
@@ -197,6 +198,7 @@ def test_the_tree_is_the_best_of_all_trees():
     assert scores[np.arange(len(cohort)), given].sum() == pytest.approx(best(np.ones(len(cohort), bool), depth=2))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["linear", "tree", "boosted"])
 def test_an_arm_that_is_ruled_out_is_never_given(form):
     result = fit(never_treat=RULED_OUT, rule=QUICK | {"form": form})
@@ -243,6 +245,7 @@ def test_following_a_formulary_is_not_tailoring():
     assert (group["verdict"], group["best_arm"]) == ("treat_all", "bold")
 
 
+@pytest.mark.thorough
 def test_a_cost_is_a_lower_outcome_in_that_arm():
     costs = {"bold": 0.5, "calm": "x2"}
     net = COHORT["y"] - 0.5 * (COHORT["a"] == "bold") - COHORT["x2"] * (COHORT["a"] == "calm")
@@ -251,6 +254,7 @@ def test_a_cost_is_a_lower_outcome_in_that_arm():
     assert with_costs["arm_coefficients"]["calm"] == pytest.approx(by_hand["arm_coefficients"]["calm"])
 
 
+@pytest.mark.thorough
 def test_a_subpopulation_with_another_best_arm_gets_it():
     is_west = COHORT["site"] == "west"
     cohort = COHORT.assign(y=COHORT["y"] + 3 * (is_west & (COHORT["a"] == "calm")))
@@ -325,6 +329,7 @@ def test_a_saved_rule_is_evaluated_under_todays_contraindications():
     assert sorted(by_arm(earl_spark.evaluate(newer, rule=usual().rule, **settings), "arm")) == sorted(ARMS)
 
 
+@pytest.mark.thorough
 def test_weights_are_used_again_whatever_the_labels(capsys):
     names = dict(zip(ARMS, ["65+", "a.b", "`"], strict=True))
     COHORT.replace({"a": names}).to_parquet("cohort.parquet")

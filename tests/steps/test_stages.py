@@ -54,6 +54,7 @@ def errors_of_values(result, outcome_of=lambda frame: frame["y"]):
     return [errors_from(value, outcome_of(played(policies)).mean()) for value, policies in estimates]
 
 
+@pytest.mark.thorough
 def test_one_stage_gives_the_two_arm_rule_and_values():
     decision = {"treatment": "a", "covariates": SCENARIO["covariates"], "treated": -1, "never_treat": "x3 > 1"}
     plain = earl_spark.fit(REFERENCE, **SCENARIO | PARAMETRIC | decision)
@@ -62,6 +63,7 @@ def test_one_stage_gives_the_two_arm_rule_and_values():
     assert [stage["coefficients"] for stage in staged.summary["stages"]] == [whole(plain)["coefficients"]]
 
 
+@pytest.mark.thorough
 def test_the_last_stage_is_a_run_on_those_who_face_it():
     settings = {"treatment": "a2", "covariates": ["x1", "x2", "a1", "z"], "stages": ()}
     alone = whole(fit(COHORT[FACES], **settings))
@@ -111,6 +113,7 @@ def test_either_kind_of_model_alone_gives_unbiased_values(changes):
     assert max(errors_of_values(fit(two_stages(20_000, seed=1), folds=2, **changes))) < 2.5
 
 
+@pytest.mark.thorough
 def test_with_neither_kind_the_values_are_biased():
     assert max(errors_of_values(fit(propensity={"constant": 0.5}, outcome_model="none"))) > 5
 
@@ -126,6 +129,7 @@ def test_followers_are_kishs_size_of_the_multiplied_weights():
     assert (whole(result)["verdict"], whole(result)["best_sequence"]) == ("treat_all", ["new", 1])
 
 
+@pytest.mark.thorough
 def test_a_fixed_sequence_that_few_patients_got_is_told():
     is_mixed = (COHORT["a1"] == "new") & (COHORT["a2"] == 0)
     result = fit(COHORT[~is_mixed | (is_mixed.cumsum() <= 20)])
@@ -161,6 +165,7 @@ def test_those_censored_before_a_decision_do_not_count_as_needing_none():
     assert max(errors_of_values(result, lambda frame: np.minimum(survival(frame, rng), 300))) < 2.5
 
 
+@pytest.mark.thorough
 def test_those_who_drop_out_before_a_decision_do_not_either():
     rng = np.random.default_rng(0)
     cohort = two_stages(12_000)
@@ -232,6 +237,7 @@ def test_a_later_stages_cost_makes_every_value_a_net_one():
     assert result.summary["stages"][0]["groups"][0]["sensitivity"]["ate"]["e_value"] is None
 
 
+@pytest.mark.thorough
 def test_a_weight_of_two_is_a_row_twice():
     weight = 1 + COHORT["id"] % 2
     weighted, repeated = fit(COHORT.assign(w=weight), sample_weight="w"), fit(COHORT.loc[COHORT.index.repeat(weight)])
@@ -251,6 +257,7 @@ def test_identical_rows_without_an_id_are_spread_over_the_folds():
     assert fit(coarse, id=None).weights["fold"].value_counts().min() > 700
 
 
+@pytest.mark.thorough
 def test_backward_q_learning_is_least_squares_on_outcomes_plus_regrets():
     result = earl_spark.compare(COHORT, **TWO_STAGES_QUICKLY, output="runs")
     earl, q_learning = result.summary["comparison"]["methods"]
@@ -271,6 +278,7 @@ def test_backward_q_learning_is_least_squares_on_outcomes_plus_regrets():
     assert errors_from(q_learning["value"]["rule"], played(following(rule))["y"].mean()) < 2.5
 
 
+@pytest.mark.thorough
 def test_a_saved_sequence_is_evaluated_on_new_patients():
     result = earl_spark.evaluate(two_stages(6000, seed=2), rule=usual().rule, **TWO_STAGES | PARAMETRIC)
     assert max(errors_of_values(result)) < 2.5
@@ -297,6 +305,7 @@ def test_stages_have_their_own_arms_eligibility_and_rules():
     assert set(result.rule.recommend(cohort, stage=2)["recommended"][cohort["age"] > 80].dropna()) == {"nothing"}
 
 
+@pytest.mark.thorough
 def test_five_stages_each_learn_their_own_rule():
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(5, 3000)), rng.random((5, 3000)) < 0.5

@@ -61,6 +61,7 @@ def test_a_rows_outcome_never_reaches_its_own_predictions(learner, with_id):
     assert not np.allclose(before.loc[~same_fold, columns], after.loc[~same_fold, columns])
 
 
+@pytest.mark.thorough
 def test_rows_of_an_id_share_a_fold_and_the_seed_moves_folds():
     cohort = claims_cohort(1500)
     first, second = (earl_spark.fit(cohort, **CLAIMS, **PARAMETRIC, seed=seed).weights for seed in (0, 1))
@@ -69,6 +70,7 @@ def test_rows_of_an_id_share_a_fold_and_the_seed_moves_folds():
     assert stats.chi2_contingency(pd.crosstab(first["fold"], second["fold"])).pvalue > 1e-3
 
 
+@pytest.mark.thorough
 def test_learners_get_the_seed():
     cohort, forest = scenario(2, 400, 0), RandomForestClassifier(5)
     settings = SCENARIO | {"propensity": forest, "outcome_model": "linear", "splitting": "none"}
@@ -78,6 +80,7 @@ def test_learners_get_the_seed():
     assert forest.random_state is None
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("learner", ["auto", "boosting", "logistic", RandomForestClassifier(20, max_depth=4)], ids=str)
 def test_a_binary_outcome_gets_probabilities(learner):
     cohort = scenario(2, 3000, 0)
@@ -212,6 +215,7 @@ def test_noise_earns_no_held_out_gain():
     assert abs(np.mean(gains)) < 0.06
 
 
+@pytest.mark.thorough
 def test_the_verdict_says_whether_tailoring_helps():
     cohort = scenario(2, 3000, 0)
     assert repr(earl_spark.fit(cohort, **SCENARIO)).startswith("\nFollow the rule.\nTailoring beats")

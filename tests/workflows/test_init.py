@@ -73,6 +73,7 @@ def test_patients_with_many_rows_are_not_named(capsys):
     assert (status, "M0000" in out) == (0, False)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("columns", [["member_id", "drug", "age", "ldl"], ["member_id", "name", "drug", "seen"]])
 def test_a_first_row_of_data_is_not_written_out(columns, capsys):
     COHORT[columns].to_csv("cohort.csv", header=False, index=False)

@@ -55,6 +55,7 @@ def test_without_the_setting_a_run_that_is_stopped_leaves_nothing():
     assert list(Path("runs").iterdir()) == []
 
 
+@pytest.mark.thorough
 def test_train_takes_the_weights_of_an_unfinished_run(capsys):
     stop_after_the_weights(resume=True)
     (unfinished,) = Path("runs").iterdir()

@@ -112,6 +112,7 @@ def test_a_small_arm_cannot_be_had_by_subtraction():
     assert "not shown" in result._repr_html_()
 
 
+@pytest.mark.thorough
 def test_a_few_who_skip_a_stage_cannot_be_had_by_subtraction():
     cohort = two_stages(1500).assign(a2=lambda frame: frame["id"] % 2)
     result = earl_spark.fit(cohort, **TWO_STAGES_QUICKLY | {"stages": [FIRST, SECOND | {"when": "id >= 7"}]})
