@@ -39,11 +39,12 @@ def without_reversed(
         f"SELECT * FROM {in_doubt} JOIN {database.for_lookup(affected, reversals)} USING ({_SAME_CODE})"
     )
     judged = _judged(_with_repeats(_with_sizes(database.by_member(lines)), settings), settings)
+    left_out = "count(CASE WHEN is_cancelled OR is_repeat THEN 1 END)"
     # One narrow table, named once: Spark prints a cached table's whole plan wherever it is used.
     cancelled = database.keep(f"""
-        SELECT id, slot, line, count(CASE WHEN is_cancelled OR is_repeat THEN 1 END) AS cancelled_copies,
+        SELECT id, slot, line, {left_out} AS cancelled_copies,
             count(*) AS all_copies, count(CASE WHEN is_cancelled AND is_reversal THEN 1 END) AS pairs
-        FROM {judged} GROUP BY id, slot, line HAVING count(CASE WHEN is_cancelled OR is_repeat THEN 1 END) > 0
+        FROM {judged} GROUP BY id, slot, line HAVING {left_out} > 0
     """)
     ((rows, pairs),) = database.rows(
         f"SELECT count(*), sum(CASE WHEN slot IN ({claims.first_slots}) THEN pairs END) FROM {cancelled}"
@@ -64,9 +65,8 @@ def _with_sizes(lines: str) -> str:
     The opposite supply takes back the last fill even if the amount differs, as it does where a fee is kept.
     """
     last_care_day = "max(CASE WHEN NOT is_reversal THEN day END)"
-    last_size = (
-        f"max(CASE WHEN NOT is_reversal THEN own_size END) OVER (PARTITION BY {_SAME_CODE}, care_day, abs(supply))"
-    )
+    same_fill = f"{_SAME_CODE}, care_day, abs(supply)"
+    last_size = f"max(CASE WHEN NOT is_reversal THEN own_size END) OVER (PARTITION BY {same_fill})"
     return f"""(
         SELECT *, coalesce(CASE WHEN supply < 0 AND NOT follows_own_size THEN {last_size} END, own_size) AS size
         FROM (
