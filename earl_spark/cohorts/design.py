@@ -76,10 +76,9 @@ def _of_span(study: Study, selection: Selection, last_day: int) -> Iterator[str]
             f"data_end is more than {LONGEST_SILENCE} days after the claims of {listing(early[0].tables)} end, so "
             "people are followed when no outcome could be seen. Remove data_end."
         )
-    for blind in span.blind_lists if span.has_both_icd_revisions else ():
-        if blind.listed in (*study.lists.arms, study.lists.outcome):
-            stated = "data_start" if blind.lacks == "ICD-9" else "data_end"
-            yield f"{blind.cause}. Add its {blind.lacks} codes, or remove {stated}."
+    for blind in filter(span.is_unseen_by, span.blind_lists):
+        stated = "data_start" if blind.lacks == "ICD-9" else "data_end"
+        yield f"{blind.cause}. Add its {blind.lacks} codes, or remove {stated}."
     for feed in chain(*span.for_start):
         if feed.hole is not None and feed.hole[0] < last_needed and feed.hole[1] > first_needed:
             yield (

@@ -26,15 +26,20 @@ _LEAST_SHARE_CHANGED = 0.2
 _STRAY_SHARE = 0.05
 # Where so many lines are to be expected, the chance of none is under 1%.
 _LEAST_EXPECTED = 5
+# A definition has many flags, and a rare one's lines may all be those of a few patients, who cannot steer a rule.
+_LEAST_EXPECTED_OF_FLAG = 100
 
 
 @dataclass(frozen=True)
 class BlindList:
-    """A list that `lacks` one revision's codes. It `defines_cohort` if it is an arm, a criterion or the outcome."""
+    """An arm, a criterion, a flag or the outcome, whose list `lacks` one revision's codes."""
 
     listed: Listed[CodeList]
     lacks: Literal["ICD-9", "ICD-10"]
-    defines_cohort: bool
+
+    def misses(self, first_day: int, last_day: int) -> bool:
+        """Whether some of those days' claims are in the revision that it lacks."""
+        return first_day < ICD10_FIRST_DAY if self.lacks == "ICD-9" else last_day >= ICD10_FIRST_DAY
 
     @property
     def cause(self) -> str:
@@ -52,19 +57,19 @@ def find_blind_lists(lists: Lists, entries: Sequence[Entry], matches: Matches) -
             by_domain[entry.domain].append(entry)
     sides = {domain: _sides(of_domain) for domain, of_domain in by_domain.items() if _changes_revision(of_domain)}
     early_shares = {domain: early / (early + late) for domain, (early, late) in sides.items()}
-    defining = [*lists.arms, *lists.require, *lists.exclude, lists.outcome]
     blind = []
-    for listed in lists.marked:
+    for listed in filter(None, [*lists.arms, *lists.require, *lists.exclude, *lists.flags, lists.outcome]):
         matched = [entries[at] for at in matches.by_list[listed.number]]
         in_icd = [entry for entry in matched if entry.domain in early_shares]
         early, late = _sides(in_icd)
         if early + late < _STRAY_SHARE * sum(_sides(matched)):
             continue
         expected_early = sum(entry.lines * early_shares[entry.domain] for entry in in_icd)
-        if _is_missing(early, expected_early):
-            blind.append(BlindList(listed, "ICD-9", listed in defining))
-        elif _is_missing(late, early + late - expected_early):
-            blind.append(BlindList(listed, "ICD-10", listed in defining))
+        least_expected = _LEAST_EXPECTED_OF_FLAG if listed in lists.flags else _LEAST_EXPECTED
+        if _is_missing(early, expected_early, least_expected):
+            blind.append(BlindList(listed, "ICD-9"))
+        elif _is_missing(late, early + late - expected_early, least_expected):
+            blind.append(BlindList(listed, "ICD-10"))
     return blind
 
 
@@ -74,8 +79,8 @@ def _sides(entries: Sequence[Entry]) -> tuple[int, int]:
     return early, sum(entry.lines for entry in entries) - early
 
 
-def _is_missing(lines: int, expected: float) -> bool:
-    return expected >= _LEAST_EXPECTED and lines < _STRAY_SHARE * expected
+def _is_missing(lines: int, expected: float, least_expected: int) -> bool:
+    return expected >= least_expected and lines < _STRAY_SHARE * expected
 
 
 def _changes_revision(of_domain: Sequence[Entry]) -> bool:

@@ -71,9 +71,8 @@ class Span:
     for_end: list[list[Feed]]
     blind_lists: Sequence[BlindList] = ()
 
-    @property
-    def has_both_icd_revisions(self) -> bool:
-        return self.first_day < ICD10_FIRST_DAY <= self.last_day
+    def is_unseen_by(self, blind: BlindList) -> bool:
+        return blind.misses(self.first_day, self.last_day)
 
 
 def find_span(
@@ -108,25 +107,22 @@ def find_span(
         for_start=for_start,
         for_end=for_end,
     )
-    if not span.has_both_icd_revisions:
-        return span
-    return _where_lists_see(replace(span, blind_lists=find_blind_lists(lists, entries, matches)), settings)
+    return _where_lists_see(span, find_blind_lists(lists, entries, matches), settings)
 
 
-def _where_lists_see(span: Span, settings: CohortSettings) -> Span:
+def _where_lists_see(span: Span, blind_lists: Iterable[BlindList], settings: CohortSettings) -> Span:
     """Only the side of the change to ICD-10 on which the cohort's lists find lines, unless the settings say more."""
-    by_lacking = {blind.lacks: blind for blind in span.blind_lists if blind.defines_cohort}
-    starts_later = "ICD-9" in by_lacking and settings.data_start is None
-    ends_sooner = "ICD-10" in by_lacking and settings.data_end is None
-    if starts_later and ends_sooner:
-        raise InputError(
-            f"{by_lacking['ICD-9'].cause}, and {by_lacking['ICD-10'].listed.setting} nothing after. "
-            "Give each list the codes of both.",
-            code="one_icd_revision",
-        )
-    if starts_later:
-        return replace(span, first_day=ICD10_FIRST_DAY)
-    return replace(span, last_day=ICD10_FIRST_DAY - 1) if ends_sooner else span
+    span = replace(span, blind_lists=[blind for blind in blind_lists if span.is_unseen_by(blind)])
+    by_lacking = {blind.lacks: blind for blind in span.blind_lists}
+    if "ICD-9" in by_lacking and settings.data_start is None:
+        span = replace(span, first_day=ICD10_FIRST_DAY)
+    if "ICD-10" in by_lacking and settings.data_end is None:
+        span = replace(span, last_day=ICD10_FIRST_DAY - 1)
+    if by_lacking and span.first_day > span.last_day:
+        causes = ". ".join(blind.cause for blind in by_lacking.values())
+        message = f"{causes}. No day of the study is left. Give each list the codes of both."
+        raise InputError(message, code="one_icd_revision")
+    return span
 
 
 def _find_feeds(

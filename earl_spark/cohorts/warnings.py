@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from earl_spark.cohorts.attrition import Selection
-from earl_spark.cohorts.census import ICD10_FIRST_DAY
 from earl_spark.cohorts.span import LONGEST_SILENCE
 from earl_spark.cohorts.study import Study
 from earl_spark.cohorts.tables.dates import date_of, day_number
@@ -72,12 +71,11 @@ def _of_look_back(study: Study, selection: Selection) -> Findings:
 
 
 def _of_icd_revisions(study: Study) -> Findings:
-    """Refuses to score members by a criterion that cannot see today's claims."""
-    is_scored_in_icd10 = study.as_of is not None and study.as_of >= ICD10_FIRST_DAY
+    """Refuses to score members by a list that cannot see the claims of that date."""
     for blind in study.span.blind_lists:
-        if is_scored_in_icd10 and blind.defines_cohort and blind.lacks == "ICD-10":
-            raise InputError(f"{blind.cause}. Add its ICD-10 codes.", code="one_icd_revision")
-        is_left_out = blind.defines_cohort and not study.span.has_both_icd_revisions and study.as_of is None
+        if study.as_of is not None and blind.misses(study.as_of, study.as_of):
+            raise InputError(f"{blind.cause}. Add its {blind.lacks} codes.", code="one_icd_revision")
+        is_left_out = study.as_of is None and not study.span.is_unseen_by(blind)
         effect = ", so those days are left out of the study" if is_left_out else ""
         yield "one_icd_revision", f"{blind.cause}{effect}. Add its {blind.lacks} codes, if it has any."
 

@@ -56,8 +56,9 @@ def test_members_as_of_a_date_agree_with_the_reference(seed):
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=SLOW) for seed in range(1, 12))])
 def test_spark_agrees_with_the_reference_and_counts_the_same_dirt(spark, seed):
     as_of = day(70) if seed % 4 == 3 else None
+    spark.conf.set("spark.sql.maxPlanStringLength", "100001")
     on_spark = check_against_reference(seed, spark, as_of)
-    assert spark.conf.get("spark.sql.maxPlanStringLength", None) is None
+    assert spark.conf.get("spark.sql.maxPlanStringLength") == "100001"
     here = built(random_claims(seed), random_definition(seed), as_of=as_of)
     assert (on_spark.dirt, on_spark.warnings, on_spark.settings) == (here.dirt, here.warnings, here.settings)
 

@@ -96,6 +96,7 @@ def test_one_domain_may_go_on_in_another():
 
 
 ICD10_FROM = 700
+BOTH_REVISIONS = {"outcome": {"condition": ["428*", "I50"]}}
 
 
 def across_the_change(table):
@@ -103,14 +104,13 @@ def across_the_change(table):
     return table.assign(date=pd.Timestamp("2015-10-01") + pd.to_timedelta(table["on"] - ICD10_FROM, "D"))
 
 
-def build_across_the_change(old_codes=("4019", "4280"), **changes):
+def build_across_the_change(*more, old_codes=("4019", "4280"), **changes):
     is_old = MEDICAL["on"] < ICD10_FROM
     codes = np.where(
         MEDICAL["code"] == "I50", np.where(is_old, old_codes[1], "I50"), np.where(is_old, old_codes[0], "I10")
     )
-    cohort = build(
-        across_the_change(PHARMACY), across_the_change(MEDICAL.assign(code=codes)), covered_from=-9000, **changes
-    )
+    medical = pd.concat([across_the_change(MEDICAL.assign(code=codes)), *more])
+    cohort = build(across_the_change(PHARMACY), medical, covered_from=-9000, **changes)
     return cohort, [warning.code for warning in cohort.warnings]
 
 
@@ -120,9 +120,10 @@ def build_across_the_change(old_codes=("4019", "4280"), **changes):
         ({}, ("2015-10-01", "2017-08-31")),
         ({"outcome": {"condition": ["428*"]}}, ("2013-10-31", "2015-09-30")),
         (
-            {"outcome": {"condition": ["428*", "I50"]}, "exclude": [{"condition": ["I10"]}]},
+            BOTH_REVISIONS | {"exclude": [{"condition": ["I10"]}]},
             ("2015-10-01", "2017-08-31"),
         ),
+        (BOTH_REVISIONS | {"features": {"flags": {"pressure": {"condition": ["4019"]}}}}, ("2013-10-31", "2015-09-30")),
     ],
 )
 def test_a_list_of_one_icd_revision_is_studied_only_where_the_claims_have_that(lists, expected):
@@ -133,7 +134,7 @@ def test_a_list_of_one_icd_revision_is_studied_only_where_the_claims_have_that(l
 
 @pytest.mark.parametrize(
     "changes",
-    [{"outcome": {"condition": ["428*", "I50"]}}, {"old_codes": ("I10", "I50")}, {"old_codes": ("N183", "N184")}],
+    [BOTH_REVISIONS, {"old_codes": ("I10", "I50")}, {"old_codes": ("N183", "N184")}],
 )
 def test_nothing_is_cut_if_a_list_has_both_revisions_or_the_claims_have_one(changes):
     cohort, warnings = build_across_the_change(**changes)
@@ -146,14 +147,34 @@ def test_a_stated_span_in_which_the_outcome_is_partly_unseen_is_a_biased_design(
     assert ("biased_design" in cohort.settings, warnings) == (False, [])
 
 
-def test_lists_that_share_no_icd_revision_are_refused():
+ONLY_ICD9 = [{"exclude": [{"condition": ["4280"]}]}, {"features": {"flags": {"pressure": {"condition": ["4019"]}}}}]
+
+
+@pytest.mark.parametrize("data_start", [None, "2016-01-01"])
+@pytest.mark.parametrize("lists", ONLY_ICD9)
+def test_a_stated_span_that_a_criterion_or_a_flag_cannot_see_is_a_biased_design(lists, data_start):
+    cohort, _ = build_across_the_change(**BOTH_REVISIONS, **lists, data_start=data_start, data_end="2017-08-31")
+    assert "Add its ICD-10 codes" in cohort.settings["biased_design"]
+
+
+@pytest.mark.parametrize("changes", [{}, BOTH_REVISIONS | {"data_start": "2016-01-01"}])
+def test_a_study_is_refused_if_its_lists_see_none_of_its_days(changes):
     with pytest.raises(earl_spark.InputError, match="the codes of both"):
-        build_across_the_change(require=[{"condition": ["4019"]}])
+        build_across_the_change(require=[{"condition": ["4019"]}], **changes)
 
 
-def test_members_are_not_scored_by_a_criterion_that_has_only_icd9():
-    with pytest.raises(earl_spark.InputError, match="Add its ICD-10 codes"):
-        build_across_the_change(exclude=[{"condition": ["4280"]}], as_of="2017-06-01")
+@pytest.mark.parametrize("data_start", [None, "2016-01-01"])
+@pytest.mark.parametrize("lists", ONLY_ICD9)
+def test_members_are_not_scored_by_a_list_that_has_only_icd9(lists, data_start):
+    with pytest.raises(earl_spark.InputError, match="finds nothing from 2015-10-01"):
+        build_across_the_change(**lists, as_of="2017-06-01", data_start=data_start)
+
+
+def test_a_flag_of_a_few_patients_on_one_side_cuts_nothing():
+    rare = across_the_change(lines(np.zeros(40, int), 900 + np.arange(40), "condition", "B20"))
+    flags = {"hiv": {"condition": ["042", "B20"]}}
+    cohort, _ = build_across_the_change(rare, **BOTH_REVISIONS, features={"flags": flags})
+    assert (cohort.data_start, cohort.data_end) == ("2013-10-31", "2017-08-31")
 
 
 def test_a_stated_span_may_rest_on_one_of_several_sources():

@@ -18,7 +18,7 @@ from earl_spark.engines.base import Frame
 from earl_spark.engines.spark.column_types import named_column, spark_kind
 from earl_spark.engines.spark.engine import SparkEngine, driver_file, is_for_driver
 from earl_spark.engines.spark.failures import explained
-from earl_spark.engines.spark.session import is_connect, setting_of
+from earl_spark.engines.spark.session import LONGEST_PLAN_TEXT, PLAN_TEXT_SETTING, is_connect, setting_of
 from earl_spark.engines.spark.source import load
 from earl_spark.engines.spark.uploading import upload_rows
 from earl_spark.io.tables import read_table
@@ -33,7 +33,6 @@ SPARK = Dialect(
     no_codes="CAST(array() AS ARRAY<STRING>)",
     latest="max(CASE WHEN {} THEN named_struct('day', {}, 'value', {}) END).value",
 )
-_PLAN_LENGTH = "spark.sql.maxPlanStringLength"
 _LINES_IN_A_TASK = 1_000_000
 _TASKS_IN_A_KEPT_PARTITION = 8
 # So many ids, each with a few numbers, take about 100 MB on every worker.
@@ -52,19 +51,19 @@ def open_spark(session: SparkSession) -> Iterator[SparkDatabase]:
 
 @contextmanager
 def _short_plan_texts(session: SparkSession) -> Iterator[None]:
-    """Spark prints the plan at every stage, with those of the cached tables. A cohort's can fill a small driver."""
-    before = setting_of(session, _PLAN_LENGTH)
+    """Bounds them during the build, since a user's own session may not."""
+    before = setting_of(session, PLAN_TEXT_SETTING)
     # A serverless session refuses, but it caches nothing either.
     with suppress(Exception):
-        session.conf.set(_PLAN_LENGTH, "100000")
+        session.conf.set(PLAN_TEXT_SETTING, LONGEST_PLAN_TEXT)
     try:
         yield
     finally:
         with suppress(Exception):
             if before is None:
-                session.conf.unset(_PLAN_LENGTH)
+                session.conf.unset(PLAN_TEXT_SETTING)
             else:
-                session.conf.set(_PLAN_LENGTH, before)
+                session.conf.set(PLAN_TEXT_SETTING, before)
 
 
 @dataclass

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 INSTALL_JAVA = "brew install openjdk@17" if sys.platform == "darwin" else "sudo apt-get install openjdk-17-jre-headless"
+PLAN_TEXT_SETTING, LONGEST_PLAN_TEXT = "spark.sql.maxPlanStringLength", "100000"
+"""Spark prints the plan at every stage, with those of the cached tables. A cohort's can fill a small driver."""
 _LOGGING = Path(__file__).with_name("log4j2.properties")
 _STDERR = 2
 
@@ -122,6 +124,7 @@ def _on_this_machine(builder: SparkSession.Builder) -> SparkSession.Builder:
         "spark.executorEnv.PYTHONWARNINGS": "ignore",
         # Each broadcast table takes a whole page, of 32 MB by default, and a cohort has dozens of tiny ones.
         "spark.buffer.pageSize": "2m",
+        PLAN_TEXT_SETTING: LONGEST_PLAN_TEXT,
         # Writes each fold's file as its rows arrive, with no sort.
         "spark.sql.maxConcurrentOutputFileWriters": "50",
     }
