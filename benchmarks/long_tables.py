@@ -27,6 +27,9 @@ WORLDS["fit, 20 modifiers"] = CodedWorld(modifiers=20)
 CODED_ROWS, CODED_FILE_ROWS = 1_000_000, 125_000
 RATIOS = [(job, peer) for job in CLAIMS if job.startswith("build") for peer in ("group lines", "group totals")]
 RATIOS += [("build, one heavy member", "build"), ("build, reversals", "build")]
+SMALL_ENGINES = {"build, small": "spark", "build, small, local": "local"}
+CLAIMS |= dict.fromkeys(SMALL_ENGINES, "small")
+RATIOS += [("build, small", "build, small, local")]
 RATIOS += [(job, peer) for job in WORLDS if job.startswith("fit") for peer in ("MLlib on vectors", "MLlib on lists")]
 
 
@@ -36,14 +39,16 @@ def dates(days):
 
 def write_claims(folder, kind):
     """Files are in order of date, as a lake's are, so each member's lines are spread over them all."""
+    shrunk_by = 200 if kind == "small" else 1
+    people = MEMBERS // shrunk_by
     rng = np.random.default_rng(0)
-    ids = np.arange(MEMBERS)
+    ids = np.arange(people)
     (folder / "events").mkdir(parents=True)
-    members = {"id": ids, "birth_year": rng.integers(1930, 2000, MEMBERS), "sex": rng.choice(["F", "M"], MEMBERS)}
+    members = {"id": ids, "birth_year": rng.integers(1930, 2000, people), "sex": rng.choice(["F", "M"], people)}
     pq.write_table(pa.table(members), folder / "members.parquet")
-    renewal = rng.integers(300, 1100, MEMBERS)
-    starts = np.concatenate([rng.integers(0, 200, MEMBERS), renewal + 1])
-    ends = np.concatenate([renewal, rng.integers(1200, DAYS, MEMBERS)])
+    renewal = rng.integers(300, 1100, people)
+    starts = np.concatenate([rng.integers(0, 200, people), renewal + 1])
+    ends = np.concatenate([renewal, rng.integers(1200, DAYS, people)])
     spans = {"id": np.tile(ids, 2), "start": dates(starts), "end": dates(ends)}
     pq.write_table(pa.table(spans), folder / "enrollment.parquet")
 
@@ -52,10 +57,10 @@ def write_claims(folder, kind):
     fill_days = (rng.integers(400, 1150, len(starters))[:, None] + [0, 30, 65]).ravel()
     names = pa.array([*(f"C{code:05d}" for code in range(CODES)), "A1", "B1"])
     shares = np.cumsum(np.arange(1, CODES + 1) ** -0.8)
-    use = np.cumsum(rng.lognormal(0, 1, MEMBERS))
+    use = np.cumsum(rng.lognormal(0, 1, people))
     edges = np.linspace(0, DAYS, FILES + 1).astype(int)
     for number in range(FILES):
-        size = (LINES - len(fill_ids)) // FILES
+        size = (LINES // shrunk_by - len(fill_ids)) // FILES
         line_ids = np.searchsorted(use, rng.random(size) * use[-1])
         codes = np.searchsorted(shares, rng.random(size) * shares[-1])
         if kind == "heavy member":
@@ -119,7 +124,7 @@ def prepare(job, folder, spark):
     """The work to time."""
     table = table_of(job, folder)
     if job.startswith("build"):
-        return lambda: build(table, is_summed=job.endswith("cost"))
+        return lambda: build(table, SMALL_ENGINES.get(job, "spark"), is_summed=job.endswith("cost"))
     if job.startswith("group"):
         return lambda: group(spark.read.parquet(str(table / "events")), keeps_lines=job == "group lines")
     if job.startswith("fit"):
@@ -127,12 +132,16 @@ def prepare(job, folder, spark):
     return lambda: sparse_mllib(spark, table, has_vectors=job.endswith("vectors"))
 
 
-def build(table, is_summed):
+def build(table, engine, is_summed):
     import earl_spark
 
     tables = {name: table / f"{name}.parquet" for name in ("members", "enrollment")} | {"events": table / "events"}
     definition = DEFINITION | ({"outcome": {"sum": "amount", "days": 180}} if is_summed else {})
-    earl_spark.build_cohort(tables=tables, engine="spark", **definition).table.write.parquet("out")
+    cohort = earl_spark.build_cohort(tables=tables, engine=engine, **definition).table
+    if engine == "spark":
+        cohort.write.parquet("out")
+    else:
+        cohort.to_parquet("out")
 
 
 def group(lines, keeps_lines):
