@@ -11,6 +11,7 @@ import pytest
 import earl_spark
 from earl_spark.config.rule import RuleSettings
 from earl_spark.config.settings import Settings
+from earl_spark.config.sharing import shareable
 from earl_spark.study.claims import claims_cohort
 from earl_spark.tracking.model import NEEDED_TO_SCORE
 from tests.support import CLAIMS, PARAMETRIC, ROOT, run_python
@@ -44,7 +45,7 @@ def test_help_shows_every_setting_with_its_type_and_meaning(name):
 def test_the_defaults_that_help_shows_are_the_real_ones():
     parameters = list(inspect.signature(earl_spark.fit).parameters.values())[1:]
     shown = {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
-    assert Settings(**shown | CLAIMS).describe() == Settings(**CLAIMS).describe()
+    assert shareable(Settings(**shown | CLAIMS)) == shareable(Settings(**CLAIMS))
 
 
 def test_the_stub_for_editors_is_current():

@@ -1,4 +1,4 @@
-"""Settings' values as JSON that may be shared. `Settings.describe` puts them together."""
+"""Settings' values as JSON that may be shared. `sharing.py` puts them together."""
 
 from __future__ import annotations
 

@@ -6,8 +6,9 @@ import json
 
 from pydantic.json_schema import JsonSchemaValue
 
+from earl_spark.config.fields import CHECK_CODES
 from earl_spark.config.rule import AUTO, BOOSTED, LINEAR, TREE, TUNED
-from earl_spark.config.settings import CHECK_CODES, Settings
+from earl_spark.config.settings import Settings
 
 SCHEMA_FILE = "earl-spark.schema.json"
 _TEXT = {"type": "string"}

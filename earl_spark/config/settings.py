@@ -1,211 +1,22 @@
-"""The settings: one schema for YAML files and Python keywords. `help()` and editors show its descriptions."""
+"""The settings of a run, from a YAML file or Python keywords: filled in, and checked against each other."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Self
 
-from pydantic import Discriminator, Field, Tag, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
-from earl_spark.config import conflicts
-from earl_spark.config.arms import AmountByArm, TextByArm, arm_key, as_two_arms, check_keys, check_labels
-from earl_spark.config.base import Label, Labels, Names, Section, Text
-from earl_spark.config.cohort import CohortSettings, with_cohort_roles
-from earl_spark.config.describing import learner_text, with_lists, without_ids
-from earl_spark.config.locations import EngineChoice, Source, TrackingSwitch
-from earl_spark.config.nuisances import OutcomeModel, Propensity
-from earl_spark.config.periods import Period
-from earl_spark.config.rule import LINEAR, RuleSettings, rival_settings
-from earl_spark.config.stages import MOST_STAGES, Stage, history_of, overridden, with_first_stage
+from earl_spark.config.arms import as_two_arms
+from earl_spark.config.cohort import with_cohort_roles
+from earl_spark.config.conflicts import check_conflicts
+from earl_spark.config.fields import SettingFields, name_of_time
+from earl_spark.config.rule import rival_settings
+from earl_spark.config.stages import history_of, overridden, with_first_stage
 from earl_spark.config.validation import validated
-from earl_spark.errors import InputError
-
-SplittingKind = Literal["cross_fit", "paper", "none"]
-CHECK_CODES = (
-    "long_table",
-    "overlap",
-    "balance",
-    "nuisance_fit",
-    "within_label",
-    "within_codes",
-    "negative_controls",
-    "follow_up",
-    "events",
-    "power",
-    "followers",
-    "design",
-    "competing",
-    "in_sample",
-)
-_DESCRIBED_IF_SET = """
-    cluster followed negative_controls waive resume missing_values arms stages report_by outcome_unit outcome_name death
-    death_time calendar_time biased_design
-"""
 
 
-class Gates(Section):
-    """What a challenger must pass to become the champion."""
-
-    min_gain: float = Field(default=0, description="The lower end of its gain over the champion must pass this.")
-    max_poor_overlap: float = Field(
-        default=0.2, ge=0, le=1, description="The most rows, as a share, with poor overlap."
-    )
-    min_rows: int = Field(default=500, ge=0, description="The fewest rows to train on.")
-    max_changed: float = Field(default=0.5, ge=0, le=1, description="The most recommendations, as a share, to change.")
-
-
-def _kind_of_time(value: object) -> str:
-    """So that a faulty `time` is measured against the one form that was meant."""
-    return "period" if isinstance(value, Mapping | Period) else "column"
-
-
-Time = Annotated[Annotated[Text, Tag("column")] | Annotated[Period, Tag("period")], Discriminator(_kind_of_time)]
-
-
-def _name_of_time(time: object) -> object:
-    try:
-        return Period.model_validate(time).name if _kind_of_time(time) == "period" else time
-    except ValidationError:
-        # The setting's own validation says what is wrong.
-        return "time"
-
-
-class Settings(Section):
-    source: Source | None = Field(default=None, description="The table to read, where no DataFrame is given.")
-    cohort: CohortSettings | None = Field(
-        default=None, description="In place of source: builds the table from claims or OMOP tables. See build_cohort."
-    )
-    filter: Text | None = Field(default=None, description="A Spark SQL predicate. Only rows that pass it are used.")
-    output: Text | None = Field(default=None, description="A folder, in which each run gets a new one.")
-    id: Text | None = Field(
-        default=None, description="A column. Rows with one id share a fold, and standard errors cluster on it."
-    )
-    cluster: Text | None = Field(
-        default=None, description="A column for standard errors to cluster on instead. Folds still follow id."
-    )
-    treatment: Text = Field(description="The column of the treatment given. Leave it out with stages.")
-    treated: Label | None = Field(
-        default=None, description="The label that a score of 0 or more recommends. By default 1 or true."
-    )
-    arms: Labels = Field(default=(), description="In place of treated: 2 to 10 labels. The first is the reference.")
-    stages: tuple[Stage, ...] = Field(
-        default=(), max_length=MOST_STAGES, description="In place of treatment and covariates: a list of decisions."
-    )
-    outcome: Text = Field(description="The column of the outcome: a number, or labels. Leave it out with time.")
-    outcome_label: Label | None = Field(default=None, description="The outcome's label that is 1. The others are 0.")
-    missing_outcome: Literal["error", "reweight"] = Field(
-        default="error", description="Whether to refuse missing outcomes, or correct for who is lost."
-    )
-    followed: Text | None = Field(
-        default=None, description="With reweight: a column of the time until a row was lost, or its outcome was whole."
-    )
-    time: Time | None = Field(
-        default=None, description="For a censored outcome: the column of the time followed, or its start and end."
-    )
-    event: Text | None = Field(default=None, description="With time: the column that tells an event from censoring.")
-    event_label: Label | None = Field(
-        default=None, description="The value of event that means an event. By default 1, true or yes."
-    )
-    competing_labels: Labels | None = Field(
-        default=None, description="The values of event that end the chance of the event. Any others are censoring."
-    )
-    death: Text | None = Field(
-        default=None, description="A column that is 1 for a death. Advice that would raise deaths is withheld."
-    )
-    death_time: Text | None = Field(
-        default=None, description="With death and time: a column of the time until death, or until last seen alive."
-    )
-    horizon: float | None = Field(default=None, gt=0, description="With time: how long the outcome counts.")
-    measure: Literal["restricted_mean", "event_free"] = Field(
-        default="restricted_mean", description="With time: event-free time up to the horizon, or no event by then."
-    )
-    better: Literal["higher", "lower"] = Field(description="Whether a higher or a lower outcome is good.")
-    calendar_time: Text | None = Field(
-        default=None, description="A column of when each patient started. It is adjusted for, and kept out of the rule."
-    )
-    covariates: Names = Field(min_length=1, description="The confounders. The nuisance models see these, and by.")
-    categorical: Names = Field(default=(), description="Numeric or date columns to read as labels.")
-    code_names: dict[Text, str] = Field(default={}, description="What the report calls each code of a list of codes.")
-    rule_covariates: Names | None = Field(default=None, description="What the rule may use. By default, covariates.")
-    trusted: Names = Field(
-        default=(), description="Covariates to let through although they give away the treatment or the outcome."
-    )
-    negative_controls: Names = Field(default=(), description="Outcomes that the treatment cannot cause.")
-    waive: Names = Field(default=(), description="Codes of checks that should only warn if they fail.")
-    biased_design: Text | None = Field(
-        default=None, description="Why the cohort's design is biased, as build_cohort found. The check design fails."
-    )
-    by: Names = Field(default=(), description="Each combination of these columns gets a rule of its own.")
-    report_by: Names = Field(
-        default=(), description="Columns by which the report gives who is treated and the gain. No model sees them."
-    )
-    outcome_name: Text | None = Field(default=None, description="What the report calls the outcome, or its event.")
-    outcome_unit: Text | None = Field(
-        default=None, description="What the report calls the outcome's unit, or the time's, such as dollars or months."
-    )
-    treatment_cost: AmountByArm = Field(
-        default=0.0, description="What the treatment costs in the outcome's units, or each arm: a number or a column."
-    )
-    must_treat: Text | None = Field(default=None, description="A SQL predicate: who always gets the treatment.")
-    never_treat: TextByArm | None = Field(
-        default=None, description="A SQL predicate: who never gets it, or one for each arm. It always wins."
-    )
-    keep_usual_below: float | None = Field(
-        default=None, gt=0, lt=0.5, description="Keep the usual treatment where the other's chance is below this."
-    )
-    sample_weight: Text | None = Field(default=None, description="A column of weights, 0 or more.")
-    missing: Literal["impute", "drop", "error"] = Field(
-        default="impute", description="For a missing covariate: the mean with an indicator, no row, or an error."
-    )
-    missing_values: Annotated[Labels | dict[Text, Labels], Field(union_mode="left_to_right")] = Field(
-        default=(), description="Values that stand for a missing one: a list for every column, or a list by column."
-    )
-    propensity: Propensity = Field(
-        default=Propensity(), description="The model of who is treated: auto, logistic, boosting or an estimator."
-    )
-    outcome_model: OutcomeModel = Field(
-        default=OutcomeModel(),
-        description="The model of the outcome: auto, linear, logistic, boosting, none or an estimator.",
-    )
-    splitting: SplittingKind = Field(
-        default="cross_fit",
-        description="The rows that a nuisance model learns from: the other folds, one fold, or all.",
-    )
-    folds: int = Field(default=5, ge=2, le=50, description="Folds for the nuisance models.")
-    clip: float = Field(
-        default=0.01,
-        ge=0,
-        lt=0.5,
-        description="Propensities are held from clip to 1 − clip. Unset, it is lower for a rare arm.",
-    )
-    rule: RuleSettings = Field(default=RuleSettings(), description="How the rule is learned.")
-    compare: tuple[RuleSettings, ...] = Field(
-        default=(), max_length=20, description="For compare: a list of changes to rule. By default, every method."
-    )
-    retrain: Gates = Field(default=Gates(), description="For retrain: what a challenger must pass.")
-    seed: int = Field(default=0, ge=0, lt=2**32, description="Decides the folds and samples, and seeds the learners.")
-    engine: EngineChoice = Field(
-        default="auto", description="Where to run. auto is local for pandas or a small file, and otherwise Spark."
-    )
-    fitting: Literal["auto", "grouped", "summed"] = Field(
-        default="auto", description="Whether a rule is fitted in one task, or by passes that sum over all rows."
-    )
-    task_memory_mb: float = Field(
-        default=768, ge=1, description="What one task may use. It sizes the samples, and decides fitting: auto."
-    )
-    scratch: Text | None = Field(default=None, description="Where Spark keeps blocks of rows during a run.")
-    scratch_access: Literal["auto", "spark"] = Field(
-        default="auto",
-        description="auto lets workers on this machine map scratch files. spark reads as a cluster does.",
-    )
-    resume: bool = Field(
-        default=False, description="Use the finished weights of a run in output that was killed, and keep this one's."
-    )
-    weights_table: Text | None = Field(default=None, description="A catalog table to which the weights are appended.")
-    mlflow: TrackingSwitch = Field(
-        default=None, description="Where to track the run, or true or false. An active run turns tracking on."
-    )
-
+class Settings(SettingFields):
     @model_validator(mode="before")
     @classmethod
     def _fill_in(cls, given: Mapping[str, object]) -> dict[str, object]:
@@ -221,7 +32,7 @@ class Settings(Section):
         if isinstance(values.get("must_treat"), Mapping):
             raise ValueError("the setting must_treat cannot be given by arm. Rule the other arms out in never_treat")
         if values.get("outcome") is None and values.get("time") is not None:
-            values["outcome"] = _name_of_time(values["time"])
+            values["outcome"] = name_of_time(values["time"])
         rule = values.get("rule") or {}
         rivals = values.get("compare")
         if isinstance(rule, Mapping) and isinstance(rivals, list | tuple):
@@ -236,99 +47,8 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.cohort is not None and self.source is not None:
-            raise ValueError("the settings source and cohort both say what to read. Keep one")
-        if self.cohort is not None and self.event and not self.horizon:
-            raise ValueError("the cohort's outcome is an event, so set horizon: for how many days it counts")
-        follow_up = [self.time, self.event, self.horizon]
-        if any(follow_up) and not all(follow_up):
-            raise ValueError("the settings time, event and horizon go together. Give all three")
-        describes_outcome = (
-            self.outcome != _name_of_time(self.time)
-            or self.outcome_label is not None
-            or self.missing_outcome != "error"
-        )
-        if self.time and describes_outcome:
-            raise ValueError("with time, event and horizon, leave out outcome, outcome_label and missing_outcome")
-        if self.followed is not None and self.missing_outcome != "reweight":
-            raise ValueError("the setting followed needs missing_outcome: reweight")
-        if self.event_label is not None and not self.time:
-            raise ValueError("event_label needs time, event and horizon. For an outcome, use outcome_label")
-        if self.competing_labels is not None and not self.time:
-            raise ValueError("competing_labels needs time, event and horizon. For an outcome, give death its column")
-        if self.event_label is not None and arm_key(self.event_label) in map(arm_key, self.competing_labels or ()):
-            raise ValueError("event_label is among the competing_labels. Remove it from those")
-        if (self.death_time is not None) != bool(self.death and self.time):
-            raise ValueError("with time, the settings death and death_time go together. Without it, give death alone")
-        if self.measure == "event_free" and not self.time:
-            raise ValueError("the setting measure needs time, event and horizon")
-        if any(rival.cv_folds != self.rule.cv_folds for rival in self.compare):
-            raise ValueError("the methods in compare share their folds. Set cv_folds in rule alone")
-        if self.weights_table and (not self.output or self.engine == "local"):
-            raise ValueError("the setting weights_table needs output, and an engine other than local")
-        if self.resume and not self.output:
-            raise ValueError("the setting resume needs output, where it looks for the run that was killed")
-        if unknown := [code for code in self.waive if code not in CHECK_CODES]:
-            raise ValueError(f"the setting waive has no check {unknown[0]!r}. The codes are {', '.join(CHECK_CODES)}")
-        if self.splitting == "paper" and any(rule.form != LINEAR for rule in (self.rule, *self.compare)):
-            raise ValueError("splitting: paper averages coefficients, so it needs rule.form: linear")
-        if self.has_several_stages:
-            self._check_stages()
-        else:
-            self._check_arms()
+        check_conflicts(self, self.of_stage)
         return self
-
-    def _check_arms(self) -> None:
-        if self.arms:
-            check_labels(self.arms, self.treated)
-        for setting, value in self.may_differ_by_arm.items():
-            if isinstance(value, dict):
-                check_keys(setting, value, self.arms, needs_all=setting.startswith("propensity"))
-        conflicts.check_known_chances(self.propensity, len(self.arms))
-        if not self.has_several_arms:
-            if isinstance(self.never_treat, dict):
-                raise ValueError("of two arms, never_treat rules out only the second. For the first, use must_treat")
-            return
-        conflicts.check_eligibility_of_several(
-            self.never_treat, self.must_treat, self.keep_usual_below, self.treatment_cost
-        )
-        for rule in (self.rule, *self.compare):
-            conflicts.check_rule_of_several(rule)
-        if self.splitting == "paper":
-            raise ValueError("the setting splitting: paper cannot go with three or more arms. Remove it")
-
-    def _check_stages(self) -> None:
-        unfit = {
-            "splitting: paper": self.splitting == "paper",
-            "missing: drop": self.missing == "drop",
-            "keep_usual_below": self.keep_usual_below,
-            "resume": self.resume,
-            "calendar_time": self.calendar_time,
-        }
-        for setting, is_set in unfit.items():
-            if is_set:
-                raise ValueError(f"the setting {setting} cannot go with several stages. Remove it")
-        if self.propensity.column is not None:
-            raise ValueError("one propensity.column cannot serve several stages. Give each its own propensity")
-        for number, stage in enumerate(self.stages, 1):
-            try:
-                rule = self.of_stage(number - 1).rule
-            except InputError as error:
-                raise ValueError(f"in stage {number}: {error.problems[0].removesuffix('.')}") from None
-            if any(each.max_share for each in (rule, *self.compare)):
-                raise ValueError("the setting rule.max_share cannot go with several stages. Remove it")
-            if rule.cv_folds != self.rule.cv_folds:
-                raise ValueError("the stages share their folds. Set cv_folds in the run's rule alone")
-            if stage.at is not None and self.clock is None:
-                raise ValueError(f"the at of stage {number} needs time or followed, whose clock it is on. Remove it")
-            if stage.at is None and number > 1 and self.clock is not None:
-                raise ValueError(
-                    f"stage {number} needs at: when its decision is made, on the clock of {self.clock!r}. "
-                    "Only those who last that long can get its treatment, which would otherwise seem to make them last"
-                )
-        times = [stage.at for stage in self.stages if stage.at is not None]
-        if times != sorted(times):
-            raise ValueError("the stages must be in the order of their at")
 
     def of_stage(self, index: int) -> Settings:
         """The settings of a run that has only this decision, and all that is known by then as covariates."""
@@ -339,97 +59,6 @@ class Settings(Section):
         for setting in ("categorical", "trusted"):
             values[setting] = tuple(name for name in getattr(self, setting) if name not in of_others)
         return parse_settings(values)
-
-    @property
-    def has_several_arms(self) -> bool:
-        return len(self.arms) > 2
-
-    @property
-    def has_several_stages(self) -> bool:
-        return len(self.stages) > 1
-
-    @property
-    def may_differ_by_arm(self) -> dict[str, float | str | Mapping[str, float | str] | None]:
-        return {
-            "treatment_cost": self.treatment_cost,
-            "never_treat": self.never_treat,
-            "propensity.constant": self.propensity.constant,
-            "propensity.column": self.propensity.column,
-        }
-
-    @property
-    def sign(self) -> float:
-        """The outcome times this is better when it is higher."""
-        return 1.0 if self.better == "higher" else -1.0
-
-    @property
-    def period(self) -> Period | None:
-        return self.time if isinstance(self.time, Period) else None
-
-    @property
-    def clock(self) -> str | None:
-        """The column of the time followed, if there is one."""
-        return self.outcome if self.time else self.followed
-
-    @property
-    def outcome_columns(self) -> tuple[str, ...]:
-        """The columns of the table that the outcome, or the time, is read from."""
-        return (self.outcome,) if self.period is None else (self.period.start, self.period.end)
-
-    @property
-    def rule_columns(self) -> tuple[str, ...]:
-        """A rule that used calendar time would carry a past trend into years that it has not seen."""
-        if self.rule_covariates is not None:
-            return self.rule_covariates
-        return tuple(name for name in self.covariates if name != self.calendar_time)
-
-    @property
-    def has_chosen_learner(self) -> bool:
-        """Whether a nuisance is fitted by a learner that takes the terms as they are."""
-        chosen_propensity = not (self.propensity.is_flexible or self.propensity.is_known)
-        return chosen_propensity or not (self.outcome_model.is_flexible or self.outcome_model.learner == "none")
-
-    @property
-    def clip_is_given(self) -> bool:
-        return "clip" in self.model_fields_set
-
-    def describe(self) -> dict[str, Any]:
-        """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""
-        described = self.model_dump(exclude={"source": {"options"}, "cohort": True, "mlflow": True, "code_names": True})
-        if self.cohort is not None:
-            described["cohort"] = self.cohort.describe()
-        if self.stages:
-            described["stages"] = [self._describe_stage(index) for index in range(len(self.stages))]
-        described["filter"] = without_ids(self.filter, self.id)
-        if self.source is not None:
-            described["source"]["sql"] = without_ids(self.source.sql, self.id)
-        for name in ("propensity", "outcome_model"):
-            nuisance = described[name]
-            if not isinstance(nuisance["learner"], str):
-                nuisance["learner"] = learner_text(nuisance["learner"])
-            nuisance["params"] = {key: repr(value) for key, value in nuisance["params"].items()}
-        # Newer settings are left out at their defaults, so that the fingerprints of earlier retrainings still match.
-        for rule, dumped in zip((self.rule, *self.compare), (described["rule"], *described["compare"]), strict=True):
-            for name in rule.undescribed:
-                del dumped[name]
-        for name in _DESCRIBED_IF_SET.split():
-            if not described[name]:
-                del described[name]
-        for name in ("event_label", "competing_labels"):
-            if described[name] is None:
-                del described[name]
-        if self.scratch_access == "auto":
-            del described["scratch_access"]
-        if self.outcome_model.objective == "fit":
-            del described["outcome_model"]["objective"]
-        return {name: with_lists(value) for name, value in described.items()}
-
-    def _describe_stage(self, index: int) -> dict[str, object]:
-        """Only what the stage gives."""
-        stage = self.stages[index]
-        described = stage.model_dump(include=stage.model_fields_set)
-        of_run = self.of_stage(index).describe()
-        return described | {name: of_run[name] for name in ("propensity", "outcome_model", "rule") if name in described}
 
 
 def parse_settings(values: Mapping[str, object]) -> Settings:

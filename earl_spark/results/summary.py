@@ -75,7 +75,7 @@ class StageSummary(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Summary(Record):
-    """`settings` are as `Settings.describe` gives them. `groups` is empty where only the weights were made."""
+    """`settings` are as `shareable` gives them. `groups` is empty where only the weights were made."""
 
     format: Shared[int] = 1
     version: Shared[str]

@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from earl_spark.config.settings import Settings, SplittingKind
+from earl_spark.config.fields import SplittingKind
+from earl_spark.config.settings import Settings
 from earl_spark.core.blocks import Sums, add_all, count_by, renumbered, rows_by_value
 from earl_spark.core.design import Array
 from earl_spark.core.hashing import assign_folds

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from earl_spark.config.locations import Source
 from earl_spark.config.settings import Settings
+from earl_spark.config.sharing import shareable
 from earl_spark.core.arms import two_arm_propensities
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.records import array, by_hash, joined, with_column
@@ -61,7 +62,7 @@ def check_settings_match(earlier: Summary, run_dir: str, settings: Settings) -> 
             code="conflicting_settings",
         )
     # Through JSON, as the earlier settings have been.
-    now = json.loads(json.dumps(settings.describe()))
+    now = json.loads(json.dumps(shareable(settings)))
     if not settings.clip_is_given:
         # The earlier run recorded the clip that it chose. The stored propensities are not clipped.
         now["clip"] = earlier.settings.get("clip")

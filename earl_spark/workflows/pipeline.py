@@ -9,6 +9,7 @@ from typing import Protocol
 from earl_spark.artifacts.run_folder import unfinished_runs, write_checkpoint
 from earl_spark.checks.verdicts import check_weights, give_verdicts
 from earl_spark.config.settings import Settings
+from earl_spark.config.sharing import shareable
 from earl_spark.data.encoding import POOLED
 from earl_spark.data.roles import request_for
 from earl_spark.engines.base import Frame
@@ -123,7 +124,7 @@ def describe_weights(run: Run, cohort: Cohort, weights: Weights, nuisances: Nuis
             *cohort.warnings,
             *nuisances.described.warnings,
         ],
-        settings=settings.describe() | {"clip": cohort.clip(settings)},
+        settings=shareable(settings) | {"clip": cohort.clip(settings)},
         cohort=None if run.built is None else run.built.account,
         data=cohort.describe(),
         source_version=cohort.source_version,

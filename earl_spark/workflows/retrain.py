@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from earl_spark.artifacts.baseline import Baseline
-from earl_spark.config.settings import Gates, Settings
+from earl_spark.config.fields import Gates
+from earl_spark.config.settings import Settings
+from earl_spark.config.sharing import shareable
 from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Frame
 from earl_spark.errors import InputError, Problem, listing
@@ -124,7 +126,7 @@ def _find_champion(settings: Settings) -> tuple[Store, Champion | None]:
 
 def _fingerprint(cohort: Cohort, settings: Settings, store: Store) -> str:
     """Equal for the same rows and the same question. Earlier runs hold theirs as tags, so it must not change."""
-    shaping = {name: value for name, value in settings.describe().items() if name not in _LOCATION_SETTINGS.split()}
+    shaping = {name: value for name, value in shareable(settings).items() if name not in _LOCATION_SETTINGS.split()}
     if "task_memory_mb" not in settings.model_fields_set:
         shaping["task_memory_mb"] = _UNSET_TASK_MEMORY
     content = [to_dict(replace(cohort.describe(), events=None)), shaping, store.settings.registered_model]

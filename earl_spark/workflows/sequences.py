@@ -8,6 +8,7 @@ from math import prod
 
 from earl_spark.checks.stages import check_followers, sequence_warnings, worst_of_stages
 from earl_spark.checks.verdicts import with_checks, with_verdicts_withheld
+from earl_spark.config.sharing import shareable
 from earl_spark.data.encoding import POOLED
 from earl_spark.engines.base import Frame
 from earl_spark.errors import Problem
@@ -72,7 +73,7 @@ def follow_sequences(run: Run, staged: StagedCohort, plan: Plan) -> Sequenced:
         first.summary,
         format=FORMAT,
         review=review and with_gains_of_sequence(review, valuer, most_arms if plan.learns else 2),
-        settings=settings.describe() | {"clip": first.summary.settings["clip"]},
+        settings=shareable(settings) | {"clip": first.summary.settings["clip"]},
         warnings=[*_warnings(worked, fixed), *sequence_warnings(followers.of_sequences)],
         checks=worst_of_stages([stage.summary.checks or [] for stage in worked.stages]),
     )

@@ -12,7 +12,7 @@ from scipy.special import expit
 import earl_spark
 from benchmarks.coded_cohorts import ROLES, CodedWorld
 from earl_spark import InputError
-from earl_spark.config.settings import CHECK_CODES
+from earl_spark.config.fields import CHECK_CODES
 from earl_spark.study.scenarios import scenario
 from tests.steps.test_competing import COSTS, FOLLOWED, costs
 from tests.support import ONE_CANDIDATE, PARAMETRIC, PRESCRIBED, ROOT, SCENARIO, prescribed, whole

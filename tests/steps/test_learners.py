@@ -26,6 +26,7 @@ from xgboost import XGBClassifier, XGBRegressor
 import earl_spark
 from earl_spark import InputError
 from earl_spark.config.settings import parse_settings
+from earl_spark.config.sharing import shareable
 from tests.support import ONE_CANDIDATE, SCENARIO, as_pandas, stepped, summary_of, whole, write_conf
 
 COHORT = stepped(400, 0).assign(w=lambda df: 1 + df["id"] % 5, cost=lambda df: 73_000.25 + df["id"])
@@ -281,6 +282,6 @@ def test_spark_takes_a_lambda_and_explains_a_failure(spark):
 def test_long_learners_that_differ_in_the_middle_are_told_apart():
     def described(alpha):
         members = [(f"member_{index}", Ridge(alpha if index == 40 else 1.5)) for index in range(80)]
-        return parse_settings(SETTINGS | {"outcome_model": ensemble.VotingRegressor(members)}).describe()
+        return shareable(parse_settings(SETTINGS | {"outcome_model": ensemble.VotingRegressor(members)}))
 
     assert described(2) == described(2) != described(3)
