@@ -55,12 +55,14 @@ bench: $(VENV)/.has-spark,bench java
 
 bench-quality: $(VENV)/.has-spark,bench
 	$(BIN)/python -m benchmarks.claims
+	$(BIN)/python -m benchmarks.guidelines
 	$(BIN)/python -m benchmarks.traps
 	$(BIN)/python -m benchmarks.codes
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.features
 	$(BIN)/python -m benchmarks.interactions
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.gusto
 	$(BIN)/python -m benchmarks.arms
 	$(BIN)/python -m benchmarks.several
 	$(BIN)/python -m benchmarks.review

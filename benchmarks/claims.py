@@ -40,13 +40,17 @@ def is_sound(traits, cohort):
 def one_run(seed):
     traits = draw_traits(seed)
     cohort = draw_cohort(traits, seed)
+    return judged(traits, cohort) | {"sound": is_sound(traits, cohort)}
+
+
+def judged(traits, cohort):
+    """The traits, and how a default fit stands against the truth."""
     started = time.perf_counter()
     result = earl_spark.fit(cohort.table, **cohort.settings)
     group = result.summary["groups"][0]
     truth = truths(cohort, result.rule.recommend(cohort.table)["recommended"].to_numpy())
     run = asdict(traits) | {
         "seconds": time.perf_counter() - started,
-        "sound": is_sound(traits, cohort),
         "withheld": group["verdict"] == "withheld",
         "withheld_by": " ".join(group.get("withheld_by", [])),
         "tailoring_is_useless": min(truth["treat_none"], truth["treat_all"]) <= 0,

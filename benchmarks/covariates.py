@@ -1,7 +1,8 @@
-"""Tables of covariates for the problems: simulated ones, and those of four public studies.
+"""Tables of covariates for the problems: simulated ones, and those of six public studies.
 
 The studies are right heart catheterization (Connors et al. 1996), NHEFS (Hernán and Robins), ACTG 175 (Hammer et al.
-1996) and the 2016 Atlantic Causal Inference Conference's challenge (Dorie et al. 2019).
+1996), the 2016 Atlantic Causal Inference Conference's challenge (Dorie et al. 2019), GUSTO-I, and the International
+Stroke Trial (Sandercock et al.).
 """
 
 import os
@@ -17,13 +18,16 @@ _NHEFS = """
     sex age race income marital education ht wt71 smokeintensity smokeyrs asthma bronch hf hbp pepticulcer diabetes
     alcoholfreq alcoholhowmuch headache nerves active exercise cholesterol price71
 """
+_GUSTO = "age sex Killip sysbp pulse miloc ste height weight pmi dia htn smk fam prevcvd prevcabg ttr"
+_IST = "AGE SEX STYPE RDELAY RCONSC RSLEEP RATRIAL RCT RVISINF RASP3 RSBP RDEF1 RDEF2 RDEF3 RDEF4 RDEF5"
 
 
 def data_file(name):
-    """rhc.csv is on Vanderbilt Biostatistics' data page, and actg175.txt is R's speff2trial::ACTG175."""
+    """rhc.csv is on Vanderbilt Biostatistics' data page, actg175.txt is R's speff2trial::ACTG175, gusto.csv.gz is
+    R's predtools::gusto, and ist.csv.gz is the International Stroke Trial's public database."""
     path = Path(os.environ.get("BENCH_DATA", "data"), name)
     if not path.exists():
-        raise SystemExit(f"{path} is missing. Set BENCH_DATA to a folder with rhc.csv and actg175.txt.")
+        raise SystemExit(f"{path} is missing. Set BENCH_DATA to a folder that has it.")
     return path
 
 
@@ -33,6 +37,19 @@ def rhc(rng):
 
 def actg(rng):
     return pd.read_csv(data_file("actg175.txt"), sep=" ")[_ACTG.split()]
+
+
+def gusto_trial():
+    """With its treatment `tx` and its outcome `day30`."""
+    return pd.read_csv(data_file("gusto.csv.gz"))[[*_GUSTO.split(), "tx", "day30"]]
+
+
+def gusto(rng, size):
+    return gusto_trial()[_GUSTO.split()].sample(size, random_state=rng, ignore_index=True)
+
+
+def ist(rng):
+    return pd.read_csv(data_file("ist.csv.gz"), usecols=_IST.split(), encoding="latin-1")
 
 
 def nhefs(rng):
@@ -76,3 +93,16 @@ def flags(rng, size):
     age = np.round(45 + 15 * frailty + 10 * rng.normal(size=size))
     cost = np.round(frailty * np.exp(7 + 1.5 * rng.normal(size=size))) * (rng.random(size) < 0.8)
     return _named(codes.astype(int)).assign(age=age, cost=cost)
+
+
+def members(rng, size):
+    """A health plan's: an age, last year's cost and stays, a laboratory value with gaps, and twenty conditions."""
+    frailty = rng.gamma(3, 1 / 3, size)
+    conditions = rng.random((20, size)) < np.geomspace(0.35, 0.02, 20)[:, None] * np.sqrt(frailty)
+    return _named(conditions.astype(int)).assign(
+        age=np.round(52 + 9 * frailty + 11 * rng.normal(size=size)),
+        cost=np.round(frailty * np.exp(7.6 + 1.2 * rng.normal(size=size))) * (rng.random(size) < 0.9),
+        stays=rng.poisson(0.25 * frailty),
+        egfr=np.where(rng.random(size) < 0.2, np.nan, np.round(88 - 12 * frailty + 16 * rng.normal(size=size))),
+        plan=rng.choice(["HMO", "PPO", "Medicaid"], size, p=[0.5, 0.3, 0.2]),
+    )

@@ -56,7 +56,9 @@ def circle(seed):
     x, new = rng.normal(size=(2500, 5)), rng.normal(size=(20_000, 5))
     effect, truth = (2 * np.tanh(1.4 - rows[:, 0] ** 2 - rows[:, 1] ** 2) for rows in (x, new))
     frame = cohort(rng, x, effect)
-    rules = {kind: {"kernel": kind} for kind in ("linear", "polynomial", "radial")} | {"auto": {"form": "auto"}}
+    rules = {kind: {"form": "linear", "kernel": kind} for kind in ("linear", "polynomial", "radial")} | {
+        "auto": {"form": "auto"}
+    }
     given = {kind: treats(fit(frame, names(x), rule=rule), new) for kind, rule in rules.items()}
     return {f"regret of a {kind} rule": np.mean(truth * ((truth > 0) - arms)) for kind, arms in given.items()}
 

@@ -1,4 +1,4 @@
-"""What an analyst would try instead: meta-learners on LightGBM, and EconML's forests and linear learner."""
+"""What an analyst would try instead: penalized regressions, meta-learners on LightGBM, and EconML's learners."""
 
 from functools import partial
 
@@ -8,6 +8,8 @@ from econml.dr import LinearDRLearner
 from econml.metalearners import SLearner, TLearner, XLearner
 from econml.policy import DRPolicyForest
 from lightgbm import LGBMClassifier, LGBMRegressor
+
+from benchmarks.peer_regressions import regression_effects
 
 _COMMON = {"n_jobs": 1, "verbose": -1, "random_state": 0}
 # LightGBM's defaults overfit a few thousand rows, so each meta-learner also runs as a careful analyst would set it.
@@ -71,7 +73,10 @@ def as_matrices(cohort):
 def recommendations(cohort):
     """By peer, whether it treats each of the new patients."""
     x, new = as_matrices(cohort)
-    treats = {}
+    treats = {
+        "Regression": regression_effects(cohort, x, new, interactions=False) > cohort.cost,
+        "With interactions": regression_effects(cohort, x, new, interactions=True) > cohort.cost,
+    }
     for name, make in EFFECT_LEARNERS.items():
         learner = make().fit(cohort.outcome, cohort.arm, X=x, inference=None)
         treats[name] = learner.effect(new) > cohort.cost

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -207,8 +206,3 @@ REPORTING = {
     "ACIC 8": on_acic(8),
     "ACIC 9": on_acic(9),
 }
-HALVES = {"tuning": TUNING, "reporting": REPORTING}
-
-
-def draw(name, seed):
-    return (TUNING | REPORTING)[name].draw(np.random.default_rng([crc32(name.encode()), seed]))

@@ -16,28 +16,29 @@ PARAMETRIC = {"propensity": "logistic", "outcome_model": "linear", "rule": {"shi
 # Everyone faces both, which is the most work.
 STAGES = [{"treatment": "a", "covariates": NAMES[:10]}, {"treatment": "b", "covariates": NAMES[10:]}]
 FILE_ROWS = 250_000
+LINEAR = {"rule": {"form": "linear"}}
 # Job: table, and the settings that it adds. Unless a job says otherwise, it reads its scratch files as a cluster does.
 FITS = {
-    "parametric": ("10M", PARAMETRIC),
+    "parametric": ("10M", PARAMETRIC | LINEAR),
     "default": ("10M", {}),
-    "default 1M": ("1M", {}),
-    "mapped": ("10M", {"scratch_access": "auto"}),
-    "auto": ("10M", {"rule": {"form": "auto"}}),
-    "prescribers": ("prescribers", {"covariates": [*NAMES, "prescriber"], "categorical": ["prescriber"]}),
+    "linear 1M": ("1M", LINEAR),
+    "mapped": ("10M", LINEAR | {"scratch_access": "auto"}),
+    "linear": ("10M", LINEAR),
+    "prescribers": ("prescribers", LINEAR | {"covariates": [*NAMES, "prescriber"], "categorical": ["prescriber"]}),
     "hinge": ("10M", PARAMETRIC | {"rule": {"loss": "hinge"}}),
-    "one population": ("2M", {"mlflow": True}),
-    "1,000 subpopulations": ("2M", {"mlflow": True, "by": "site"}),
-    "4 arms": ("4 arms", {"arms": [0, 1, 2, 3]}),
-    "2 stages": ("2 stages", {"treatment": None, "covariates": None, "stages": STAGES}),
-    "wide": ("wide", {"covariates": NAMES[:3] + FLAGS}),
+    "one population": ("2M", LINEAR | {"mlflow": True}),
+    "1,000 subpopulations": ("2M", LINEAR | {"mlflow": True, "by": "site"}),
+    "4 arms": ("4 arms", LINEAR | {"arms": [0, 1, 2, 3]}),
+    "2 stages": ("2 stages", LINEAR | {"treatment": None, "covariates": None, "stages": STAGES}),
+    "wide": ("wide", LINEAR | {"covariates": NAMES[:3] + FLAGS}),
 }
 RATIOS = [
-    *((job, "MLlib") for job in ("default", "mapped", "prescribers", "parametric", "hinge")),
-    ("auto", "GBT"),
-    ("default", "default 1M"),
+    *((job, "MLlib") for job in ("default", "linear", "mapped", "prescribers", "parametric", "hinge")),
+    ("default", "GBT"),
+    ("linear", "linear 1M"),
     ("1,000 subpopulations", "one population"),
-    ("4 arms", "default"),
-    ("2 stages", "default"),
+    ("4 arms", "linear"),
+    ("2 stages", "linear"),
     ("score", "copy"),
     ("score 200", "copy 200"),
 ]

@@ -173,7 +173,7 @@ def auto_fits():
         effect = x[:, 1] * x[:, 2] + (x[:, 45] > 0.5) - 0.3
         y = x[:, 0] + np.abs(x[:, 3]) + a * effect + rng.normal(size=len(x))
         covariates = pd.DataFrame(x).add_prefix("x")
-        settings = ROLES | {"id": None, "covariates": list(covariates), "rule": {"form": "auto"}}
+        settings = ROLES | {"id": None, "covariates": list(covariates)}
         seconds, _ = fastest(partial(earl_spark.fit, covariates.assign(a=a, y=y), **settings), repeats=2)
         other, _ = fastest(partial(x_learner, x, a, y), repeats=2)
         figures = f"{seconds:.2f}", f"{other:.2f}", f"{other / seconds:.2f}", ""

@@ -15,4 +15,3 @@ measure: restricted_mean         # or event_free
 better: higher
 covariates: [age, wtkg, hemo, homo, drugs, karnof, race, gender, str2, symptom, cd40, cd80]
 propensity: {constant: 0.5}
-rule: {form: auto}

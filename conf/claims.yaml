@@ -27,7 +27,7 @@ propensity: {learner: auto}
 outcome_model: {learner: auto}
 folds: 5
 rule:
-  form: auto                     # or linear, tree, boosted
+  form: auto                     # or risk, linear, tree, boosted
   loss: logistic                 # or exponential, hinge, squared_hinge, huber_hinge
   lambdas: auto
 seed: 0

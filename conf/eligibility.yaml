@@ -10,7 +10,6 @@ outcome: cost_12m
 better: lower
 covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost, prescriber]
 rule_covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost]
-rule: {form: auto}
 
 # An unknown never_treat blocks the treatment. COALESCE says what a missing value should count as.
 never_treat: "kidney_disease AND age > 75 OR COALESCE(ldl, 135) < 70"

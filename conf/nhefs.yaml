@@ -9,7 +9,6 @@ outcome: wt82_71
 better: lower
 covariates: [sex, race, education, exercise, active, age, smokeintensity, smokeyrs, wt71]
 categorical: [sex, race, education, exercise, active]   # numbers that are codes
-rule: {form: auto}
 
 # These three lines give the textbook's normalized IPW effect, 3.44 kg.
 # propensity: {learner: logistic, terms: [sex, race, education, exercise, active, age, age^2, smokeintensity,

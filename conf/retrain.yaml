@@ -10,7 +10,6 @@ outcome: cost_12m
 better: lower
 covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost, prescriber]
 rule_covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost]
-rule: {form: auto}
 
 mlflow:
   tracking_uri: sqlite:///earl-demo/mlflow.db

@@ -17,4 +17,3 @@ covariates: [age, sex, race, edu, income, ninsclas, cat2, ca, dnr1, surv2md1, da
   cardiohx, chfhx, dementhx, psychhx, chrpulhx, renalhx, liverhx, gibledhx, malighx, immunhx, transhx, amihx,
   resp, card, neuro, gastr, renal, meta, hema, seps, trauma, ortho]
 rule_covariates: [age, surv2md1, aps1, scoma1, meanbp1, pafi1, crea1, dnr1]
-rule: {form: auto}

@@ -190,6 +190,7 @@ def fit(
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
+    code_categories: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -353,6 +354,8 @@ def fit(
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
         What the report calls each code of a list of codes.
+    code_categories : Mapping[str, object]
+        The categories of each code of a long list. By default, its first three characters.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
@@ -424,8 +427,8 @@ def fit(
     rule : Mapping[str, object]
         How the rule is learned.
 
-        form : str, default 'linear'
-            linear (with the kernels), tree, boosted, or auto to choose.
+        form : str, default 'auto'
+            auto to choose, or risk, linear (with the kernels), tree or boosted.
         max_depth : int, default 2
             The most questions that a tree asks of a patient.
         min_leaf_rows : int, default 20
@@ -532,6 +535,7 @@ def compare(
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
+    code_categories: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -695,6 +699,8 @@ def compare(
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
         What the report calls each code of a list of codes.
+    code_categories : Mapping[str, object]
+        The categories of each code of a long list. By default, its first three characters.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
@@ -766,8 +772,8 @@ def compare(
     rule : Mapping[str, object]
         How the rule is learned.
 
-        form : str, default 'linear'
-            linear (with the kernels), tree, boosted, or auto to choose.
+        form : str, default 'auto'
+            auto to choose, or risk, linear (with the kernels), tree or boosted.
         max_depth : int, default 2
             The most questions that a tree asks of a patient.
         min_leaf_rows : int, default 20
@@ -876,6 +882,7 @@ def evaluate(
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
+    code_categories: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -1038,6 +1045,8 @@ def evaluate(
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
         What the report calls each code of a list of codes.
+    code_categories : Mapping[str, object]
+        The categories of each code of a long list. By default, its first three characters.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
@@ -1180,6 +1189,7 @@ def retrain(
     covariates: Iterable[str] | None = None,
     categorical: Iterable[str] = (),
     code_names: Mapping[str, object] = {},
+    code_categories: Mapping[str, object] = {},
     rule_covariates: Iterable[str] | None = None,
     trusted: Iterable[str] = (),
     negative_controls: Iterable[str] = (),
@@ -1343,6 +1353,8 @@ def retrain(
         Numeric or date columns to read as labels.
     code_names : Mapping[str, object]
         What the report calls each code of a list of codes.
+    code_categories : Mapping[str, object]
+        The categories of each code of a long list. By default, its first three characters.
     rule_covariates : Iterable[str] | None
         What the rule may use. By default, covariates.
     trusted : Iterable[str]
@@ -1414,8 +1426,8 @@ def retrain(
     rule : Mapping[str, object]
         How the rule is learned.
 
-        form : str, default 'linear'
-            linear (with the kernels), tree, boosted, or auto to choose.
+        form : str, default 'auto'
+            auto to choose, or risk, linear (with the kernels), tree or boosted.
         max_depth : int, default 2
             The most questions that a tree asks of a patient.
         min_leaf_rows : int, default 20

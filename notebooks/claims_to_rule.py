@@ -75,7 +75,6 @@ result = earl_spark.fit(
     **cohort.settings,
     better="lower",
     rule_covariates=["age", "ldl", "diabetes", "heart_disease", "kidney_disease"],
-    rule={"form": "auto"},
     never_treat="age > 85",
 )
 print(result)

@@ -36,7 +36,7 @@ members = claims_cohort(20_000)
 
 rounds = [(members[members["index_year"] < 2024], ["ldl"]), (members, clinical), (members.head(800), clinical)]
 for cohort, columns in rounds:
-    summary = earl_spark.retrain(cohort, **settings, rule={"form": "auto"}, rule_covariates=columns)
+    summary = earl_spark.retrain(cohort, **settings, rule_covariates=columns)
     print(
         f"Version {summary['model_version']}: {summary['retrain']['decision']}",
         *summary["retrain"]["reasons"],

@@ -38,6 +38,7 @@ CLAIMS = {
     "better": "lower",
     "covariates": ["age", "sex", "plan", "ldl", "diabetes", "heart_disease", "kidney_disease", "prior_cost"],
 }
+LINEAR = {"rule": {"form": "linear"}}
 ONE_CANDIDATE = {"lambdas": [0.01], "shifts": [8]}
 PRESCRIBED = {
     "id": "id",

@@ -14,7 +14,7 @@ import pytest
 import earl_spark
 from earl_spark.io.settings_file import load_settings
 from earl_spark.study.claims import claims_cohort
-from tests.support import CLAIMS, PARAMETRIC, ROOT, run_command, summary_of, write_conf
+from tests.support import CLAIMS, LINEAR, PARAMETRIC, ROOT, run_command, summary_of, write_conf
 
 
 @pytest.fixture
@@ -94,7 +94,7 @@ def test_spark_reads_a_folder_of_text_files_as_the_local_engine_reads_one(cohort
 
 def test_the_terminal_shows_the_verdict_and_prints_labels_as_text(cohort, capsys):
     cohort.replace({"plan": {"HMO": "[red]HMO[/red]"}}).to_csv("cohort.csv", index=False)
-    conf = write_conf(source="cohort.csv", engine="local", **CLAIMS, **PARAMETRIC)
+    conf = write_conf(source="cohort.csv", engine="local", **CLAIMS, **PARAMETRIC, **LINEAR)
     status, out, err = run_command(capsys, "train", conf)
     assert status == 0
     assert "treating everyone alike" in out

@@ -9,7 +9,6 @@ treated: high_intensity
 outcome: cost_12m
 better: lower
 covariates: [age, sex, plan, region, ldl, diabetes, heart_disease, kidney_disease, prior_cost]
-rule: {form: auto}
 mlflow:
   tracking_uri: databricks
   experiment: /Shared/earl

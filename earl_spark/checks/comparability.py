@@ -12,8 +12,9 @@ from earl_spark.results.checks import CheckResult
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.weights import Weights
 
-# OHDSI's equipoise: at least a fifth of the rows have a preference score from 0.3 to 0.7.
-_EQUIPOISE, _LEAST_IN_EQUIPOISE = 0.3, 0.2
+# At least a fifth of the rows must have a preference score from 0.05 to 0.95. A narrower range would fail a guideline
+# that leaves everyone a fair chance, though nobody an even one.
+_FAIR_CHANCE, _LEAST_WITH_A_FAIR_CHANCE = 0.05, 0.2
 # A preference beyond this is a near certainty.
 _CERTAINTY = 0.01
 # Past this share of the rows, poor overlap is warned of, and near certainty fails.
@@ -33,8 +34,7 @@ def check_overlap(cohort: Cohort, weights: Weights, arm: int, settings: Settings
     if settings.has_several_arms:
         remedy = "Restrict the cohort to patients who could get each treatment, or drop this one by filter and arms."
     comparable_share = 1.0 if cohort.reach is None else cohort.reach.share_of(arm)
-    in_equipoise = sums.share_by_preference(_EQUIPOISE) * comparable_share
-    if in_equipoise < _LEAST_IN_EQUIPOISE:
+    if sums.share_by_preference(_FAIR_CHANCE) * comparable_share < _LEAST_WITH_A_FAIR_CHANCE:
         cause = "under a fifth of the patients had a fair chance of either treatment"
     elif 1 - sums.share_by_preference(_CERTAINTY) > _MANY_ROWS:
         cause = "the treatment of over a tenth of the patients was all but certain"

@@ -21,7 +21,7 @@ from earl_spark.cohorts.tables.dates import date_of
 from earl_spark.cohorts.tables.layout import Layout
 from earl_spark.cohorts.tables.omop import omop_layout
 from earl_spark.cohorts.tables.plain import plain_layout
-from earl_spark.cohorts.vocabulary import check_concepts, find_names
+from earl_spark.cohorts.vocabulary import check_concepts, find_ancestors, find_names
 from earl_spark.cohorts.warnings import design_warnings
 from earl_spark.config.cohort import CALENDAR_TIME, ID, CohortJob
 from earl_spark.config.locations import EngineChoice
@@ -53,6 +53,7 @@ class Built:
     biased: str | None
     features: list[str]
     code_names: dict[str, str]
+    code_categories: dict[str, list[str]]
     account: CohortAccount
     warnings: list[Problem]
 
@@ -63,7 +64,8 @@ class Built:
     @property
     def found_settings(self) -> dict[str, object]:
         """Those that hold for any outcome."""
-        settings = {"calendar_time": CALENDAR_TIME, "code_names": self.code_names, "biased_design": self.biased}
+        settings: dict[str, object] = {"calendar_time": CALENDAR_TIME, "biased_design": self.biased}
+        settings |= {"code_names": self.code_names, "code_categories": self.code_categories}
         return {name: value for name, value in settings.items() if value}
 
 
@@ -139,6 +141,7 @@ def _finished(study: Study, selection: Selection, horizon: float | None) -> Buil
         biased=biased,
         features=[column.name for column in columns if column.is_feature],
         code_names=find_names(database, study.layout, history.features),
+        code_categories=find_ancestors(database, study.layout, history.features),
         account=CohortAccount(attrition=selection.attrition, dirt=dirt, data_start=start, data_end=end),
         warnings=[*warnings, *design_warnings(study, selection)],
         table=_table(study, selection, columns, [history.view, *filter(None, [totals])]),

@@ -1,4 +1,4 @@
-"""What the tables say of the codes themselves: the descendants of OMOP's concepts, and names."""
+"""What the tables say of the codes themselves: the descendants and ancestors of OMOP's concepts, and names."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from earl_spark.cohorts.tables.columns import open_table
 from earl_spark.cohorts.tables.layout import Layout
 from earl_spark.config.code_lists import plain_domain
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT
+from earl_spark.data.features import FEW_CODES
 from earl_spark.errors import Problem, listing, refuse
 
 
@@ -44,6 +45,23 @@ def find_descendants(database: Database, layout: Layout, lists: Lists) -> Descen
         if descendant is not None:
             descendants[concept].append(descendant)
     return descendants
+
+
+def find_ancestors(database: Database, layout: Layout, features: Sequence[Entry]) -> dict[str, list[str]]:
+    """By `feature_of`, each concept and its ancestors. Only a long list is adjusted for by them."""
+    concepts = sorted({entry.code for entry in features})
+    if layout.ancestors is None or len(concepts) <= FEW_CODES:
+        return {}
+    wanted = database.upload(pa.table({"concept": pa.array(concepts, pa.string())}))
+    table = open_table(database, layout.ancestors)
+    pairs = database.rows(f"""
+        SELECT concept, {table.text("ancestor")}
+        FROM {table.view} JOIN {wanted} ON concept = {table.text("descendant")}
+    """)
+    ancestors = {concept: {concept} for concept in concepts}
+    for concept, ancestor in pairs:
+        ancestors[concept].add(ancestor or concept)
+    return {feature_of(entry): sorted(ancestors[entry.code]) for entry in features}
 
 
 def _codes(by_domain: Mapping[str, Sequence[str]]) -> list[str]:

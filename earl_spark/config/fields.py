@@ -118,6 +118,9 @@ class SettingFields(Section):
     covariates: Names = Field(min_length=1, description="The confounders. The nuisance models see these, and by.")
     categorical: Names = Field(default=(), description="Numeric or date columns to read as labels.")
     code_names: dict[Text, str] = Field(default={}, description="What the report calls each code of a list of codes.")
+    code_categories: dict[Text, Names] = Field(
+        default={}, description="The categories of each code of a long list. By default, its first three characters."
+    )
     rule_covariates: Names | None = Field(default=None, description="What the rule may use. By default, covariates.")
     trusted: Names = Field(
         default=(), description="Covariates to let through although they give away the treatment or the outcome."

@@ -9,19 +9,21 @@ from pydantic import Field, model_validator
 
 from earl_spark.config.base import Amounts, Section, Text
 
-LINEAR, TREE, BOOSTED, AUTO = "linear", "tree", "boosted", "auto"
+RISK, LINEAR, TREE, BOOSTED, AUTO = "risk", "linear", "tree", "boosted", "auto"
 LossName = Literal["logistic", "exponential", "hinge", "squared_hinge", "huber_hinge"]
 POLYNOMIAL_DEGREES = frozenset({2, 3, 4, 5})
 TUNED = ("lambdas", "shifts", "kernel_parameters")
 # These work on a rule's coefficients, so they need a linear EARL or OWL rule.
 _ON_COEFFICIENTS = ("l1_ratio", "max_terms", "permutations")
 _LINEAR_ONLY = (*_ON_COEFFICIENTS, "kernel", "kernel_parameters")
+# Without a `form`, any of these asks for a linear rule.
+_IMPLYING_LINEAR = (*_LINEAR_ONLY, "lambdas", "shifts", "objective", "method", "loss")
 # These are described only where they are not the default, so that the fingerprints of earlier retrainings still match.
-_NEWER = ("form", "max_depth", "min_leaf_rows", "pooling")
+_NEWER = ("max_depth", "min_leaf_rows", "pooling")
 
 
 class RuleSettings(Section):
-    form: Text = Field(default=LINEAR, description="linear (with the kernels), tree, boosted, or auto to choose.")
+    form: Text = Field(default=AUTO, description="auto to choose, or risk, linear (with the kernels), tree or boosted.")
     max_depth: int = Field(default=2, ge=1, le=3, description="The most questions that a tree asks of a patient.")
     min_leaf_rows: int = Field(default=20, ge=11, description="The fewest patients in a leaf of any tree.")
     method: Literal["earl", "owl", "q_learning", "value_search"] = Field(
@@ -50,7 +52,7 @@ class RuleSettings(Section):
     @model_validator(mode="before")
     @classmethod
     def _fill_in(cls, value: object) -> object:
-        """The default loss follows the method, and `auto` is a way to write a default."""
+        """The default loss follows the method and the default form the settings, and `auto` stands for a default."""
         if not isinstance(value, Mapping):
             return value
         filled = dict(value)
@@ -58,6 +60,8 @@ class RuleSettings(Section):
         for name in TUNED:
             if isinstance(filled.get(name), str) and filled[name] == "auto":
                 filled[name] = None
+        if any(_is_set(name, filled.get(name)) for name in _IMPLYING_LINEAR):
+            filled.setdefault("form", LINEAR)
         return filled
 
     @model_validator(mode="after")
@@ -119,6 +123,12 @@ class RuleSettings(Section):
         return self.model_dump(mode="json", exclude=self.undescribed)
 
 
+def _is_set(name: str, value: object) -> bool:
+    """Whether a setting that was given, and is not yet validated, differs from its default."""
+    default = RuleSettings.model_fields[name].default
+    return value is not None and (default is None or str(value) not in (str(default), f"{default}.0"))
+
+
 def rival_settings(rule: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, object]:
     """An entry of `compare`, with those settings of `rule` that carry over to its method and form."""
     if changes.get("method") in ("q_learning", "value_search"):
@@ -129,4 +139,6 @@ def rival_settings(rule: Mapping[str, object], changes: Mapping[str, object]) ->
         carried = {name: value for name, value in carried.items() if name not in _LINEAR_ONLY}
     elif any(name in changes for name in _LINEAR_ONLY):
         carried.pop("form", None)
+    if "loss" in changes:
+        carried.setdefault("form", LINEAR)
     return carried | dict(changes)

@@ -7,7 +7,7 @@ import json
 from pydantic.json_schema import JsonSchemaValue
 
 from earl_spark.config.fields import CHECK_CODES
-from earl_spark.config.rule import AUTO, BOOSTED, LINEAR, TREE, TUNED
+from earl_spark.config.rule import AUTO, BOOSTED, LINEAR, RISK, TREE, TUNED
 from earl_spark.config.settings import Settings
 
 SCHEMA_FILE = "earl-spark.schema.json"
@@ -33,7 +33,7 @@ def schema_json() -> str:
         stage[name] = _or(stage[name], _SHORT_FORMS[name])
     for name in TUNED:
         rule[name] = _or(rule[name], {"const": AUTO})
-    rule["form"]["examples"] = [LINEAR, TREE, BOOSTED, AUTO]
+    rule["form"]["examples"] = [AUTO, RISK, LINEAR, TREE, BOOSTED]
     code = {"enum": list(CHECK_CODES)}
     settings["waive"]["anyOf"] = [{"type": "array", "items": code}, code]
     _allow_short_tables(schema["$defs"])

@@ -11,7 +11,7 @@ from earl_spark.config.arms import as_two_arms
 from earl_spark.config.cohort import with_cohort_roles
 from earl_spark.config.conflicts import check_conflicts
 from earl_spark.config.fields import SettingFields, name_of_time
-from earl_spark.config.rule import rival_settings
+from earl_spark.config.rule import LINEAR, rival_settings
 from earl_spark.config.stages import history_of, overridden, with_first_stage
 from earl_spark.config.validation import validated
 
@@ -34,6 +34,8 @@ class Settings(SettingFields):
         if values.get("outcome") is None and values.get("time") is not None:
             values["outcome"] = name_of_time(values["time"])
         rule = values.get("rule") or {}
+        if values.get("splitting") == "paper" and isinstance(rule, Mapping):
+            values["rule"] = rule = {"form": LINEAR, **rule}
         rivals = values.get("compare")
         if isinstance(rule, Mapping) and isinstance(rivals, list | tuple):
             values["compare"] = [rival_settings(rule, rival) if isinstance(rival, dict) else rival for rival in rivals]

@@ -15,7 +15,8 @@ _DESCRIBED_IF_SET = """
 
 def shareable(settings: Settings) -> dict[str, Any]:
     """The settings as JSON that may be shared. Reader options are left out, because they may hold passwords."""
-    described = settings.model_dump(exclude={"source": {"options"}, "cohort": True, "mlflow": True, "code_names": True})
+    left_out = dict.fromkeys(["cohort", "mlflow", "code_names", "code_categories"], True)
+    described = settings.model_dump(exclude={"source": {"options"}, **left_out})
     if settings.cohort is not None:
         described["cohort"] = settings.cohort.describe()
     if settings.stages:

@@ -10,6 +10,7 @@ from earl_spark.config.arms import arm_key, by_number, in_number_order
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.data.checks import arm_levels
+from earl_spark.data.code_categories import CodeCategories, choose_categories
 from earl_spark.data.code_lists import count_name
 from earl_spark.data.columns import NUMERIC
 from earl_spark.data.counts import MIN_REPORTABLE_COUNT, counted
@@ -46,8 +47,11 @@ class _TermMoments:
 
 def choose_encoding(profile: Profile, roles: Roles, settings: Settings) -> Encoding:
     """The profile must have passed its checks."""
-    counts = [count_name(name) for name, tally in profile.codes.items() if len(tally.counts) > FEW_CODES]
+    long_lists = {name: tally for name, tally in profile.codes.items() if len(tally.counts) > FEW_CODES}
+    counts = map(count_name, long_lists)
     features = [_feature(name, profile, roles, settings) for name in distinct(*roles.covariates, *roles.by, *counts)]
+    by_list = (choose_categories(*each, profile.rows, settings.code_categories) for each in long_lists.items())
+    features += filter(None, by_list)
     features = _abridged(features, profile, settings)
     _check_width(features)
     intercept = _TermMoments(mean=0.0, variance=1.0, density=1.0)
@@ -121,6 +125,8 @@ def _abridged(features: list[Feature], profile: Profile, settings: Settings) -> 
 
 def _term_moments(feature: Feature, profile: Profile) -> list[_TermMoments]:
     rows = profile.rows
+    if isinstance(feature, CodeCategories):
+        return [_TermMoments.of_indicator(share) for share in feature.shares]
     if isinstance(feature, Codes):
         return [_TermMoments.of_indicator(profile.codes[feature.name].counts[code] / rows) for code in feature.codes]
     if isinstance(feature, Category):
@@ -195,7 +201,7 @@ def encoding_warnings(profile: Profile, encoding: Encoding, settings: Settings) 
         if names:
             warnings.append(Problem(code, sole(names), f"{what} {listing(names)}."))
     for feature in encoding.features:
-        if isinstance(feature, Codes):
+        if isinstance(feature, Codes) and feature.name in profile.codes:
             warnings += _codes_left_out(feature, profile)
     return warnings
 

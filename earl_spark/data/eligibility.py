@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Literal
 
 import numpy as np
 
@@ -59,20 +58,8 @@ OVERRIDES = (
 )
 
 
-@dataclass(frozen=True)
-class Threshold:
-    """A test of the log odds of treatment in the training cohort."""
-
-    comparison: Literal[">", "<"]
-    log_odds: float
-
-    def truth(self, log_odds: Array) -> Array:
-        return log_odds > self.log_odds if self.comparison == ">" else log_odds < self.log_odds
-
-
-def usual_care_tests(bound: float) -> dict[str, Threshold]:
-    """Where the log odds of treatment pass ±`bound`, the usual treatment stays."""
-    return {"usually_treated": Threshold(">", bound), "usually_untreated": Threshold("<", -bound)}
+USUAL_TESTS = {CONTROL: "usually_treated", TREATED: "usually_untreated"}
+"""The test that holds where the data have nothing to say for this one of two arms."""
 
 
 def with_overrides(reasons: Array, truths: Mapping[str, Array]) -> Array:
@@ -87,6 +74,18 @@ def with_overrides(reasons: Array, truths: Mapping[str, Array]) -> Array:
         if override.reason_if_unknown is not None:
             reasons[undecided & (truth == UNKNOWN)] = override.reason_if_unknown
     return reasons
+
+
+def with_barred_arms(reasons: Array, allowed: Array | None, barred: Array) -> tuple[Array, Array | None]:
+    """Each row's Reason (n,), and of several arms those that it may get, without the arms (n, K) that are `barred`."""
+    if barred.shape[1] == 2:
+        return with_overrides(reasons, {test: barred[:, arm] for arm, test in USUAL_TESTS.items()}), None
+    allowed = np.ones_like(barred) if allowed is None else allowed
+    left = allowed & ~barred
+    # Where no arm would be left, the data speak for none, and the score decides as before.
+    loses_some = left.any(axis=1) & (left != allowed).any(axis=1)
+    reasons = np.where(loses_some & (reasons == Reason.SCORE), Reason.USUALLY_UNTREATED, reasons).astype(np.int8)
+    return reasons, np.asfortranarray(np.where(loses_some[:, None], left, allowed))
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,14 @@ from earl_spark.core.arms import ARM_NAMES, forced_by
 from earl_spark.core.blocks import Columns, renumbered
 from earl_spark.core.design import Array, Design, Scaling
 from earl_spark.core.nuisance.censoring import Status
+from earl_spark.data.code_categories import CodeCategories, categories_name
+from earl_spark.data.code_lists import count_name
 from earl_spark.data.columns import Level
-from earl_spark.data.eligibility import forced_arms
+from earl_spark.data.eligibility import forced_arms, with_barred_arms
 from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, Number, term_spans
 from earl_spark.data.label_book import LabelBook
 from earl_spark.data.labels import LabelValue, all_caseless, caseless, typed
+from earl_spark.data.positivity import OneSidedGroups
 from earl_spark.data.profile import numeric_outcome
 from earl_spark.data.records import allowed_in, array, code_lists, label_combinations, labels, numbers
 from earl_spark.data.roles import Roles, distinct
@@ -34,6 +37,7 @@ class Patients(Columns):
     A missing or censored `outcome` is NaN. `cluster` and `key` are the hashes that `records.py` describes. Without
     `by`, every `subpopulation` is POOLED. `forced` is the arm that eligibility leaves a row, or `arms.FREE`.
     `costs` is (n, K), or None if no arm has any. So is `allowed`, unless one of several arms can be ruled out.
+    A Reason goes with `forced`. `barred` (n, K) marks the arms that a row's one-sided groups lack, if there are any.
     """
 
     x: Design
@@ -44,6 +48,8 @@ class Patients(Columns):
     cluster: Array
     key: Array
     subpopulation: Array
+    reason: Array
+    barred: Array | None
     forced: Array
     allowed: Array | None
     costs: Array | None
@@ -76,6 +82,7 @@ class Encoding:
     costs: dict[int, float | str]
     subpopulations: dict[tuple[Level, ...], int]
     labels: LabelBook = field(default_factory=LabelBook)
+    one_sided: OneSidedGroups | None = None
 
     @property
     def width(self) -> int:
@@ -107,10 +114,19 @@ class Encoding:
 
     @property
     def long_lists(self) -> list[Codes]:
-        return [feature for feature in self.features if isinstance(feature, Codes) and feature.is_long]
+        return [
+            feature
+            for feature in self.features
+            if isinstance(feature, Codes) and feature.is_long and not isinstance(feature, CodeCategories)
+        ]
 
     def long_lists_in(self, columns: Sequence[str]) -> list[Codes]:
         return [codes for codes in self.long_lists if codes.name in columns]
+
+    def derived_from(self, names: Sequence[str]) -> list[str]:
+        """The features that long lists among these columns add: their lengths, and their codes' categories."""
+        derived = [derive(name) for name in names for derive in (count_name, categories_name)]
+        return [name for name in derived if name in self.spans]
 
     def with_codes(self, kept: Mapping[str, Array]) -> Encoding:
         """The lists that are named keep only the codes at these indices. The design's columns keep their order."""
@@ -194,7 +210,10 @@ class Encoding:
         return np.array(by_level)[codes]
 
     def encode(self, records: pa.Table) -> Patients:
-        allowed = allowed_in(records, self.roles)
+        reason, allowed, barred = array(records, "reason"), allowed_in(records, self.roles), None
+        if self.one_sided is not None:
+            barred = self.one_sided.barred(self._in_own_units(self.one_sided.features).design(records))
+            reason, allowed = with_barred_arms(reason, allowed, barred)
         return Patients(
             x=self.design(records),
             labels=self.labels.indices(records),
@@ -204,10 +223,18 @@ class Encoding:
             cluster=array(records, "cluster"),
             key=array(records, "key"),
             subpopulation=self.subpopulation_numbers(records),
-            forced=forced_arms(array(records, "reason")) if allowed is None else forced_by(allowed),
+            reason=reason,
+            barred=barred,
+            forced=forced_arms(reason) if allowed is None else forced_by(allowed),
             allowed=allowed,
             costs=self._costs(records),
         )
+
+    def _in_own_units(self, features: tuple[Feature, ...]) -> Encoding:
+        """An encoding whose design is the terms of these features, as they are."""
+        width = 1 + sum(len(feature.terms) for feature in features)
+        center, scale, columns = np.zeros(width), np.ones(width), np.arange(width)
+        return replace(self, features=features, center=center, scale=scale, design_column=columns, dense_width=width)
 
     def _costs(self, records: pa.Table) -> Array | None:
         if not self.costs:
@@ -222,6 +249,8 @@ class Encoding:
         for feature in self.features:
             if isinstance(feature, Number):
                 builder.add_number(feature, array(records, f"number:{feature.name}"))
+            elif isinstance(feature, CodeCategories):
+                builder.add_codes(feature, feature.indicators(code_lists(records, feature.source)))
             elif isinstance(feature, Codes):
                 builder.add_codes(feature, code_lists(records, feature.name).indicators(feature.hashes))
             elif self.spans[feature.name]:

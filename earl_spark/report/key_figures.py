@@ -31,7 +31,10 @@ def key_figures(advice: Advice, summary: Summary) -> list[KeyFigure]:
     figures = [KeyFigure.of("Against today's care", units.amount(advice.gain))]
     figures += _what_changes(advice, summary)
     if (over_lottery := summary.delivered.aipw.gain.get("at_random")) is not None:
-        return [*figures, KeyFigure.of("Against choosing as many by lot", units.amount(over_lottery))]
+        rivals = {"by lot": over_lottery, "by highest risk": summary.delivered.aipw.gain.get("highest_risk")}
+        return figures + [
+            KeyFigure.of(f"Against choosing as many {how}", units.amount(gain)) for how, gain in rivals.items() if gain
+        ]
     # A weighted gain, or one of several decisions, is not spread over the rows that the first would change.
     if not advice.n_changed or summary.has_several_stages or summary.settings["sample_weight"]:
         return figures

@@ -46,6 +46,8 @@ def alternatives(evaluation: Evaluation, summary: Summary) -> dict[str, str]:
         names |= {"treat_all": f"{treated} for {everyone}", "treat_none": f"{control} for {everyone}"}
     if "at_random" in evaluation.aipw.gain:
         names["at_random"] = "the same places, given out at random"
+    if "highest_risk" in evaluation.aipw.gain:
+        names["highest_risk"] = "as many places, given to those at highest risk"
     return names | {"observed": "care as observed"}
 
 

@@ -12,7 +12,13 @@ from earl_spark.report.policies import alternatives, arm_words, best_alike, is_o
 from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.groups import Evaluation, Group, Ranking, TermScale, TreeNode
 from earl_spark.results.summary import POOR_OVERLAP_CODE, StageSummary, Summary
-from earl_spark.rules.words import by_best_score_in_words, by_score_in_words, eligibility_in_words, never_in_words
+from earl_spark.rules.words import (
+    by_best_score_in_words,
+    by_score_in_words,
+    eligibility_in_words,
+    never_in_words,
+    one_sided_in_words,
+)
 
 DECISIONS = {
     "promote": "The challenger passed every gate.",
@@ -22,6 +28,7 @@ DECISIONS = {
 _MOST_EXCEPTIONS_NAMED, _MOST_NAMED = 4, 60
 FORM_NAMES = {
     "constant": "the same for everyone",
+    "risk": "a risk score with a threshold",
     "short": "a short points score",
     "linear": "a points score with every term",
     "tree": "a decision tree",
@@ -161,6 +168,15 @@ def finding(group: Group) -> str:
 
 
 def eligibility_sentences(summary: Summary) -> list[str]:
+    """What decides before the score does: the settings, and then the groups that never get a treatment."""
+    words = arm_words(summary)
+    return _eligibility_by_settings(summary) + [
+        one_sided_in_words(list(words.values()), list(words).index(group.never_given), group.where)
+        for group in summary.one_sided_groups or []
+    ]
+
+
+def _eligibility_by_settings(summary: Summary) -> list[str]:
     question = summary.question
     if summary.data.arms is None:
         assert not isinstance(question.never_treat, dict)
@@ -191,6 +207,9 @@ def how_the_rule_decides(summary: Summary) -> str:
             return f"Add up each treatment's points, and give the one with the most{' of those left' * is_restricted}."
         treated, control = treatments(summary)
         return f"{give} {treated} where the points add up to 0 or more, and {control} elsewhere."
+    if rule.treats_where is not None:
+        treated, control = treatments(summary)
+        return f"{give} {treated} where {rule.treats_where}, and {control} elsewhere."
     by_score = (
         by_best_score_in_words(is_restricted)
         if summary.data.arms

@@ -119,3 +119,11 @@ class ArmDiagnostics(Record):
 
     arm: Shared[LabelValue]
     diagnostics: Shared[Inline[Diagnostics]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneSidedGroup(Record):
+    """Hardly any of the patients `where` this holds got the treatment that is `never_given`."""
+
+    never_given: Shared[LabelValue]
+    where: Shared[str]

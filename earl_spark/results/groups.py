@@ -13,7 +13,8 @@ from earl_spark.results.record import Inline, Omittable, Record, Shared, SharedC
 
 @dataclass(frozen=True, kw_only=True)
 class Estimates(Record):
-    """`value` and `gain` are keyed by policy: rule, treat_all, treat_none, observed and, under a cap, at_random."""
+    """`value` and `gain` are keyed by policy: rule, treat_all, treat_none, observed and, under a cap, at_random
+    and highest_risk."""
 
     value: Shared[dict[str, Estimate | None]]
     gain: Shared[dict[str, Estimate | None]]
@@ -163,6 +164,7 @@ class TreeNode(Record):
 class FittedRule(Record):
     """A linear rule has `coefficients`, or with several arms `arm_coefficients`. Another form is told `in_words`.
 
+    A risk rule with a plain threshold has that as `treats_where`.
     An average of `fold_rules` has their median λ and shift, and their mean objective.
     """
 
@@ -174,6 +176,7 @@ class FittedRule(Record):
     coefficients: Shared[dict[str, float] | None]
     arm_coefficients: Shared[Omittable[dict[str, dict[str, float]] | None]] = None
     in_words: Shared[Omittable[list[str] | None]] = None
+    treats_where: Shared[Omittable[str | None]] = None
     tree: Shared[Omittable[TreeNode | None]] = None
     rounds: Shared[Omittable[int | None]] = None
     importance: Shared[Omittable[dict[str, float] | None]] = None

@@ -20,6 +20,7 @@ _NOTE_CODES = frozenset(
         "maybe_in_sample",
         "method_left_out",
         "no_deaths",
+        "one_sided_groups",
         "one_treatment_labels",
         "outcomes_reweighted",
         "rare_codes",

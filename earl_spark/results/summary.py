@@ -11,7 +11,7 @@ from earl_spark.errors import Problem
 from earl_spark.results.checks import CheckResult, NegativeControl
 from earl_spark.results.cohorts import CohortAccount
 from earl_spark.results.commands import Comparison, Decision, EvaluatedRule, Retraining
-from earl_spark.results.diagnostics import Data, Diagnostics, NuisanceFits
+from earl_spark.results.diagnostics import Data, Diagnostics, NuisanceFits, OneSidedGroup
 from earl_spark.results.groups import Evaluation, FittedRule, Group, TermScale, TrainedOnly
 from earl_spark.results.record import Inline, JsonDict, Omittable, Record, Shared, SharedCount, from_dict
 from earl_spark.results.review import Review
@@ -65,6 +65,7 @@ class StageSummary(Record):
     settings: Shared[JsonDict]
     data: Shared[Data | None]
     eligibility: Shared[dict[str, int | None] | None]
+    one_sided_groups: Shared[Omittable[list[OneSidedGroup] | None]] = None
     nuisances: Shared[NuisanceFits]
     diagnostics: Shared[Diagnostics]
     checks: Shared[list[CheckResult] | None]
@@ -90,6 +91,7 @@ class Summary(Record):
     data: Shared[Data]
     source_version: Shared[Omittable[int | None]] = None
     eligibility: Shared[dict[str, int | None] | None]
+    one_sided_groups: Shared[Omittable[list[OneSidedGroup] | None]] = None
     nuisances: Shared[NuisanceFits]
     diagnostics: Shared[Diagnostics]
     checks: Shared[Omittable[list[CheckResult] | None]] = None
@@ -171,6 +173,7 @@ class Summary(Record):
             settings=stage.settings,
             data=stage.data or stand_in,
             eligibility=stage.eligibility,
+            one_sided_groups=stage.one_sided_groups,
             nuisances=stage.nuisances,
             diagnostics=stage.diagnostics,
             checks=stage.checks,
@@ -228,6 +231,7 @@ def stage_summary(summary: Summary, number: int, when: str | None, followers: fl
         settings=summary.settings,
         data=summary.data,
         eligibility=summary.eligibility,
+        one_sided_groups=summary.one_sided_groups,
         nuisances=summary.nuisances,
         diagnostics=summary.diagnostics,
         checks=summary.checks,

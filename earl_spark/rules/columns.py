@@ -39,7 +39,7 @@ def added_columns(rule: RuleDefinition) -> list[str]:
     names = ["score", "recommended"]
     if rule.by:
         names.append("fallback")
-    if rule.all_conditions or rule.usual_care is not None:
+    if rule.has_eligibility:
         names.append("reason")
     return names
 

@@ -5,15 +5,27 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import Condition
-from earl_spark.data.eligibility import NOT_FACED, OVERRIDES, Override, Threshold, not_facing, usual_care_tests
+from earl_spark.data.eligibility import NOT_FACED, OVERRIDES, USUAL_TESTS, Override, not_facing
 from earl_spark.data.features import Feature, Number
 from earl_spark.data.labels import LabelValue
 from earl_spark.data.missing import NO_MISSING_VALUES, MissingValues
+from earl_spark.data.positivity import BARRED_ABOVE, OneSidedGroups
 from earl_spark.errors import InputError
 from earl_spark.rules.forms.base import DecisionFunction
+from earl_spark.rules.forms.boosted import BoostedFunction
 from earl_spark.rules.forms.linear import LinearFunction
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A test of whether a `function` of the terms of some `features` is `above` a limit. It is never unknown."""
+
+    features: tuple[Feature, ...]
+    function: DecisionFunction
+    above: float
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,12 @@ class UsualCare:
     features: tuple[Feature, ...]
     log_odds: LinearFunction
     bound: float
+
+    @property
+    def tests(self) -> dict[int, Threshold]:
+        """By arm: where that is rarely given."""
+        functions = {CONTROL: self.log_odds, TREATED: self.log_odds.rescaled(slope=-1.0, offset=0.0)}
+        return {arm: Threshold(self.features, function, self.bound) for arm, function in functions.items()}
 
 
 @dataclass(frozen=True)
@@ -47,6 +65,7 @@ class RuleDefinition:
     kinds: dict[str, Kind]
     conditions: tuple[Condition, ...] = ()
     usual_care: UsualCare | None = None
+    one_sided: OneSidedGroups | None = None
     missing_values: MissingValues = NO_MISSING_VALUES
     feature_settings: dict[str, str] = field(default_factory=dict)
     trained_on: str | None = field(default=None, compare=False)
@@ -91,9 +110,22 @@ class RuleDefinition:
 
     @property
     def all_features(self) -> list[Feature]:
-        """Those of the score, and those of usual care."""
-        of_usual_care = () if self.usual_care is None else self.usual_care.features
-        return list(dict.fromkeys([*self.features, *of_usual_care]))
+        """Those of the score, of usual care and of the one-sided groups."""
+        others = [feature for part in (self.usual_care, self.one_sided) if part for feature in part.features]
+        return list(dict.fromkeys([*self.features, *others]))
+
+    @property
+    def has_eligibility(self) -> bool:
+        """Whether anything but the score has a say."""
+        return bool(self.all_conditions or self.usual_care or self.one_sided)
+
+    @property
+    def barring(self) -> dict[int, Threshold]:
+        """By arm that some one-sided group lacks: the test of being in such a group."""
+        if self.one_sided is None:
+            return {}
+        sums, features = self.one_sided.by_arm, self.one_sided.features
+        return {arm: Threshold(features, BoostedFunction(amounts), BARRED_ABOVE) for arm, amounts in sums.items()}
 
     @property
     def exceptions(self) -> dict[tuple[Level, ...], DecisionFunction]:
@@ -117,9 +149,13 @@ class RuleDefinition:
     @property
     def overrides(self) -> list[tuple[Override, Condition | Threshold]]:
         """What decides before the score does, in order, each with its test."""
-        tests: dict[str, Condition | Threshold] = {condition.setting: condition for condition in self.conditions}
+        conditions = {condition.setting: condition for condition in self.conditions}
         if self.when is not None:
-            tests[NOT_FACED] = not_facing(self.when)
-        if self.usual_care is not None:
-            tests.update(usual_care_tests(self.usual_care.bound))
-        return [(override, tests[override.test]) for override in OVERRIDES if override.test in tests]
+            conditions[NOT_FACED] = not_facing(self.when)
+        by_test = {override.test: override for override in OVERRIDES}
+        tests: list[tuple[Override, Condition | Threshold]] = [
+            (override, conditions[name]) for name, override in by_test.items() if name in conditions
+        ]
+        for by_arm in (self.usual_care.tests if self.usual_care else {}, {} if self.has_several_arms else self.barring):
+            tests += [(by_test[USUAL_TESTS[arm]], test) for arm, test in by_arm.items()]
+        return tests

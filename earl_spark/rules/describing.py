@@ -16,6 +16,7 @@ from earl_spark.rules.words import (
     by_score_in_words,
     eligibility_in_words,
     never_in_words,
+    one_sided_in_words,
     treatment_words,
     when_in_words,
 )
@@ -31,14 +32,24 @@ def rule_in_words(rule: RuleDefinition) -> str:
 def _opening(rule: RuleDefinition, arms: tuple[str, ...]) -> list[str]:
     """What decides before the score does, and how that then decides."""
     is_tree = all(function.form == TREE for function in rule.functions.values())
+    one_sided = []
+    if rule.one_sided is not None:
+        conditions = Vocabulary(rule.one_sided.features, arms).conditions
+        one_sided = [
+            one_sided_in_words(arms, group.arm, " and ".join(conditions(group.branch)))
+            for group in rule.one_sided.groups
+        ]
     if rule.has_several_arms:
         lines = [never_in_words(arms[each.arm], each.text) for each in rule.conditions if each.arm is not None]
+        lines += one_sided
         by_score = by_best_score_in_words(after_eligibility=bool(lines))
     else:
         control, treated = arms
         texts = {condition.setting: condition.text for condition in rule.conditions}
         usual_below = None if rule.usual_care is None else float(expit(-rule.usual_care.bound))
-        lines = eligibility_in_words(texts.get("never_treat"), texts.get("must_treat"), usual_below, treated)
+        lines = (
+            eligibility_in_words(texts.get("never_treat"), texts.get("must_treat"), usual_below, treated) + one_sided
+        )
         by_score = by_score_in_words(treated, control, after_eligibility=bool(lines))
     if not is_tree:
         lines.append(by_score)
@@ -68,7 +79,8 @@ def _subpopulation(rule: RuleDefinition, key: tuple[Level, ...]) -> str:
 def _function_lines(function: DecisionFunction, vocabulary: Vocabulary) -> list[str]:
     description = function.describe(vocabulary)
     if description.in_words is not None:
-        return description.in_words
+        threshold = [f"The score is 0 or more where {description.treats_where}."] if description.treats_where else []
+        return [*threshold, *description.in_words]
     if description.coefficients is None:
         lines = []
         for name, part in zip(vocabulary.arms, function.parts, strict=True):

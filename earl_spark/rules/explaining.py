@@ -87,7 +87,10 @@ def _by_eligibility(rule: RuleDefinition, rows: ReadRows) -> Array:
         by_arm = {each.arm: f"{names[each.arm]} ({each.text})" for each in rule.conditions if each.arm is not None}
         patterns = ~rows.allowed @ 2 ** np.arange(len(names)) * (rows.reasons < Reason.NO_DECISION)
         for pattern, alike in rows_by_value(patterns):
-            if ruled_out := [words for arm, words in by_arm.items() if pattern >> arm & 1]:
+            lost = [arm for arm in range(len(names)) if pattern >> arm & 1]
+            if any(arm in rule.barring for arm in lost):
+                notes[alike] = f"similar patients never get, or may not get, {' and '.join(names[arm] for arm in lost)}"
+            elif ruled_out := [by_arm[arm] for arm in lost]:
                 notes[alike] = f"never_treat rules out {' and '.join(ruled_out)}"
     return notes
 

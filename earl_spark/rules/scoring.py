@@ -20,7 +20,15 @@ from earl_spark.core.policy.costs import arm_by_score
 from earl_spark.data.code_lists import CodeLists
 from earl_spark.data.columns import ArrowColumn, Kind, as_labels, as_numbers, codes_of, kind_of
 from earl_spark.data.conditions import Condition
-from earl_spark.data.eligibility import REASON_NAMES, Reason, allowed_arms, forced_arms, judge, with_overrides
+from earl_spark.data.eligibility import (
+    REASON_NAMES,
+    Reason,
+    allowed_arms,
+    forced_arms,
+    judge,
+    with_barred_arms,
+    with_overrides,
+)
 from earl_spark.data.features import UNKNOWN_LEVEL, Category, Codes, Feature, term_spans
 from earl_spark.data.labels import all_caseless
 from earl_spark.data.records import label_combinations
@@ -38,7 +46,7 @@ from earl_spark.rules.columns import (
     scoring_request,
     surprise_warnings,
 )
-from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.definition import RuleDefinition, Threshold
 from earl_spark.rules.forms.base import DecisionFunction, room_for_scores
 
 Values = Mapping[Feature, Array | sp.csr_matrix]
@@ -104,6 +112,11 @@ def score_columns(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], size
         eligibility = judge(rule.conditions, len(rule.arms), columns.__getitem__, size)
         allowed = allowed_arms(rule.conditions, len(rule.arms), eligibility.flags.__getitem__)
         reasons = np.where(forced == FREE, eligibility.reasons, reasons)
+        if rule.one_sided is not None:
+            barred = np.zeros((size, len(rule.arms)), bool)
+            for barred_arm, test in rule.barring.items():
+                barred[:, barred_arm] = _passes(test, values, size)
+            reasons, allowed = with_barred_arms(reasons, allowed, barred)
         forced = forced if allowed is None else eligible(forced_by(allowed), forced)
         arm, lead = eligible(best_arms(score, allowed), forced), leads(score, allowed)
     else:
@@ -177,15 +190,15 @@ def _read(feature: Feature, column: ArrowColumn, kind: Kind) -> Array | sp.csr_m
 
 
 def _reasons(rule: RuleDefinition, columns: Mapping[str, ArrowColumn], values: Values, size: int) -> Array:
-    usual = rule.usual_care
-    log_odds = np.zeros(size)
-    if usual is not None:
-        log_odds = function_scores([usual.log_odds], np.zeros(size, int), usual.features, values)
-    truths = {
-        override.test: test.truth(columns.__getitem__, size) if isinstance(test, Condition) else test.truth(log_odds)
-        for override, test in rule.overrides
-    }
-    return with_overrides(np.full(size, Reason.SCORE), truths)
+    reasons = np.full(size, Reason.SCORE, np.int8)
+    for override, test in rule.overrides:
+        truth = test.truth(columns.__getitem__, size) if isinstance(test, Condition) else _passes(test, values, size)
+        reasons = with_overrides(reasons, {override.test: truth})
+    return reasons
+
+
+def _passes(test: Threshold, values: Values, size: int) -> Array:
+    return function_scores([test.function], np.zeros(size, int), test.features, values) > test.above
 
 
 def _is_unknown(feature: Feature, values: Array | sp.csr_matrix) -> Array:

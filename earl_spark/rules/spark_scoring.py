@@ -29,7 +29,7 @@ from earl_spark.rules.columns import (
     infinite_values,
     renames,
 )
-from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.definition import RuleDefinition, Threshold
 from earl_spark.rules.explaining import why_columns
 from earl_spark.rules.expression import Expression, nodes, numbers_in, shape_of
 from earl_spark.rules.forms.base import DecisionFunction
@@ -118,13 +118,15 @@ def _plan(rule: RuleDefinition, frame: DataFrame, also_added: Sequence[str] = ()
     for condition in rule.conditions:
         if condition.arm is not None:
             scores[condition.arm] = F.when(~_truth(condition, table), scores[condition.arm])
+    for arm, is_barred in _barred(rule, table, values).items():
+        scores[arm] = F.when(~is_barred, scores[arm])
     reason = _reason(rule, table, values)
     fallback = function_index.isNull() if rule.by else F.lit(False)
     numbers = [feature.name for feature in values if isinstance(feature, Number)]
     if reals := [name for name in numbers if table.kinds[name] == "real"]:
         all_finite = _all_finite(reals, table.first_infinite(reals))
         scores = [F.when(all_finite, score) for score in scores]
-        if rule.usual_care is not None:
+        if rule.usual_care or rule.one_sided:
             reason = F.when(all_finite, reason)
     new_names = renames(rule, frame.columns, also_added)
     names = zip(table.all_aliases, frame.columns, strict=True)
@@ -241,12 +243,7 @@ def _small_expressions(functions: Sequence[DecisionFunction], most_nodes: int) -
 def _reason(rule: RuleDefinition, table: ScoredFrame, values: Values) -> Column:
     cases = []
     for override, test in rule.overrides:
-        if isinstance(test, Condition):
-            truth = _truth(test, table)
-        else:
-            assert rule.usual_care is not None
-            log_odds = ColumnWriter(rule.usual_care.features, values).write(rule.usual_care.log_odds.expression())
-            truth = log_odds > test.log_odds if test.comparison == ">" else log_odds < test.log_odds
+        truth = _truth(test, table) if isinstance(test, Condition) else _passes(test, values)
         cases.append(F.when(truth, override.reason.value))
         if override.reason_if_unknown is not None:
             cases.append(F.when(truth.isNull(), override.reason_if_unknown.value))
@@ -255,7 +252,22 @@ def _reason(rule: RuleDefinition, table: ScoredFrame, values: Values) -> Column:
             cases.append(F.when(F.coalesce(reduce(and_, truths), F.lit(True)), Reason.NO_ARM_LEFT.value))
         cases.append(F.when(reduce(or_, [truth.isNull() for truth in truths]), Reason.NEVER_TREAT_UNKNOWN.value))
         cases.append(F.when(reduce(or_, truths), Reason.NEVER_TREAT.value))
+    cases += [F.when(is_barred, Reason.USUALLY_UNTREATED.value) for is_barred in _barred(rule, table, values).values()]
     return F.coalesce(*cases, F.lit(Reason.SCORE.value))
+
+
+def _barred(rule: RuleDefinition, table: ScoredFrame, values: Values) -> dict[int, Column]:
+    """By each of several arms, as in `with_barred_arms`."""
+    if not rule.has_several_arms or rule.one_sided is None:
+        return {}
+    barred = {arm: _passes(test, values) for arm, test in rule.barring.items()}
+    ruled_out = {each.arm: F.coalesce(_truth(each, table), F.lit(True)) for each in rule.conditions}
+    is_lost = [barred.get(arm, F.lit(False)) | ruled_out.get(arm, F.lit(False)) for arm in range(len(rule.arms))]
+    return {arm: is_barred & ~reduce(and_, is_lost) for arm, is_barred in barred.items()}
+
+
+def _passes(test: Threshold, values: Values) -> Column:
+    return ColumnWriter(test.features, values).write(test.function.expression()) > test.above
 
 
 def _truth(condition: Condition, table: ScoredFrame) -> Column:

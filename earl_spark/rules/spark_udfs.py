@@ -36,7 +36,7 @@ def explain_in_udf(
     rule: RuleDefinition, values: Values, index: Column, reason: Column, scores: Sequence[Column], count: int
 ) -> Column:
     """A struct of the `why_columns`. Of the `scores` of several arms, those that are ruled out are null."""
-    is_restricted = rule.has_several_arms and bool(rule.conditions)
+    is_restricted = rule.has_several_arms and bool(rule.conditions or rule.one_sided)
 
     def explain(reasons, allowed, function_index, *columns):  # type: ignore[no-untyped-def]
         arrays = _read(rule.features, columns)

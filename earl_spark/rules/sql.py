@@ -11,7 +11,7 @@ from earl_spark.data.conditions import Condition
 from earl_spark.data.features import Category, Codes, Feature, term_spans
 from earl_spark.data.labels import typed
 from earl_spark.data.sql import Spelling, total
-from earl_spark.rules.definition import RuleDefinition
+from earl_spark.rules.definition import RuleDefinition, Threshold
 from earl_spark.rules.expression import Constant, Expression, Linear, Operation, Operator, Term
 
 _NEW_LINE = "\n    "
@@ -30,14 +30,7 @@ def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
     labels = [spelling.value(label) for label in rule.arms]
     lines = ["CASE"]
     for override, test in rule.overrides:
-        if isinstance(test, Condition):
-            truth = test.sql(spelling)
-        else:
-            assert rule.usual_care is not None
-            log_odds = _Writer(spelling, rule.kinds, rule.usual_care.features).score(
-                rule.usual_care.log_odds.expression()
-            )
-            truth = f"{log_odds}{_NEW_LINE}{test.comparison} {spelling.double(test.log_odds)}"
+        truth = test.sql(spelling) if isinstance(test, Condition) else _passes(test, rule, spelling)
         if override.reason_if_unknown is not None:
             truth = spelling.is_true_or_unknown(truth)
         lines.append(f"WHEN {truth} THEN {'NULL' if override.arm == NO_ARM else labels[override.arm]}")
@@ -47,8 +40,27 @@ def rule_sql(rule: RuleDefinition, spelling: Spelling) -> str:
     ruled_out = {each.arm: spelling.is_true_or_unknown(each.sql(spelling)) for each in rule.conditions}
     if len(ruled_out) == len(labels):
         lines.append(f"WHEN {' AND '.join(ruled_out.values())} THEN NULL")
-    best = _best_arm(rule, spelling, ruled_out)
+    best = _best_arm(rule, spelling, _with_barred(ruled_out, rule, spelling))
     return f"{best}\n" if len(lines) == 1 else "\n  ".join([*lines, f"ELSE {best}"]) + "\nEND\n"
+
+
+def _passes(test: Threshold, rule: RuleDefinition, spelling: Spelling) -> str:
+    score = _Writer(spelling, rule.kinds, test.features).score(test.function.expression())
+    return f"{score}{_NEW_LINE}> {spelling.double(test.above)}"
+
+
+def _with_barred(ruled_out: dict[int | None, str], rule: RuleDefinition, spelling: Spelling) -> dict[int | None, str]:
+    """By arm, where it is ruled out or barred, as in `with_barred_arms`."""
+    barred: dict[int | None, str] = {arm: f"({_passes(test, rule, spelling)})" for arm, test in rule.barring.items()}
+
+    def either() -> dict[int | None, str]:
+        both = {arm: f"({ruled_out[arm]} OR {barred[arm]})" for arm in barred if arm in ruled_out}
+        return ruled_out | barred | both
+
+    if len(either()) == len(rule.arms):
+        none_left = " AND ".join(either().values())
+        barred = {arm: f"({truth} AND NOT ({none_left}))" for arm, truth in barred.items()}
+    return either()
 
 
 def _best_arm(rule: RuleDefinition, spelling: Spelling, ruled_out: Mapping[int | None, str]) -> str:

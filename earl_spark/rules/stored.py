@@ -11,13 +11,15 @@ import numpy as np
 from pydantic import ConfigDict, Field, PositiveFloat
 
 from earl_spark.config.arms import arm_key
-from earl_spark.config.rule import AUTO, LINEAR
+from earl_spark.config.rule import AUTO, LINEAR, RISK
+from earl_spark.core.policy.branching.positivity import NeverGiven
 from earl_spark.data.columns import Kind, Level
 from earl_spark.data.conditions import Condition, parse_condition
 from earl_spark.data.eligibility import ruling_out
 from earl_spark.data.features import Category, Codes, Feature, Number, term_names
 from earl_spark.data.labels import LabelValue, caseless
 from earl_spark.data.missing import Markers, MissingValues
+from earl_spark.data.positivity import OneSidedGroups
 from earl_spark.engines.storage import file_to_write, to_read, to_write
 from earl_spark.errors import InputError
 from earl_spark.io import paths
@@ -27,18 +29,19 @@ from earl_spark.rules.forms.base import DecisionFunction, StoredPart
 from earl_spark.rules.forms.by_arm import ByArm
 from earl_spark.rules.forms.kernel import Curve, KernelFunction
 from earl_spark.rules.forms.linear import LinearFunction
+from earl_spark.rules.forms.questions import StoredQuestion, question_json
 from earl_spark.rules.forms.registry import FORMS
 from earl_spark.rules.forms.tree import TreeFunction
 
-FORMAT = 2
-"""That of a rule for several arms or stages. Any other keeps format 1."""
+FORMAT = 3
+"""The newest. A rule is written in the oldest format that can hold it."""
 MAX_BYTES = 200_000_000
 _FEATURE_KINDS = {Number: "number", Category: "category", Codes: "codes"}
 
 
 def rule_content(rule: RuleDefinition) -> dict[str, object]:
     content: dict[str, object] = {
-        "format": FORMAT if rule.has_several_arms or rule.later or rule.when else 1,
+        "format": _format(rule),
         "treatment": rule.treatment,
         "treated": rule.treated,
         "control": rule.control,
@@ -52,6 +55,8 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
     if rule.has_several_arms:
         content["arms"] = rule.several_arms
         content["conditions"] = {str(condition.arm): condition.text for condition in rule.conditions}
+    if rule.one_sided is not None:
+        content["one_sided"] = _one_sided_content(rule.one_sided)
     if rule.when is not None:
         content["when"] = rule.when.text
     if rule.later:
@@ -80,6 +85,22 @@ def rule_content(rule: RuleDefinition) -> dict[str, object]:
     if form != LINEAR:
         content["form"] = form
     return content | {"groups": groups}
+
+
+def _format(rule: RuleDefinition) -> int:
+    """3 has risk scores and one-sided groups, and 2 several arms or stages."""
+    forms = {function.form for stage in rule.stages for function in stage.functions.values()}
+    if RISK in forms or any(stage.one_sided for stage in rule.stages):
+        return 3
+    return 2 if rule.has_several_arms or rule.later or rule.when else 1
+
+
+def _one_sided_content(one_sided: OneSidedGroups) -> dict[str, object]:
+    groups = [
+        {"arm": group.arm, "answers": [(question_json(question), is_yes) for question, is_yes in group.branch]}
+        for group in one_sided.groups
+    ]
+    return {"features": _features_content(one_sided.features), "groups": groups}
 
 
 def _features_content(features: Sequence[Feature]) -> list[dict[str, object]]:
@@ -156,6 +177,7 @@ def _definition(stored: _StoredRule) -> RuleDefinition:
         kinds=stored.kinds,
         conditions=tuple(_condition(key, text, stored.arms) for key, text in stored.conditions.items()),
         usual_care=None if stored.usual_care is None else _usual_care(stored.usual_care),
+        one_sided=None if stored.one_sided is None else _one_sided(stored.one_sided, len(stored.arms) or 2),
         missing_values=MissingValues({name: Markers(values) for name, values in stored.missing_values.items()}),
         feature_settings=stored.feature_settings,
         trained_on=stored.trained_on,
@@ -222,6 +244,19 @@ def _usual_care(stored: _StoredUsualCare) -> UsualCare:
     return UsualCare(features, LinearFunction(np.array(stored.coefficients)), stored.bound)
 
 
+def _one_sided(stored: _StoredOneSided, arms: int) -> OneSidedGroups:
+    features = _features(stored.features)
+    width = len(term_names(features))
+    groups = tuple(
+        NeverGiven(group.arm, tuple((question.question(width), is_yes) for question, is_yes in group.answers))
+        for group in stored.groups
+    )
+    is_soft = any(question.top is not None for group in groups for question, _ in group.branch)
+    if is_soft or any(group.arm not in range(arms) for group in groups):
+        raise ValueError("a one-sided group has a soft question, or lacks an arm that the rule does not have")
+    return OneSidedGroups(features, groups, arms)
+
+
 def _features(stored: list[_StoredFeature]) -> tuple[Feature, ...]:
     return tuple(feature.feature() for feature in stored)
 
@@ -267,6 +302,16 @@ class _StoredUsualCare(StoredPart):
     bound: PositiveFloat
 
 
+class _StoredNeverGiven(StoredPart):
+    arm: int
+    answers: list[tuple[StoredQuestion, bool]] = Field(min_length=1)
+
+
+class _StoredOneSided(StoredPart):
+    features: list[_StoredFeature]
+    groups: list[_StoredNeverGiven] = Field(min_length=1, max_length=50)
+
+
 class _StoredGroup(StoredPart):
     """Its other keys are the decision function's, which checks them. Without any, it has the whole population's.
 
@@ -279,7 +324,7 @@ class _StoredGroup(StoredPart):
 
 
 class _StoredRule(StoredPart):
-    format: Literal[1, 2]
+    format: Literal[1, 2, 3]
     form: str = LINEAR
     treatment: str
     treated: LabelValue | None
@@ -293,6 +338,7 @@ class _StoredRule(StoredPart):
     kinds: dict[str, Kind]
     conditions: dict[str, str]
     usual_care: _StoredUsualCare | None
+    one_sided: _StoredOneSided | None = None
     missing_values: dict[str, tuple[LabelValue, ...]] = Field(default={})
     feature_settings: dict[str, str] = Field(default={})
     trained_on: str | None = None

@@ -153,6 +153,13 @@ def never_in_words(arm: str, where: str) -> str:
     return f"Never give {arm} where {where}{if_unknown}."
 
 
+def one_sided_in_words(arms: Sequence[str], never_given: int, where: str) -> str:
+    """Of two `arms`, it names the one that stays."""
+    if len(arms) == 2:
+        return f"Keep to {arms[1 - never_given]} where {where}: hardly any such patient got {arms[never_given]}."
+    return f"Do not give {arms[never_given]} where {where}: hardly any such patient got it."
+
+
 def when_in_words(when: str) -> str:
     return f"This decision is made only where {when}."
 

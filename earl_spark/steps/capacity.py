@@ -27,6 +27,8 @@ from earl_spark.steps.weighing import WeightedRows
 
 # A cut this far out lies beyond every score.
 _BEYOND = 1e15
+# A rule that gives out this share of the places fills them.
+_FILLED = 0.95
 
 
 def fit_at_price(
@@ -50,18 +52,23 @@ def within_share(
 ) -> Fits[DecisionFunction]:
     """Raises each rule's bar until at most `share` pass it. Where places are scarce it may also fall, to fill them.
 
-    With `rates`, that holds in a sample of each population.
+    A fit's `price` becomes its cut. With `rates`, that holds in a sample of each population.
     """
     moved = {}
-    for (subpopulation, fold), cut in _cuts(rows, fits, share, rates).items():
-        if not is_scarce[subpopulation]:
-            cut = max(cut, 0.0)
+    for (subpopulation, fold), (cut, above) in _cuts(rows, fits, share, rates).items():
+        is_binding = is_scarce[subpopulation] or cut > 0
+        cut = cut if is_binding else 0.0
         fit = fits[subpopulation, fold]
         if abs(cut) < _BEYOND:
             function = fit.rule.rescaled(slope=1.0, offset=-cut)
         else:
             function = fit.rule.rescaled(slope=0.0, offset=-float(np.sign(cut)))
-        moved[subpopulation, fold] = replace(fit, rule=function)
+        moved[subpopulation, fold] = replace(
+            fit,
+            rule=function,
+            price=cut if abs(cut) < _BEYOND else 0.0,
+            leaves_places=bool(is_binding and above < _FILLED * share),
+        )
     return moved
 
 
@@ -86,13 +93,18 @@ def rehearsals_within_share(
 
 def _cuts(
     rows: Blocks[WeightedRows], fits: Fits[DecisionFunction], share: float, rates: Array | None = None
-) -> dict[tuple[int, int], float]:
-    """For each fit, the lowest score that at most `share` of its population pass."""
+) -> dict[tuple[int, int], tuple[float, float]]:
+    """For each fit, the lowest score that at most `share` of its population pass, and the share that does."""
     folds = sorted({fold for _, fold in fits})
     functions = {subpopulation: [fits[subpopulation, fold].rule for fold in folds] for subpopulation, _ in fits}
     ranked = rows.map(partial(_ranking_scores, functions=functions, rates=rates))
-    cuts = upper_cuts(ranked.sum, list(functions), len(folds), share)
-    return {(subpopulation, fold): float(cuts[subpopulation][folds.index(fold)]) for subpopulation, fold in fits}
+    cuts = upper_cuts(ranked.sum, dict.fromkeys(functions, share), len(folds))
+    return {
+        (subpopulation, fold): (float(of_population.cut[index]), float(of_population.above[index]))
+        for subpopulation, of_population in cuts.items()
+        for index, fold in enumerate(folds)
+        if (subpopulation, fold) in fits
+    }
 
 
 def _ranking_scores(
@@ -114,7 +126,7 @@ def _prices(rows: Blocks[WeightedRows], pilots: Fits[DecisionFunction], costs: C
     functions = {subpopulation: fit.rule for (subpopulation, _), fit in delivered.items()}
     prices = np.zeros(len(costs.prices))
     for subpopulation, sums in rows.sum(partial(_regression_sums, functions=functions, costs=costs)).items():
-        cut = cuts[subpopulation, NONE_HELD_OUT]
+        cut, _ = cuts[subpopulation, NONE_HELD_OUT]
         if abs(cut) < _BEYOND:
             (intercept, slope), *_ = np.linalg.lstsq(sums[:, :2], sums[:, 2], rcond=1e-12)
             prices[subpopulation] = max(intercept + slope * cut, 0)

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from earl_spark.core.policy.choice import CLEAR, CLEAR_IN_A_SUBPOPULATION, choose
+from earl_spark.config.rule import RISK
+from earl_spark.core.policy.choice import CLEAR, CLEAR_AGAINST_RISK, CLEAR_IN_A_SUBPOPULATION, choose
 from earl_spark.core.policy.fits import Fit, Fits
 from earl_spark.core.policy.pooling import Blend, blends
 from earl_spark.data.encoding import POOLED
@@ -47,18 +48,31 @@ def _blended(
     return replace(apart, rule=rule, rehearsals=rehearsals, own_share=blend.share_apart)
 
 
-def chosen(candidates: list[Fits[DecisionFunction]], costs: Costs, stage: Stage, pools: bool) -> Fits[DecisionFunction]:
-    """The `candidates` are the simplest first. If it `pools`, a subpopulation prefers the whole population's form."""
+def chosen(
+    by_form: dict[str, Fits[DecisionFunction]], costs: Costs, stage: Stage, pools: bool
+) -> Fits[DecisionFunction]:
+    """The forms are the simplest first. If it `pools`, a subpopulation prefers the whole population's form."""
+    candidates = list(by_form.values())
     entries = {key: [fits[key] for fits in candidates] for key in candidates[0]}
     trials = stage.trials(entries, costs)
-    by_simplicity = range(len(candidates))
-    of_whole = {fold: choose(trials[POOLED, fold], by_simplicity, CLEAR) for fold in stage.folds.held_out_folds}
+    bars, bars_in_a_subpopulation = (
+        [CLEAR_AGAINST_RISK if form == RISK else bar for form in by_form] for bar in (CLEAR, CLEAR_IN_A_SUBPOPULATION)
+    )
+    of_whole = {
+        fold: choose(trials[POOLED, fold], _filling(entries[POOLED, fold]), bars) for fold in stage.folds.held_out_folds
+    }
     fits = {}
     for (population, fold), entry in entries.items():
+        order = _filling(entry)
         if population == POOLED or not pools:
-            index = choose(trials[population, fold], by_simplicity, CLEAR)
+            index = choose(trials[population, fold], order, bars)
         else:
-            order = list(dict.fromkeys([of_whole[fold], *by_simplicity]))
-            index = choose(trials[population, fold], order, CLEAR_IN_A_SUBPOPULATION)
+            order.sort(key=lambda index: index != of_whole[fold])
+            index = choose(trials[population, fold], order, bars_in_a_subpopulation)
         fits[population, fold] = entry[index]
     return fits
+
+
+def _filling(fits: list[Fit[DecisionFunction]]) -> list[int]:
+    """The indices of those that leave no places empty under a cap, or all if each does."""
+    return [index for index, fit in enumerate(fits) if not fit.leaves_places] or list(range(len(fits)))

@@ -16,6 +16,7 @@ from earl_spark.core.arms import CONTROL, TREATED, clip_for
 from earl_spark.core.blocks import Sums
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.censoring import FollowUpSums, Status
+from earl_spark.core.nuisance.guidelines.finder import Guidelines
 from earl_spark.data.checks import profile_problems, require_rows
 from earl_spark.data.choose_encoding import choose_encoding, encoding_warnings
 from earl_spark.data.deaths import Deaths
@@ -53,6 +54,7 @@ class Cohort:
     """`units` is the number of clusters for standard errors. The census counts those that decide the folds.
 
     It has `follow_up` once censored or missing outcomes have been completed, and a `reach` once labels are summarized.
+    It has `guidelines` if some were found to steer the treatment.
     If it `has_later_stages`, its outcomes are stand-ins for what their rules would bring.
     """
 
@@ -68,6 +70,7 @@ class Cohort:
     usual_care: UsualCare | None = None
     follow_up: FollowUpSums | None = None
     reach: Reach | None = None
+    guidelines: Guidelines | None = None
     has_later_stages: bool = False
     has_later_costs: bool = False
 

@@ -10,8 +10,9 @@ import numpy as np
 from earl_spark.core.arms import TREATED
 from earl_spark.core.design import Array
 from earl_spark.core.inference.aipw import aipw_scores
-from earl_spark.core.policy.costs import COSTS, overlap_emphasis
-from earl_spark.core.solvers.rows import ArmRows, CostBlock, CostRows, by_tuning_fold
+from earl_spark.core.policy.branching.noisy_groups import NoisyGroups
+from earl_spark.core.policy.costs import COSTS, benefit, overlap_emphasis
+from earl_spark.core.solvers.rows import ArmRows, CostBlock, CostRows, Prognosis, by_tuning_fold
 from earl_spark.data.encoding import POOLED
 from earl_spark.steps.weighing import WeightedRows
 
@@ -42,6 +43,8 @@ class Costs:
     prices: Array
     emphasis_powers: Array
     mean_overlap: float
+    noisy_groups: NoisyGroups | None = None
+    with_prognosis: bool = False
 
     def fit_keys(self, subpopulations: Iterable[int]) -> list[int]:
         return [subpopulation * self.splits + split for subpopulation in subpopulations for split in range(self.splits)]
@@ -66,9 +69,12 @@ class Costs:
         emphasis = None
         if self.emphasis_powers.any():
             emphasis = overlap_emphasis(block.overlaps, self.mean_overlap, self.emphasis_powers[subpopulation])
+        if self.noisy_groups is not None:
+            emphasis = self.noisy_groups.emphasis(block.x) * (1.0 if emphasis is None else emphasis)
         weight = block.sample_weight
         u, v = (u.T * weight).T, (v.T * weight).T
-        rows = CostRows(block.x, u, v, weight, block.tuning_fold, emphasis, block.draw, block.patient)
+        prognosis = _prognosis(block) if self.with_prognosis else None
+        rows = CostRows(block.x, u, v, weight, block.tuning_fold, emphasis, block.draw, block.patient, prognosis)
         return rows if block.arm_count == 2 else ArmRows(**vars(rows), allowed=block.allowed)
 
     def keyed_rows(self, block: WeightedRows, fit_keys: Collection[int]) -> Iterator[KeyedRows]:
@@ -87,3 +93,8 @@ class Costs:
             for fit_key in fit_keys:
                 costs |= by_tuning_fold(keyed.rows.where(keyed.fit_keys == fit_key), fit_key)
         return costs
+
+
+def _prognosis(block: WeightedRows) -> Prognosis:
+    costs = np.zeros_like(block.predictions) if block.costs is None else block.costs
+    return Prognosis(outcome=block.predictions.mean(axis=1) + block.residual, cost=benefit(costs))

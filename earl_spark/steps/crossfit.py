@@ -102,9 +102,11 @@ def cross_fit(
     return results
 
 
-def fit_roughly(cohort: Cohort, regressions: Sequence[Regression[ModelT]], settings: Settings) -> list[ModelT]:
-    """One model for each, from a small sample of all the folds. They must be of one kind."""
-    rates = _sampling_rates(cohort, settings, [regressions[0].learner], _ROUGH_ROWS)
+def fit_roughly(
+    cohort: Cohort, regressions: Sequence[Regression[ModelT]], settings: Settings, most_rows: float = _ROUGH_ROWS
+) -> list[ModelT]:
+    """One model for each, from a sample of all the folds. They must be of one kind."""
+    rates = _sampling_rates(cohort, settings, [regressions[0].learner], most_rows)
     if not regressions[0].is_of_treatment:
         # A response with one output would lean toward the arm that was sampled more.
         rates = np.full_like(rates, np.average(rates, weights=cohort.census.rows.sum(axis=0)))

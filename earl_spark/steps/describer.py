@@ -66,6 +66,7 @@ class Describer:
             coefficients=description.coefficients,
             arm_coefficients={label: each for label, each in by_arm.items() if each is not None} or None,
             in_words=description.in_words,
+            treats_where=description.treats_where,
             tree=self._node(trees) if trees else None,
         )
         tuned = [part for part in fit.parts or [fit] if part.tuning is not None]

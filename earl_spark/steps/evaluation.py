@@ -23,6 +23,7 @@ from earl_spark.results.review import Subgroup
 from earl_spark.rules.forms.base import scores_of_all
 from earl_spark.steps.alike import AlikeSums, with_treating_alike
 from earl_spark.steps.excess_deaths import death_sums, excess_deaths
+from earl_spark.steps.highest_risk import HighestRisk, with_highest_risk
 from earl_spark.steps.lottery import judged_against_lottery, lottery_chances, sums_against_lottery
 from earl_spark.steps.ranking import Ranker, describe_ranking, ranking_sums
 from earl_spark.steps.rules import FittedRules
@@ -42,12 +43,15 @@ _CURVE_SHARES = np.arange(1, 11) / 10
 
 @dataclass(frozen=True)
 class _PopulationSums(Sums):
-    """The paired sums are of the full rule over a short one, and of a capped rule over a lottery. Those of the `forms`
-    and of the `curve` are over treating nobody, or with several arms, over care as observed."""
+    """The paired sums are of the full rule over a short one, and of a capped rule over a lottery and the highest risks.
+
+    Those of the `forms` and of the `curve` are over treating nobody, or with several arms, over care as observed.
+    """
 
     value: ValueSums
     brevity: PairSums | None = None
     against_lottery: PairSums | None = None
+    against_highest_risk: PairSums | None = None
     forms: PairSums | None = None
     deaths: PairSums | None = None
     curve: PairSums | None = None
@@ -84,6 +88,7 @@ class _Pass:
     curve_cuts: Array
     ranker: Ranker
     lottery_chances: Array | None
+    highest_risk: HighestRisk | None
     has_subpopulations: bool
     origin: float
     clustered: bool
@@ -100,6 +105,9 @@ class _Pass:
             choices[f"{prefix}pooled"] = choice_by(scores[prefix], block)
             if self.has_subpopulations:
                 choices[f"{prefix}tailored"] = choice_by(scorer.tailored(block, scores[prefix]), block)
+        if self.highest_risk is not None:
+            choices["highest risk pooled"] = self.highest_risk.choice(block, POOLED)
+            choices["highest risk tailored"] = self.highest_risk.choice(block, block.subpopulation)
         held_out, delivered = scores[""]
         held_out_fold = self.scorer.folds.held_out_fold_of(block.tuning_fold)
         for point, cuts in enumerate(self.curve_cuts):
@@ -140,12 +148,20 @@ class _Pass:
             forms = self._over_baseline(rows, [block.policy(f"form {form} {name}") for form in self.forms])
         value = value_sums(rows, block.choices[name], self.origin, self.clustered, self.merits)
         deaths = death_sums(rows, block.choices[name], self.merits, self.clustered)
-        return _PopulationSums(value, brevity, against_lottery, forms, deaths)
+        return _PopulationSums(
+            value, brevity, against_lottery, _against_highest_risk(block, name, self.clustered), forms, deaths
+        )
 
     def _over_baseline(self, rows: EvaluationRows, policies: list[Policy]) -> PairSums:
         untreated = eligible(CONTROL, rows.forced)
         baseline = following(rows, Choice(untreated, untreated)) if rows.arm_count == 2 else usual_care(rows)
         return pair_sums(rows, [(policy, baseline) for policy in policies], self.clustered)
+
+
+def _against_highest_risk(block: Decided, name: str, clustered: bool) -> PairSums | None:
+    if f"highest risk {name}" not in block.choices:
+        return None
+    return pair_sums(block.rows, [(block.policy(name), block.policy(f"highest risk {name}"))], clustered)
 
 
 def evaluate_rules(weights: Weights, rules: FittedRules, full: FittedRules | None, settings: Settings) -> Valued:
@@ -158,6 +174,9 @@ def evaluate_rules(weights: Weights, rules: FittedRules, full: FittedRules | Non
         curve_cuts=_curve_cuts(weights.sample, rules.scorer),
         ranker=Ranker.of(weights.sample, rules.scorer),
         lottery_chances=None if cap is None else lottery_chances(weights, cap),
+        highest_risk=None
+        if cap is None
+        else HighestRisk.of(weights, rules.scorer.given, range(len(weights.sizes)), settings),
         has_subpopulations=len(weights.sizes) > 1,
         origin=weights.origin,
         clustered=weights.clustered,
@@ -179,18 +198,20 @@ def evaluate_rules(weights: Weights, rules: FittedRules, full: FittedRules | Non
 
 def evaluate_incumbent(weights: Weights, settings: Settings) -> Valued:
     """In the whole population. Under a cap it is set against a lottery, with as many places as it fills, if more."""
-    cap, chance = settings.rule.max_share, None
+    cap, chance, highest_risk = settings.rule.max_share, None, None
     if cap is not None:
+        highest_risk = HighestRisk.of(weights, _given_by_incumbent, range(1), settings)
         treated_mass, mass = weights.rows.sum(_incumbent_masses)
         chance = lottery_chances(weights, max(cap, treated_mass / mass))[POOLED]
     summarize = partial(
         _incumbent_sums, origin=weights.origin, clustered=weights.clustered, merits=weights.merits, chance=chance
     )
-    sums = sum_over_clusters(weights, _incumbent_choices, summarize)
+    sums = sum_over_clusters(weights, partial(_incumbent_choices, highest_risk=highest_risk), summarize)
     assert sums.alike is not None
     evaluation = describe_value(sums.value, weights, settings)
     if sums.against_lottery is not None:
         evaluation = judged_against_lottery(evaluation, sums.against_lottery, settings)
+    evaluation = with_highest_risk(evaluation, sums.against_highest_risk, settings)
     evaluation = with_treating_alike(evaluation, sums.alike, weights, settings)
     rise = excess_deaths(sums.deaths, evaluation, weights, settings, cap)
     return Valued(
@@ -201,8 +222,13 @@ def evaluate_incumbent(weights: Weights, settings: Settings) -> Valued:
     )
 
 
-def _incumbent_choices(block: WeightedRows) -> dict[str, Choice]:
-    return {"incumbent": block.incumbent_choice()}
+def _incumbent_choices(block: WeightedRows, highest_risk: HighestRisk | None) -> dict[str, Choice]:
+    rival = {} if highest_risk is None else {"highest risk incumbent": highest_risk.choice(block, POOLED)}
+    return {"incumbent": block.incumbent_choice()} | rival
+
+
+def _given_by_incumbent(block: WeightedRows, population: int) -> Array:
+    return block.incumbent_choice().delivered
 
 
 def _incumbent_masses(block: WeightedRows) -> Array:
@@ -217,6 +243,7 @@ def _incumbent_sums(
     return _PopulationSums(
         value=value_sums(rows, choice, origin, clustered, merits),
         against_lottery=None if chance is None else sums_against_lottery(block, "incumbent", chance, clustered),
+        against_highest_risk=_against_highest_risk(block, "incumbent", clustered),
         deaths=death_sums(rows, choice, merits, clustered),
         alike=AlikeSums.of(rows, merits, clustered),
         subgroups=subgroup_sums(rows, choice, clustered),
@@ -265,6 +292,7 @@ def _describe(
         evaluation = replace(evaluation, cost_of_brevity=difference.gain)
     if sums.against_lottery is not None:
         evaluation = judged_against_lottery(evaluation, sums.against_lottery, settings, tests)
+    evaluation = with_highest_risk(evaluation, sums.against_highest_risk, settings)
     if sums.curve is not None:
         # Tied scores give several cuts one share.
         gains_by_share = {point.share: point.gain for point in differences(sums.curve, sign, folds)}

@@ -53,8 +53,8 @@ def _of_stage(stage: FittedStage, held_out_fold: int) -> Rule:
     populations = {key: number for key, number in encoding.populations.items() if number not in rules.fallbacks}
     functions = [rules.fit(number, held_out_fold).rule.in_own_units(scaling) for number in populations.values()]
     features, functions = rules.learner.tidy(encoding.features_of(settings.rule_columns), functions)
-    usual_care_features = () if cohort.usual_care is None else cohort.usual_care.features
-    names = [feature.name for feature in (*features, *usual_care_features)] + list(roles.by)
+    others = [feature for part in (cohort.usual_care, encoding.one_sided) if part for feature in part.features]
+    names = [feature.name for feature in (*features, *others)] + list(roles.by)
     labels = encoding.arm_labels
     return Rule(
         treatment=settings.treatment,
@@ -67,6 +67,7 @@ def _of_stage(stage: FittedStage, held_out_fold: int) -> Rule:
         kinds={name: roles.kinds[name] for name in names},
         conditions=roles.conditions,
         usual_care=cohort.usual_care,
+        one_sided=encoding.one_sided,
         max_share=rules.settings.max_share,
         feature_settings={} if settings.cohort is None else settings.cohort.feature_settings,
     )

@@ -50,6 +50,7 @@ class Fitter:
     def fit(self, learner: RuleLearner, costs: Costs) -> Fits[DecisionFunction]:
         """By subpopulation and held-out fold. With several splits, each is the average of the splits' fits."""
         fits: Fits[DecisionFunction] = {}
+        costs = replace(costs, with_prognosis=learner.needs_prognosis)
         if self.grouped:
             job = _GroupedJob(learner, costs, self._tasks(costs), self.views)
             fits |= self.rows.regroup(job.route, job.fit, len(job.tasks)).sum(itself)

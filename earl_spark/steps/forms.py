@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from earl_spark.config.rule import LINEAR, RuleSettings
+from earl_spark.config.rule import AUTO, BOOSTED, LINEAR, TREE, RuleSettings
 from earl_spark.config.settings import Settings
 from earl_spark.core.policy.branching.bins import MOST_LABELS
 from earl_spark.core.policy.branching.population import Population
@@ -33,7 +33,7 @@ def form_warnings(cohort: Cohort, weights: Weights, rules: FittedRules, settings
             "more. Set rule.form: auto."
         )
         yield Problem("other_form", None, message)
-    if rules.settings.form != LINEAR:
+    if rules.settings.form in (TREE, BOOSTED) or (rules.settings.form == AUTO and cohort.patients_repeat):
         yield from _few_patients(cohort, settings.id, rules.settings.min_leaf_rows)
     features = [feature for feature, _ in asked_covariates(cohort.encoding.features_of(settings.rule_columns))]
     delivered = [rules.fit(population) for population in cohort.encoding.populations.values()]

@@ -21,7 +21,7 @@ from earl_spark.engines.base import itself
 from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.comparable import LabelledRows, find_reach
 from earl_spark.steps.crossfit import fit_roughly
-from earl_spark.steps.learners import flexible_inputs, nuisance_columns
+from earl_spark.steps.learners import covariate_inputs, nuisance_columns
 from earl_spark.steps.regressions import Inputs, Received, Regression
 
 # Up to this many labels, an indicator for each is adjustment enough, unless some are pooled.
@@ -65,7 +65,7 @@ def _fit_pilot(cohort: Cohort, settings: Settings) -> tuple[Inputs, list[Model]]
     """A rough propensity from the other covariates. Its mean in a label is all that matters of the label's case mix."""
     encoding = cohort.encoding
     of_labels = encoding.design_columns(encoding.labels.names)[1:]
-    inputs = Inputs(np.setdiff1d(flexible_inputs(cohort, settings).columns, of_labels))
+    inputs = Inputs(np.setdiff1d(covariate_inputs(cohort, settings).columns, of_labels))
     learner = Flexible(smooth=True, outputs=1, sign=1.0, seed=settings.seed)
     regressions = [
         Regression(_PILOT, learner, Received(arm), inputs, copy=arm) for arm in singled_out(encoding.arm_count)

@@ -15,7 +15,7 @@ from earl_spark.core.nuisance.basis import FULL_SIZE
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.nuisance.glm import Glm
 from earl_spark.core.nuisance.trees import MAX_COLUMNS
-from earl_spark.data.code_lists import count_name
+from earl_spark.data.code_categories import CodeCategories
 from earl_spark.data.eligibility import flag_name
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.features import Category
@@ -43,14 +43,24 @@ def nuisance_columns(settings: Settings) -> tuple[str, ...]:
 def flexible_inputs(
     cohort: Cohort, settings: Settings, most_labels: int = _MOST_LABELS, most_codes: int = _MOST_CODES
 ) -> Inputs:
+    """What the default learners see: the covariates, and what was found of how they steer the treatment."""
+    inputs, one_sided = covariate_inputs(cohort, settings, most_labels, most_codes), cohort.encoding.one_sided
+    return replace(
+        inputs, guidelines=cohort.guidelines, barred_arms=() if one_sided is None else tuple(one_sided.by_arm)
+    )
+
+
+def covariate_inputs(
+    cohort: Cohort, settings: Settings, most_labels: int = _MOST_LABELS, most_codes: int = _MOST_CODES
+) -> Inputs:
     """Of a column in the label book, only the commonest labels have indicators. Its summaries stand for the rest.
 
-    Likewise a long list has its commonest codes, and the number of codes.
+    Likewise a long list has its commonest codes and categories, and the number of codes.
     """
     encoding = cohort.encoding
     names = nuisance_columns(settings)
-    list_sizes = [count_name(name) for name in names if count_name(name) in encoding.spans]
-    terms = encoding.terms_of([name for name in (*names, *list_sizes) if name not in encoding.labels.names])
+    derived = encoding.derived_from(names)
+    terms = encoding.terms_of([name for name in (*names, *derived) if name not in encoding.labels.names])
     for feature in encoding.features_of(encoding.labels.names):
         assert isinstance(feature, Category)
         counts = cohort.profile.labels[feature.name].counts
@@ -59,8 +69,14 @@ def flexible_inputs(
         terms = np.append(terms, encoding.spans[feature.name].start + commonest)
 
     other_codes = np.zeros(0, int)
-    for codes in encoding.long_lists_in(names):
-        rarer = encoding.design_column[encoding.spans[codes.name].start + cohort.commonest_codes(codes)[most_codes:]]
+    by_list = {codes.name: cohort.commonest_codes(codes) for codes in encoding.long_lists_in(names)}
+    by_list |= {
+        each.name: np.arange(len(each.codes))
+        for each in encoding.features_of(derived)
+        if isinstance(each, CodeCategories)
+    }
+    for name, from_commonest in by_list.items():
+        rarer = encoding.design_column[encoding.spans[name].start + from_commonest[most_codes:]]
         other_codes = np.append(other_codes, rarer[rarer >= encoding.dense_width])
     return Inputs(np.setdiff1d(encoding.design_column[terms], other_codes), encoding.labels, other_codes)
 

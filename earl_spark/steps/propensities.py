@@ -15,6 +15,7 @@ from earl_spark.core.arms import singled_out, two_arm_propensities
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Learner, Model
 from earl_spark.core.nuisance.flexible import Flexible
+from earl_spark.core.policy.branching.positivity import SLIPS
 from earl_spark.data.encoding import Patients
 from earl_spark.data.records import numbers
 from earl_spark.steps.cohort import Cohort
@@ -59,7 +60,11 @@ class ModelledPropensities:
     models: list[FoldModels]
 
     def predict(self, records: pa.Table, patients: Patients, dealt: RowsByModel) -> Array:
-        return _of_every_arm(np.vstack([models.predict(patients, dealt).T for models in self.models]).T)
+        chances = _of_every_arm(np.vstack([models.predict(patients, dealt).T for models in self.models]).T)
+        if patients.barred is None or chances.shape[1] > 2:
+            return chances
+        in_group = patients.barred.any(axis=1, keepdims=True)
+        return np.where(in_group, np.where(patients.barred, SLIPS, 1 - SLIPS), chances)
 
 
 def _of_every_arm(chances: Array) -> Array:
@@ -71,10 +76,17 @@ def _of_every_arm(chances: Array) -> Array:
 def propensity_regressions(learner: Learner[Model], cohort: Cohort, settings: Settings) -> list[Regression[Model]]:
     """Our own learners model each of several arms against the rest, and so keep all that they do for labels and codes.
 
-    Any other is multinomial.
+    Any other is multinomial. Of two arms, the one-sided groups are left out, since their chances are known.
     """
     arms = cohort.encoding.arm_count
     if arms > 2 and not isinstance(learner, Flexible):
         return [make_regression(PROPENSITY, learner, Received(arm=None), cohort, settings)]
     regressions = [make_regression(PROPENSITY, learner, Received(arm), cohort, settings) for arm in singled_out(arms)]
+    if arms == 2 and cohort.encoding.one_sided is not None:
+        return [replace(each, emphases=(*each.emphases, _is_in_no_group)) for each in regressions]
     return [replace(regression, copy=copy) for copy, regression in enumerate(regressions)]
+
+
+def _is_in_no_group(records: pa.Table, patients: Patients) -> Array:
+    assert patients.barred is not None
+    return patients.barred.sum(axis=1) == 0

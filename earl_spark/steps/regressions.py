@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from earl_spark.core.blocks import rows_by_value
 from earl_spark.core.design import Array, Design
 from earl_spark.core.hashing import assign_folds
 from earl_spark.core.nuisance.base import Learner, NuisanceRows
-from earl_spark.data.code_lists import count_name
+from earl_spark.core.nuisance.guidelines.finder import Guidelines
 from earl_spark.data.encoding import Encoding, Patients
 from earl_spark.data.label_book import LabelBook
 from earl_spark.steps.census import training_folds
@@ -26,6 +26,8 @@ ByRow = Callable[[pa.Table, Patients], Array]
 
 # A pass that goes beyond the sample makes at most about this many predictions, unless there are more rows.
 _MOST_PREDICTIONS = 4_000_000
+# About the size of a standardized flag.
+_FLAG = 2.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ class Splitting:
 
 @dataclass(frozen=True)
 class Inputs:
-    """A model sees these design `columns`, and the summaries of the `labels`, which follow the dense ones.
+    """A model sees these design `columns`, and after the dense ones: the summaries of the `labels`, the `guidelines`,
+    and whether each of the `barred_arms` is barred.
 
     The `other_codes` are the design columns of long lists that it leaves out. They are all sparse.
     """
@@ -75,33 +78,42 @@ class Inputs:
     columns: Array
     labels: LabelBook | None = None
     other_codes: Array = field(default_factory=lambda: np.zeros(0, int))
+    guidelines: Guidelines | None = None
+    barred_arms: tuple[int, ...] = ()
+
+    @property
+    def _added_width(self) -> int:
+        of_labels = 0 if self.labels is None else self.labels.summary_width * len(self.labels.summarized)
+        return of_labels + (0 if self.guidelines is None else self.guidelines.width) + len(self.barred_arms)
 
     def with_all_codes(self) -> Inputs:
-        return Inputs(np.union1d(self.columns, self.other_codes), self.labels)
+        return replace(self, columns=np.union1d(self.columns, self.other_codes), other_codes=np.zeros(0, int))
 
     def positions_among_all_codes(self, encoding: Encoding) -> Array:
         """The columns of the `design` of `with_all_codes` that make this one's."""
-        summary_count = 0 if self.labels is None else self.labels.summary_width * len(self.labels.summarized)
         dense_width = np.count_nonzero(self.columns < encoding.dense_width)
         of_sparse = np.searchsorted(self.with_all_codes().columns, self.columns[dense_width:])
-        return np.append(np.arange(dense_width + summary_count), summary_count + of_sparse)
+        return np.append(np.arange(dense_width + self._added_width), self._added_width + of_sparse)
 
     def design(self, patients: Patients) -> Design:
         x = patients.x.select(self.columns)
         summaries = [] if self.labels is None else self.labels.summaries(patients.labels)
-        if not summaries:
-            return x
         # Transposed, as the dense part is, so that each column is copied in one stretch of memory.
-        return Design(np.vstack([x.dense.T, *(np.ascontiguousarray(each.T) for each in summaries)]).T, x.sparse)
+        added = [np.ascontiguousarray(each.T) for each in summaries]
+        if self.guidelines is not None:
+            added.append(self.guidelines.added_columns(patients.x))
+        if self.barred_arms and patients.barred is not None:
+            added.append(_FLAG * patients.barred.T[list(self.barred_arms)])
+        return Design(np.vstack([x.dense.T, *added]).T, x.sparse) if added else x
 
     def positions(self, name: str, encoding: Encoding) -> Array:
         """The columns of `design` that come from this covariate."""
         summarized = [] if self.labels is None else self.labels.summarized
         width = 0 if self.labels is None else self.labels.summary_width
-        terms = [*encoding.spans[name], *encoding.spans.get(count_name(name), ())]
+        terms = encoding.terms_of([name, *encoding.derived_from([name])])[1:]
         positions = np.flatnonzero(np.isin(self.columns, encoding.design_column[terms]))
         dense_width = np.count_nonzero(self.columns < encoding.dense_width)
-        positions[positions >= dense_width] += width * len(summarized)
+        positions[positions >= dense_width] += self._added_width
         if name not in summarized:
             return positions
         return np.append(positions, dense_width + width * summarized.index(name) + np.arange(width))

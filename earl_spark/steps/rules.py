@@ -11,6 +11,7 @@ from earl_spark.config.rule import AUTO, RuleSettings
 from earl_spark.config.settings import Settings
 from earl_spark.core.arms import singled_out
 from earl_spark.core.design import Array
+from earl_spark.core.policy.branching.noisy_groups import NoisyGroups, find_noisy_groups
 from earl_spark.core.policy.costs import emphasis_power
 from earl_spark.core.policy.fits import Fit, Fits
 from earl_spark.core.policy.folds import NONE_HELD_OUT, TuningFolds
@@ -19,6 +20,7 @@ from earl_spark.data.encoding import POOLED
 from earl_spark.data.features import FEW_CODES
 from earl_spark.errors import InputError
 from earl_spark.rules.forms.base import DecisionFunction, LearningTask, RuleLearner
+from earl_spark.rules.forms.branching_learners import asked_covariates
 from earl_spark.rules.forms.registry import candidate_learners
 from earl_spark.steps.capacity import fit_at_price, rehearsals_within_share, within_share
 from earl_spark.steps.choosing import chosen, pooled
@@ -28,6 +30,7 @@ from earl_spark.steps.fitting import Fitter
 from earl_spark.steps.lottery import lottery_chances
 from earl_spark.steps.q_learning import q_learning
 from earl_spark.steps.rehearsing import Stage
+from earl_spark.steps.risk_scale import risk_scale
 from earl_spark.steps.scorer import Scorer
 from earl_spark.steps.weights import Weights, tuning_folds
 
@@ -86,6 +89,8 @@ def make_learners(cohort: Cohort, settings: Settings, rule: RuleSettings) -> dic
         rows=cohort.profile.rows,
         subpopulations=len(cohort.encoding.subpopulations),
         seed=settings.seed,
+        risk_scale=risk_scale(cohort.profile, settings),
+        has_costs=bool(settings.treatment_cost) or cohort.has_later_costs,
         arms=cohort.encoding.arm_count,
     )
     return candidate_learners(task)
@@ -130,7 +135,7 @@ def fit_rules(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSe
         if (reason := _fallback_reason(weights.counts.learnable[subpopulation], rule))
     }
     populations = [number for number in cohort.encoding.populations.values() if number not in fallbacks]
-    costs = _costs(weights, settings, rule)
+    costs = _costs(cohort, weights, settings, rule)
 
     if rule.method == "q_learning":
         fits = q_learning(cohort, settings, folds, populations)
@@ -147,7 +152,7 @@ def fit_rules(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSe
     if rule.form != AUTO:
         return by_form[rule.form]
     candidates = {form: rules.fits for form, rules in by_form.items()}
-    fits = chosen(list(candidates.values()), costs, stage, rule.pools)
+    fits = chosen(candidates, costs, stage, rule.pools)
     return replace(by_form[str(fits[POOLED, NONE_HELD_OUT].form)], fits=fits, candidates=candidates)
 
 
@@ -156,7 +161,7 @@ def _fit_form(
 ) -> tuple[Fits[DecisionFunction], Costs]:
     """The fits, and the costs with any prices."""
     share = rule.max_share
-    if share is None:
+    if share is None or learner.ranks_by_benefit:
         fits = fitter.fit(learner, costs)
     elif keeper := learner.keeping_to(lottery_chances(weights, share)):
         # It is not pooled, since the whole population's rule could pass a subpopulation's cap.
@@ -171,6 +176,8 @@ def _fit_form(
     if rule.form == AUTO:
         fits = rehearsals_within_share(stage, fits, share, is_scarce)
     fits = within_share(fitter.rows, fits, share, is_scarce)
+    if learner.ranks_by_benefit:
+        return fits, costs
     return {key: replace(fit, price=float(costs.prices[key[0]])) for key, fit in fits.items()}, costs
 
 
@@ -201,7 +208,7 @@ def _fallback_reason(learnable: Array, rule: RuleSettings) -> str | None:
     return None if learnable.sum(axis=1).all() else "too few distinct ids"
 
 
-def _costs(weights: Weights, settings: Settings, rule: RuleSettings) -> Costs:
+def _costs(cohort: Cohort, weights: Weights, settings: Settings, rule: RuleSettings) -> Costs:
     populations = len(weights.sizes)
     overlaps = weights.sample.overlaps[weights.sample.is_free]
     return Costs(
@@ -212,7 +219,15 @@ def _costs(weights: Weights, settings: Settings, rule: RuleSettings) -> Costs:
         prices=np.zeros(populations),
         emphasis_powers=emphasis_power(weights.sizes) if rule.adaptive else np.zeros(populations),
         mean_overlap=float(overlaps.mean()) if len(overlaps) else _EVEN_OVERLAP,
+        noisy_groups=_noisy_groups(cohort, weights, settings) if rule.adaptive else None,
     )
+
+
+def _noisy_groups(cohort: Cohort, weights: Weights, settings: Settings) -> NoisyGroups | None:
+    rows = weights.sample.where(weights.sample.is_free)
+    covariates = tuple(each for _, each in asked_covariates(cohort.encoding.features_of(settings.rule_columns)))
+    squares = rows.sample_weight**2 * rows.aipw_scores.var(axis=1)
+    return find_noisy_groups(rows.x, squares, covariates, cohort.encoding.scaling(settings.rule_columns))
 
 
 def _fitter(

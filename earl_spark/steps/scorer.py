@@ -54,6 +54,10 @@ class Scorer:
         """Each row under its own subpopulation's rule."""
         return choice_by(self.tailored(block, self.scores(block)), block)
 
+    def given(self, block: WeightedRows, population: int) -> Array:
+        """Of two arms, the one (n,) that this population's delivered rule gives rows with a choice."""
+        return arm_by_score(self.functions.get(population, self.functions[POOLED])[-1].scores(block.x))
+
     def _has_other_rules(self, subpopulation: int) -> bool:
         pairs = zip(self.functions.get(subpopulation, []), self.functions[POOLED], strict=False)
         return any(apart is not whole for apart, whole in pairs)

@@ -9,9 +9,9 @@ import pyarrow as pa
 from scipy.special import logit
 
 from earl_spark.config.settings import Settings
-from earl_spark.core.arms import TREATED
+from earl_spark.core.arms import CONTROL, TREATED
 from earl_spark.core.design import Array
-from earl_spark.data.eligibility import usual_care_tests, with_overrides
+from earl_spark.data.eligibility import USUAL_TESTS, with_overrides
 from earl_spark.data.encoding import Encoding
 from earl_spark.data.records import array, with_column
 from earl_spark.rules.definition import UsualCare
@@ -49,5 +49,5 @@ def keep_usual_care(cohort: Cohort, settings: Settings) -> Cohort:
 
 def _mark(records: pa.Table, encoding: Encoding, columns: Array, coef: Array, bound: float) -> tuple[pa.Table]:
     log_odds = encoding.design(records).select(columns).scores(coef)
-    truths = {name: test.truth(log_odds) for name, test in usual_care_tests(bound).items()}
+    truths = {USUAL_TESTS[CONTROL]: log_odds > bound, USUAL_TESTS[TREATED]: log_odds < -bound}
     return (with_column(records, "reason", with_overrides(array(records, "reason"), truths)),)

@@ -34,7 +34,8 @@ from earl_spark.steps.weights_table import by_name, weights_table
 
 @dataclass(frozen=True)
 class WeightedRows(EvaluationRows):
-    """`x` has only the rule's covariates. Outcomes and AIPW scores are net of the treatment's cost.
+    """`x` has only the rule's covariates. Outcomes and AIPW scores are net of the `costs` (n, K), if any. The
+    outcome's `predictions` (n, K) are not.
 
     `fold` is the nuisances'. A sample takes the rows with a low `draw`. With the paper's splitting, the `split_` arrays
     (n, folds, K) are by each fold's models. With an incumbent, the `incumbent_` arrays hold the arms that it gives.
@@ -45,6 +46,8 @@ class WeightedRows(EvaluationRows):
     tuning_fold: Array
     fold: Array
     draw: Array
+    predictions: Array
+    costs: Array | None = None
     split_propensities: Array | None = None
     split_aipw_scores: Array | None = None
     incumbent_held_out: Array | None = None
@@ -142,7 +145,7 @@ class Weighing:
         report = BlockReport(
             unusable=int(np.count_nonzero(~is_usable)),
             counts=self.counting.count(records, patients, rows, rows.tuning_fold),
-            reasons=np.bincount(array(records, "reason"), minlength=len(Reason)),
+            reasons=np.bincount(patients.reason, minlength=len(Reason)),
             sample=[replace(rows, deaths=None)[is_sampled]],
             evidence=evidence,
             ranking=ranking,
@@ -196,6 +199,8 @@ class Weighing:
             tuning_fold=self.tuning_folds.assign(patients.cluster).astype(np.int8),
             fold=assign_folds(patients.cluster, self.folds, self.seed).astype(np.int8),
             draw=uniform(array(records, self.sampled_by), self.seed, Draw.SAMPLE).astype(np.float32),
+            predictions=outcomes,
+            costs=patients.costs,
             incumbent_held_out=array(records, HELD_OUT_COLUMN) if has_incumbent else None,
             incumbent_delivered=array(records, DELIVERED_COLUMN) if has_incumbent else None,
             patient=patients.cluster if self.patients_repeat else None,

@@ -29,7 +29,7 @@ from earl_spark.steps.cohort import Cohort
 from earl_spark.steps.controls import fit_controls
 from earl_spark.steps.counting import Counting, PopulationCounts
 from earl_spark.steps.diagnosing import Diagnosing, Evidence
-from earl_spark.steps.learners import flexible_inputs
+from earl_spark.steps.learners import covariate_inputs
 from earl_spark.steps.mortality import fit_mortality
 from earl_spark.steps.nuisances import Nuisances
 from earl_spark.steps.observing import ObservedSums, Observing
@@ -112,7 +112,7 @@ def tuning_folds(settings: Settings) -> TuningFolds:
 
 def make_weights(cohort: Cohort, nuisances: Nuisances, settings: Settings) -> Weights:
     encoding = cohort.encoding
-    diagnosing = Diagnosing(encoding, flexible_inputs(cohort, settings), _origin(cohort, settings))
+    diagnosing = Diagnosing(encoding, covariate_inputs(cohort, settings), _origin(cohort, settings))
     is_reviewed = not encoding.roles.is_later_stage
     deaths = Deaths.of(cohort.profile, encoding, settings)
     weighing = Weighing(

@@ -38,7 +38,6 @@ covariates: ["*", plan, region, prescriber]   # "*" is the cohort's features
 rule_covariates: [age, ldl, diabetes, heart_disease, kidney_disease]
 cluster: practice
 report_by: [sex, region]
-rule: {form: auto}
 mlflow:
   tracking_uri: $store
   experiment: earl-demo

@@ -138,7 +138,13 @@ def _regret_and_seconds(cohort: pd.DataFrame, scenario_name: str, method: _Metho
                 outcome_model=_OUTCOME_MODELS[outcome_kind],
                 clip=0.01,
                 splitting="cross_fit" if "F" in method.models else "none",
-                rule={"method": method.method, "loss": method.loss, "objective": method.objective, "lambdas": lambdas},
+                rule={
+                    "form": "linear",
+                    "method": method.method,
+                    "loss": method.loss,
+                    "objective": method.objective,
+                    "lambdas": lambdas,
+                },
                 mlflow=False,
             )
     except InputError:

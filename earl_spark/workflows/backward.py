@@ -28,6 +28,7 @@ from earl_spark.steps.incumbent import Incumbent, check_labels
 from earl_spark.steps.labels import list_labels, summarize_labels
 from earl_spark.steps.learners import choose_learners
 from earl_spark.steps.nuisances import FittedNuisances, fit_nuisances
+from earl_spark.steps.prescribing import study_prescribing
 from earl_spark.steps.regressions import ByRow, outcome_response
 from earl_spark.steps.rules import check_fitting, fit_rules, make_learners
 from earl_spark.steps.stages.carried import Arms, Carried, StagedBlock, fixed_sequences, from_stage, policy_response
@@ -140,7 +141,8 @@ class _StageWork:
     def do(self, cohort: Cohort) -> tuple[WorkedStage, Carrying]:
         settings = self.run.settings
         later = from_stage(self.sequences, self.index + 1)
-        cohort = summarize_labels(list_labels(self._following(cohort, policy=0), settings), settings)
+        cohort = study_prescribing(list_labels(self._following(cohort, policy=0), settings), settings)
+        cohort = summarize_labels(cohort, settings)
         responses: list[ByRow] = [outcome_response]
         if cohort.has_later_stages:
             responses += [partial(policy_response, policy=policy) for policy in range(1, self.plan.rules + len(later))]

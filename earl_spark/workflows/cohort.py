@@ -31,8 +31,11 @@ def write_cohort(job: CohortJob, output: str | None) -> CohortRun:
             target.write(built.table)
             run = _described(built, target.name)
             target.add_text(_ACCOUNT_FILE, json.dumps(to_dict(run), indent=1))
-    # The names of the codes can run to megabytes, so only the file has them.
-    return replace(run, settings={name: value for name, value in run.settings.items() if name != "code_names"})
+    # The names and categories of the codes can run to megabytes, so only the file has them.
+    return replace(
+        run,
+        settings={name: value for name, value in run.settings.items() if name not in ("code_names", "code_categories")},
+    )
 
 
 def _described(built: Built, output: str) -> CohortRun:

@@ -27,6 +27,7 @@ from earl_spark.steps.forms import form_warnings
 from earl_spark.steps.incumbent import Incumbent, check_stages
 from earl_spark.steps.labels import list_labels, summarize_labels
 from earl_spark.steps.nuisances import Nuisances, fit_nuisances
+from earl_spark.steps.prescribing import describe_one_sided, study_prescribing
 from earl_spark.steps.reuse import attach_weights, check_settings_match
 from earl_spark.steps.reviewing import describe_review
 from earl_spark.steps.rules import FittedRules, check_fitting, fit_rules, make_learners
@@ -91,12 +92,11 @@ def weigh(run: Run, cohort: Cohort, earlier: Summary | None = None) -> Weighed:
         resumed.append(Problem("resumed", None, message))
     doing = "Fitting" if earlier is None else "Reusing"
     begin(Step.NUISANCES, f"{doing} the models for {cohort.profile.rows:,} rows")
-    cohort = list_labels(cohort, settings)
+    cohort = study_prescribing(keep_usual_care(list_labels(cohort, settings), settings), settings)
     # Stored predictions must be weighed as they were made, and an earlier release summarized no labels.
     if earlier is None or earlier.nuisances.summarized_labels:
         cohort = summarize_labels(cohort, settings)
     cohort = complete_outcomes(cohort, settings)
-    cohort = keep_usual_care(cohort, settings)
     nuisances: Nuisances
     if earlier is None:
         nuisances = fit_nuisances(cohort, settings)
@@ -129,6 +129,7 @@ def describe_weights(run: Run, cohort: Cohort, weights: Weights, nuisances: Nuis
         data=cohort.describe(),
         source_version=cohort.source_version,
         eligibility=dict(weights.reasons) if weights.reasons["score"] < cohort.profile.rows else None,
+        one_sided_groups=describe_one_sided(cohort.encoding),
         nuisances=nuisances.described,
         diagnostics=weights.diagnostics,
     )

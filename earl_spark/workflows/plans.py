@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from earl_spark.cohorts.build import BUILDING_PLAN
-from earl_spark.config.rule import AUTO, BOOSTED, TREE, RuleSettings
+from earl_spark.config.rule import AUTO, BOOSTED, RISK, TREE, RuleSettings
 from earl_spark.config.settings import Settings
 from earl_spark.progress.forecast import Planned, Step
 
@@ -13,7 +13,7 @@ _READING, _NUISANCES, _WEIGHTS, _VALUE, _PUBLISHING = 20, 35, 20, 8, 5
 # The models of who is lost take about as long again.
 _WITH_LOSSES = 2
 _OF_A_LINEAR_RULE = 20
-_BY_FORM = {TREE: 20, BOOSTED: 40, AUTO: 60}
+_BY_FORM = {RISK: 10, TREE: 20, BOOSTED: 40, AUTO: 60}
 # About as many methods as `compare` tries by default.
 _USUAL_RIVALS = 7
 

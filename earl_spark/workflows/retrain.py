@@ -214,6 +214,13 @@ def _changes_since(champion: RuleDefinition, challenger: RuleDefinition, against
             "but a champion that stays keeps its own. To put today's into use, move the alias to this version."
         )
         yield Problem("eligibility_changed", None, message)
+    if any(new.one_sided and not old.one_sided for old, new in zip(champion.stages, challenger.stages, strict=True)):
+        message = (
+            "Some groups never get a treatment, and the champion knows of none. Both rules were compared with those "
+            "groups on their usual treatment, but a champion that stays may advise otherwise. To keep them on it, move "
+            "the alias to this version."
+        )
+        yield Problem("eligibility_changed", None, message)
 
 
 def _carry_out(

@@ -79,6 +79,7 @@ def _with_features(settings: Settings, built: Built) -> Settings:
         )
     changes = of_tables | settings.given
     changes["code_names"] = built.code_names | settings.code_names
+    changes["code_categories"] = built.code_categories | settings.code_categories
     for_rule = [name for name in built.features if name != CALENDAR_TIME]
     for setting, features in (("covariates", built.features), ("rule_covariates", for_rule)):
         if (names := getattr(settings, setting)) is not None:

@@ -107,3 +107,14 @@ def test_stored_weights_of_several_arms_can_be_reused(capsys):
     now = summary_of(capsys, "train", run / "conf.yaml", "--set", f"source={run / 'cohort.csv'}", "--weights", run)
     before = json.loads((run / "summary.json").read_text())
     assert now["groups"][0]["arms"][1]["value"] == pytest.approx(before["groups"][0]["arms"][1]["value"])
+
+
+def test_format_3_opens_whole_and_recommends_what_it_did():
+    folder = ROOT / "tests/stored/format-3"
+    rule, before = earl_spark.load_rule(folder), pd.read_csv(folder / "recommended.csv")
+    pd.testing.assert_frame_equal(rule.recommend(before.iloc[:, :4]), before, check_dtype=False)
+    rule.save("again.json")
+    assert Path("again.json").read_text() == (folder / "rule.json").read_text()
+    stored = json.loads((folder / "summary.json").read_text())
+    assert to_dict(summary_from_dict(stored)) == stored
+    assert len(parse_baseline((folder / "baseline.json").read_bytes(), rule, "run").incumbent.fold_rules) == 2

@@ -145,3 +145,10 @@ def test_without_ancestors_a_concept_is_only_itself_and_a_warning_says_so():
     cohort = build(omop, data_end=date(2030, 1, 1))
     assert "no_ancestors" in [warning.code for warning in cohort.warnings]
     assert cohort.table["event"].sum() < whole.table["event"].sum()
+
+
+def test_the_concepts_of_a_long_list_have_their_ancestors_as_categories(monkeypatch):
+    monkeypatch.setattr("earl_spark.cohorts.vocabulary.FEW_CODES", 0)
+    categories = build(omop_tables()).settings["code_categories"]
+    assert categories[f"condition:{ULCER_BLEED}"] == [str(BLEED), str(ULCER_BLEED)]
+    assert categories[f"condition:{ARTHRITIS}"] == [str(ARTHRITIS)]

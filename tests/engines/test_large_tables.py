@@ -16,7 +16,7 @@ from earl_spark.engines.local import LocalBlocks
 from earl_spark.study.claims import claims_cohort
 from earl_spark.study.scenarios import scenario
 from tests.golden.records import differences
-from tests.support import CLAIMS, PARAMETRIC, RIGHT_OUTCOME, SCENARIO, coefficients, to_spark, whole
+from tests.support import CLAIMS, LINEAR, PARAMETRIC, RIGHT_OUTCOME, SCENARIO, coefficients, to_spark, whole
 
 SETTINGS = CLAIMS | PARAMETRIC | {"by": "sex", "rule": {"lambdas": [0.01, 0.1], "shifts": [0.5], "cv_folds": 3}}
 
@@ -82,7 +82,7 @@ def test_reused_weights_are_joined_in_several_buckets(monkeypatch):
     monkeypatch.setattr("earl_spark.steps.cohort.block_rows", lambda *_: 1000)
     regroups = calls_of(monkeypatch, LocalBlocks, "regroup")
     again = train(parse_settings(SETTINGS), claims_cohort(3000), weights_dir=earlier)
-    assert regroups[1][-1] == 4
+    assert regroups[2][-1] == 4
     assert again.summary.whole.training.rule.coefficients == pytest.approx(whole(plain())["coefficients"])
 
 
@@ -189,7 +189,7 @@ def test_numbers_cross_in_arrays_with_their_nulls_and_types(spark, monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.parametrize(("rule", "is_rounded"), [({}, True), ({"max_share": 0.3}, False), ({"form": "tree"}, False)])
 def test_single_precision_is_only_for_rules_that_it_hardly_moves(monkeypatch, rule, is_rounded):
-    settings = SETTINGS | {"rule": rule}
+    settings = SETTINGS | {"rule": {"form": "linear"} | rule}
     in_double = whole(earl_spark.fit(claims_cohort(3000), **settings))
     monkeypatch.setattr("earl_spark.steps.weights._MANY_ROWS", 0)
     in_single = whole(earl_spark.fit(claims_cohort(3000), **settings))
@@ -217,5 +217,5 @@ def test_spark_jobs_do_not_grow_with_folds_lambdas_or_subpopulations(spark):
 
     few = jobs(folds=2, rule={"lambdas": [1]})
     assert 5 <= few <= 20
-    assert jobs(folds=10, by="site", rule={"cv_folds": 8, "pooling": "none"}) == few
-    assert jobs(by="site") == few + 1
+    assert jobs(folds=10, by="site", rule={"form": "linear", "cv_folds": 8, "pooling": "none"}) == few
+    assert jobs(by="site", **LINEAR) == few + 1

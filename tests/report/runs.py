@@ -10,7 +10,7 @@ import earl_spark
 from earl_spark.study.claims import claims_cohort
 from earl_spark.study.diabetes import DRUGS, diabetes_cohort
 from earl_spark.study.survival import survival_cohort
-from tests.support import CLAIMS, ONE_CANDIDATE, PARAMETRIC
+from tests.support import CLAIMS, LINEAR, ONE_CANDIDATE, PARAMETRIC
 
 LONG_NAME = "number_of_emergency_department_visits_in_the_year_before_the_index_date"
 BLEEDS = PARAMETRIC | {
@@ -62,7 +62,7 @@ def _linear():
     rng = np.random.default_rng(0)
     cohort[LONG_NAME] = rng.poisson(0.5, len(cohort))
     cohort["state"] = rng.choice([f"state {number}" for number in range(45)], len(cohort))
-    settings = CLAIMS | PARAMETRIC | {"covariates": [*CLAIMS["covariates"], LONG_NAME, "state"]}
+    settings = CLAIMS | PARAMETRIC | LINEAR | {"covariates": [*CLAIMS["covariates"], LONG_NAME, "state"]}
     return earl_spark.fit(cohort, **settings, outcome_unit="dollars", report_by=["sex", "region", "age"], by="region")
 
 

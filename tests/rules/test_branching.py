@@ -1,4 +1,4 @@
-"""Tree and boosted rules give one answer everywhere: in Python, on Spark, in SQL and from JSON."""
+"""Rules that ask questions give one answer everywhere: in Python, on Spark, in SQL and from JSON."""
 
 import json
 from pathlib import Path
@@ -86,6 +86,7 @@ def test_spark_agrees_at_the_limits(spark, name):
         ("tree", lambda function: function["tree"].pop("yes")),
         ("boosted", lambda function: function["branches"][1].update(answers=[[9999, True]])),
         ("boosted", lambda function: function["questions"][0].update(top=-1e9)),
+        ("risk", lambda function: function.update(link="probit")),
     ],
 )
 def test_a_damaged_file_is_refused(name, damage):

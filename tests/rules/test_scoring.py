@@ -12,10 +12,10 @@ import pytest
 import earl_spark
 from earl_spark import DataWarning, InputError
 from earl_spark.study.claims import claims_cohort
-from tests.support import CLAIMS, PARAMETRIC, as_pandas, coefficients, to_spark, whole
+from tests.support import CLAIMS, LINEAR, PARAMETRIC, as_pandas, coefficients, to_spark, whole
 
 pytestmark = pytest.mark.filterwarnings("ignore::earl_spark.DataWarning")
-SETTINGS = CLAIMS | PARAMETRIC | {"by": ["region"], "categorical": ["clinic"]}
+SETTINGS = CLAIMS | PARAMETRIC | LINEAR | {"by": ["region"], "categorical": ["clinic"]}
 SETTINGS["covariates"] = [*CLAIMS["covariates"], "clinic"]
 
 

@@ -10,7 +10,7 @@ import earl_spark
 from earl_spark import InputError
 from earl_spark.study.scenarios import scenario
 from earl_spark.study.survival import HORIZON, survival_cohort
-from tests.support import ONE_CANDIDATE, PARAMETRIC, SCENARIO, coefficients, whole
+from tests.support import LINEAR, ONE_CANDIDATE, PARAMETRIC, SCENARIO, coefficients, whole
 
 PLAIN = {"id": "id", "treatment": "a", "better": "higher", "covariates": ["x1", "x2", "x3", "x4"]}
 TIMED = PLAIN | {"time": "days", "event": "event", "horizon": HORIZON}
@@ -21,8 +21,8 @@ TIMED = PLAIN | {"time": "days", "event": "event", "horizon": HORIZON}
 def test_with_no_censoring_the_result_is_the_plain_one(measure):
     cohort = survival_cohort(600, 0).assign(event=1)
     outcome = cohort["days"].clip(upper=HORIZON) if measure == "restricted_mean" else cohort["days"] > HORIZON
-    timed = earl_spark.fit(cohort, **TIMED, measure=measure)
-    plain = earl_spark.fit(cohort.assign(y=outcome), **PLAIN, outcome="y")
+    timed = earl_spark.fit(cohort, **TIMED, **LINEAR, measure=measure)
+    plain = earl_spark.fit(cohort.assign(y=outcome), **PLAIN, **LINEAR, outcome="y")
     np.testing.assert_allclose(coefficients(timed), coefficients(plain))
     assert whole(timed)["value"]["rule"] == pytest.approx(whole(plain)["value"]["rule"])
 

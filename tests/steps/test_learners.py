@@ -189,7 +189,7 @@ def test_what_yaml_cannot_spell_is_made_for_it():
 
 def test_a_regressor_as_the_propensity_is_clipped_and_counted():
     cohort = COHORT.assign(a=1 * (COHORT["age"] + 9 * np.random.default_rng(0).normal(size=len(COHORT)) > 60))
-    result = earl_spark.fit(cohort, **SETTINGS | {"propensity": LinearRegression()})
+    result = earl_spark.fit(cohort, **SETTINGS | {"propensity": LinearRegression(), "trusted": "age"})
     at_the_clip = result.weights["propensity"].round(9).isin([0.01, 0.99]).sum()
     assert result.weights["propensity"].between(0.01, 0.99).all()
     assert result.summary["diagnostics"]["n_clipped"] == at_the_clip > 20

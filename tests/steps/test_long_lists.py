@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.naive_bayes import GaussianNB
@@ -12,6 +13,7 @@ from benchmarks.coded_cohorts import ROLES, CodedWorld
 from earl_spark.core.nuisance.base import mean_of
 from earl_spark.core.nuisance.codes.hessian import Hessian
 from earl_spark.core.nuisance.codes.shifts import on_link_scale, shifted_deviance
+from earl_spark.data.code_categories import category_of
 from earl_spark.steps import fitting
 from tests.support import ONE_CANDIDATE, to_spark, whole
 
@@ -140,3 +142,28 @@ def test_the_hessian_solves_as_its_matrix_does():
     solution, determined = hessian.solve_ridge(ridge, step)
     np.testing.assert_allclose(solution, inverse @ step)
     np.testing.assert_allclose(determined, 1 - ridge * inverse.diagonal())
+
+
+@pytest.mark.parametrize(
+    ("code", "categories"),
+    [("e11.65", ["e11"]), ("dx:e1165", ["dx:e11"]), ("99213", ["992"]), ("00093104801", ["000931048"]), ("201826", [])],
+)
+def test_a_code_is_in_the_category_that_its_spelling_says(code, categories):
+    assert category_of(code) == categories
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("are_stated", [False, True])
+def test_a_condition_that_is_written_with_many_rare_codes_is_adjusted_for(are_stated):
+    rng = np.random.default_rng(0)
+    has = rng.random((3000, 20)) < 0.1
+    spelling = "9{}{:04d}" if are_stated else "E{}.{:02d}"
+    codes = [[spelling.format(10 + condition, variant) for variant in range(60)] for condition in range(20)]
+    stated = {code: f"condition {index}" for index, of_condition in enumerate(codes) for code in of_condition}
+    burden = 0.5 * (has @ np.resize([1, 1, -1], 20) - 0.8)
+    cohort = pd.DataFrame({"codes": [[rng.choice(codes[each]) for each in np.flatnonzero(row)] for row in has]})
+    cohort = cohort.assign(a=rng.random(3000) < 1 / (1 + np.exp(-burden)), y=burden + rng.normal(size=3000))
+    settings = {"treatment": "a", "outcome": "y", "better": "lower", "covariates": ["codes"], "rule": ONE_CANDIDATE}
+    group = whole(earl_spark.fit(cohort, **settings, code_categories=stated if are_stated else {}))
+    assert group["crude_difference"]["estimate"] > 7 * group["ate"]["se"]
+    assert group["ate"]["low"] < 0 < group["ate"]["high"]

@@ -13,6 +13,7 @@ import earl_spark
 from earl_spark.core.policy import kernels
 from earl_spark.study.scenarios import COVARIATES, regret, scenario
 from tests.support import (
+    LINEAR,
     PARAMETRIC,
     REFERENCE,
     RIGHT_OUTCOME,
@@ -113,7 +114,8 @@ CIRCLE = SCENARIO | PARAMETRIC | {"covariates": ["x1", "x2", "x3", "site"]}
 def test_a_kernel_finds_a_circle_and_scores_alike_everywhere(kernel, spark):
     cohort, new = circle(2000, 0), circle(4000, 1)
     rule = {"kernel": kernel, "lambdas": [0.001, 0.03], "shifts": [0.5]}
-    curved, straight = earl_spark.fit(cohort, **CIRCLE, rule=rule, by="site"), earl_spark.fit(cohort, **CIRCLE)
+    curved = earl_spark.fit(cohort, **CIRCLE, rule=rule, by="site")
+    straight = earl_spark.fit(cohort, **CIRCLE, **LINEAR)
     curved.rule.save("rule.json")
     scored = earl_spark.load_rule("rule.json").recommend(new)
     regrets = [

@@ -11,6 +11,7 @@ from earl_spark.study.claims import claims_cohort
 from earl_spark.study.scenarios import scenario
 from tests.support import (
     CLAIMS,
+    LINEAR,
     PARAMETRIC,
     RIGHT_OUTCOME,
     SCENARIO,
@@ -36,7 +37,7 @@ def true_gain(rule, cost=0.0):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_cost_is_a_worse_outcome_for_the_treated(sign):
     cohort = scenario(2, 1500, 0).assign(y=lambda df: sign * df["y"], price=lambda df: 1 + 0.5 * df["x1"])
-    settings = RIGHT | {"better": "higher" if sign == 1 else "lower"}
+    settings = RIGHT | LINEAR | {"better": "higher" if sign == 1 else "lower"}
     for cost, amount in ((1.5, 1.5), ("price", cohort["price"])):
         costed = earl_spark.fit(cohort, **settings, treatment_cost=cost)
         net = earl_spark.fit(cohort.assign(y=cohort["y"] - sign * amount * (cohort["a"] == 1)), **settings)
@@ -125,7 +126,7 @@ def test_no_ineligible_row_is_treated_anywhere(spark):
 
 @pytest.mark.thorough
 def test_the_ineligible_have_no_say_in_the_rule_and_count_untreated_in_its_value():
-    cohort, known = scenario(2, 3000, 0), {"propensity": {"constant": 0.4}, "outcome_model": "none"}
+    cohort, known = scenario(2, 3000, 0), LINEAR | {"propensity": {"constant": 0.4}, "outcome_model": "none"}
     barred = cohort["x3"] > 0.5
     result = earl_spark.fit(cohort, **SCENARIO, **known, never_treat="x3 > 0.5")
     np.testing.assert_allclose(
@@ -180,7 +181,7 @@ def test_bad_conditions(predicate, message):
 @pytest.mark.parametrize("rule", [{"max_terms": 2}, {"l1_ratio": 1, "lambdas": [0.05]}], ids=str)
 def test_a_short_rule_needs_only_its_columns_and_says_what_it_costs(rule):
     cohort = scenario(2, 4000, 0)
-    short, full = earl_spark.fit(cohort, **RIGHT, rule=rule), earl_spark.fit(cohort, **RIGHT)
+    short, full = earl_spark.fit(cohort, **RIGHT, rule=rule), earl_spark.fit(cohort, **RIGHT, **LINEAR)
     assert [term for term, value in whole(short)["coefficients"].items() if value] == ["(intercept)", "x1", "x2"]
     assert short.rule.columns == ["x1", "x2"]
     gap = whole(full)["value"]["rule"]["estimate"] - whole(short)["value"]["rule"]["estimate"]

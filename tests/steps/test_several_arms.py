@@ -296,7 +296,7 @@ def test_the_checks_name_the_arm_at_fault():
     chances = softmax(np.column_stack([np.zeros((len(COHORT), 2)), 4 * COHORT["x1"] - 3]), axis=1)
     arm = np.array(ARMS)[draw_arms(rng, chances)]
     cohort = COHORT.assign(a=arm, fall=rng.normal(size=len(arm)) + (arm == "bold"))
-    summary = fit(cohort, negative_controls="fall").summary
+    summary = fit(cohort, negative_controls="fall", trusted="x1").summary
     checks = {check["code"]: check for check in summary["checks"]}
     assert checks["overlap"]["status"] == "fail" and checks["overlap"]["message"].startswith("For 'calm' against")
     assert [(each["arm"], each["ate"]["low"] > 0.5) for each in summary["negative_controls"]] == [

@@ -323,7 +323,7 @@ def test_five_stages_each_learn_their_own_rule():
 def test_a_failed_check_of_a_later_stage_withholds_every_verdict():
     rng = np.random.default_rng(0)
     cohort = COHORT.assign(a2=(rng.random(len(COHORT)) < expit(5 * COHORT["z"] - 2)) * 1.0)
-    summary = fit(cohort).summary
+    summary = fit(cohort, trusted="z").summary
     assert next(check for check in summary["checks"] if check["code"] == "overlap")["message"].startswith("Stage 2")
     assert [each["groups"][0]["verdict"] for each in (summary, *summary["stages"])] == [
         "withheld",

@@ -18,6 +18,7 @@ from earl_spark.study.claims import claims_cohort
 from earl_spark.study.scenarios import COVARIATES, EFFECT, regret, scenario, treated_mean
 from tests.support import (
     CLAIMS,
+    LINEAR,
     LOSSES,
     PARAMETRIC,
     RIGHT_OUTCOME,
@@ -37,7 +38,7 @@ def test_the_closed_form_value_is_the_papers():
 @pytest.mark.thorough
 def test_one_right_nuisance_model_is_enough():
     def loss(size, propensity, outcome_model):
-        models = {"propensity": propensity, "outcome_model": outcome_model, "clip": 1e-3}
+        models = LINEAR | {"propensity": propensity, "outcome_model": outcome_model, "clip": 1e-3}
         fits = [earl_spark.fit(scenario(1, size, seed), **SCENARIO, **models) for seed in range(3)]
         return np.mean([regret(whole(fit)["coefficients"]) for fit in fits])
 
@@ -261,5 +262,6 @@ def test_the_propensity_has_a_floor_only_where_the_cohort_does(against_all_odds,
     chance = np.maximum(expit(14 * x[:, 0] * x[:, 1] - 7), against_all_odds)
     cohort = pd.DataFrame(x).add_prefix("x").assign(a=1 * (rng.random(6000) < chance), y=rng.normal(size=6000))
     settings = {"treatment": "a", "outcome": "y", "better": "higher", "covariates": ["x0", "x1", "x2"]}
-    weights = earl_spark.fit(cohort, **settings, outcome_model="none", rule={"lambdas": [1]}, clip=1e-6).weights
+    settings |= {"trusted": ["x0", "x1"], "outcome_model": "none", "rule": {"lambdas": [1]}, "clip": 1e-6}
+    weights = earl_spark.fit(cohort, **settings).weights
     assert lowest[0] < weights["propensity"].quantile(0.05) < lowest[1]

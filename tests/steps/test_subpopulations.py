@@ -3,7 +3,7 @@ import pytest
 
 import earl_spark
 from earl_spark.study.scenarios import regret, scenario
-from tests.support import PARAMETRIC, SCENARIO
+from tests.support import LINEAR, PARAMETRIC, SCENARIO
 
 pytestmark = pytest.mark.filterwarnings("ignore::earl_spark.DataWarning")
 
@@ -21,7 +21,7 @@ def sites():
 @pytest.mark.thorough
 def test_each_site_gets_its_own_rule_or_a_flagged_fallback(engine):
     cohort = sites()
-    result = earl_spark.fit(cohort, **SCENARIO, by="site", engine=engine, propensity="logistic")
+    result = earl_spark.fit(cohort, **SCENARIO, **LINEAR, by="site", engine=engine, propensity="logistic")
     whole, *others = result.summary["groups"]
     groups = {group["group"]["site"]: group for group in others}
     assert whole["group"] == {}
@@ -34,7 +34,7 @@ def test_each_site_gets_its_own_rule_or_a_flagged_fallback(engine):
     assert {site: group["fallback_reason"] for site, group in groups.items() if group["fallback"]} == {
         "small": "under 200 rows",
         "tiny": "under 200 rows",
-        "one arm": "one arm only",
+        "one arm": "nobody has a choice",
     }
     assert groups["small"]["coefficients"] == whole["coefficients"]
     assert groups["one arm"]["ate"] is groups["tiny"]["value"]["observed"] is None
@@ -43,7 +43,8 @@ def test_each_site_gets_its_own_rule_or_a_flagged_fallback(engine):
 
     scored = result.rule.recommend(cohort)
     assert scored["fallback"].equals(cohort["site"].isin(["small", "tiny", "one arm"]))
-    assert result.summary["combined"]["share_treated"] == pytest.approx((scored["score"] >= 0).mean())
+    assert (scored.loc[cohort["site"] == "one arm", "recommended"] == 1).all()
+    assert result.summary["combined"]["share_treated"] == pytest.approx((scored["recommended"] == 1).mean())
 
 
 def regions(seed, reversed_regions=()):

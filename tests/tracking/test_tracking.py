@@ -13,7 +13,7 @@ from earl_spark.config.locations import Tracking
 from earl_spark.study.claims import claims_cohort
 from earl_spark.tracking.store import using_store
 from tests.branching import BRANCHING, at_the_limits, fit_branching
-from tests.support import CLAIMS, PARAMETRIC, ROOT, run_command, run_python, whole, write_conf
+from tests.support import CLAIMS, LINEAR, PARAMETRIC, ROOT, run_command, run_python, whole, write_conf
 
 pytestmark = [pytest.mark.xdist_group("mlflow"), pytest.mark.filterwarnings("ignore::earl_spark.DataWarning")]
 
@@ -39,7 +39,7 @@ def tracked(store):
     cohort.to_parquet(store[0].parent / "cohort.parquet")
     settings = {"source": store[0].parent / "cohort.parquet", "by": "region", "engine": "local"}
     tracking = {"tracking_uri": store[1], "registered_model": "statins"}
-    return cohort, earl_spark.fit(**CLAIMS, **PARAMETRIC, **settings, mlflow=tracking)
+    return cohort, earl_spark.fit(**CLAIMS, **PARAMETRIC, **LINEAR, **settings, mlflow=tracking)
 
 
 def test_a_run_holds_settings_tuning_values_and_artifacts(store, tracked):

@@ -98,6 +98,13 @@ def mean_of(link: Link, score: Array) -> Array:
     return expit(score) if link == "logit" else np.exp(score)
 
 
+def link_of(link: Link, mean: float) -> float:
+    """The inverse of `mean_of`."""
+    if link == "identity":
+        return mean
+    return float(np.log(mean / (1 - mean) if link == "logit" else mean))
+
+
 def variance_of(link: Link, mean: Array) -> Array:
     """The variance function of the family for which `link` is canonical."""
     if link == "identity":

@@ -13,8 +13,8 @@ from earl_spark.core.blocks import Sums, add_all, strides
 from earl_spark.core.design import Array, Design
 from earl_spark.core.nuisance.base import Model, NuisanceRows
 from earl_spark.core.nuisance.basis import Basis, BasisSize, choose_basis
-from earl_spark.core.nuisance.evidence import solve_ridge
-from earl_spark.core.nuisance.priors import excess_noise, first_variances, updated_variances
+from earl_spark.core.nuisance.evidence import next_variances, solve_ridge
+from earl_spark.core.nuisance.priors import excess_noise, first_variances
 from earl_spark.core.nuisance.ranks import Ranks, choose_ranks
 from earl_spark.core.nuisance.scales import ResponseScale
 
@@ -88,7 +88,7 @@ class Correction:
         variances = first_variances(families)
         for _ in range(_PRIOR_UPDATES):
             coef, determined = solve_ridge(gram, noise / variances, sums.gradient[index])
-            variances = updated_variances(variances, families, coef, determined, excess)
+            variances = next_variances(variances, families, (coef, determined), gram, noise, excess)
         return Corrected(model, self, self.basis.by_output(coef))
 
 

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from earl_spark.core.blocks import renumbered
 from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Link, NuisanceRows, deviance, mean_of, variance_of
-from earl_spark.core.nuisance.priors import excess_noise, first_variances, updated_variances
+from earl_spark.core.nuisance.priors import excess_noise, first_variances, least_variances, updated_variances
 
 _LARGEST_DESIGN_EFFECT = 20
 _MAX_HALVINGS = 20
@@ -63,7 +63,7 @@ def evidence_fit(
         for _ in range(updates):
             ridge = noise / prior
             proposal, determined = solve_ridge(gram, ridge, right_side)
-            prior = updated_variances(prior, start.family, proposal, determined, excess)
+            prior = next_variances(prior, start.family, (proposal, determined), gram, noise, excess)
             degrees_of_freedom = determined.sum()
         if link == "log" and not counts:
             coef, scores = _levelled_step(rows, ridge, coef, scores, proposal)
@@ -79,6 +79,15 @@ def solve_ridge(gram: Array, ridge: Array, right_side: Array) -> tuple[Array, Ar
     inverse_factor, _ = lapack.dtrtri(factor, overwrite_c=True)
     inverse_diagonal = np.einsum("ij,ij->i", inverse_factor, inverse_factor)
     return coef, np.clip(1 - ridge * inverse_diagonal, 1e-9, 1)
+
+
+def next_variances(
+    variances: Array, families: Array, solution: tuple[Array, Array], gram: Array, noise: float, excess: Array
+) -> Array:
+    """The prior variances, after `solve_ridge` has given this `solution` with the present ones."""
+    coef, determined = solution
+    least = least_variances(coef, errors_alone=noise * excess / np.maximum(gram.diagonal(), 1e-100))
+    return np.maximum(updated_variances(variances, families, coef, determined, excess), np.minimum(least, variances))
 
 
 def _dispersion(

@@ -25,6 +25,8 @@ _FIRST_VARIANCES = {
 _PARTS = 25 * 0.25 ** np.arange(17)
 # All terms are updated at once, and two that are alike would take turns. So an update goes only this far.
 _STEP = 0.7
+# Of a coefficient's square, what lies beyond so many of its own variances is clear, and this share of that is kept.
+_CLEAR_VARIANCES, _SHARE_KEPT = 16, 0.25
 
 
 def first_variances(families: Array) -> Array:
@@ -37,6 +39,15 @@ def excess_noise(squared_residual_totals: Array, gram: Array, noise: float) -> A
     Without this, one large cost or one event in a patient with a rare code would pass for that code's effect.
     """
     return np.maximum(squared_residual_totals / np.maximum(noise * gram.diagonal(), 1e-300), 1)
+
+
+def least_variances(coef: Array, errors_alone: Array) -> Array:
+    """What no update may go under. `errors_alone` are the coefficients' variances if each term were fitted alone.
+
+    Among terms that are nearly collinear, such as a score and its parts, each looks needless beside the others. They
+    would all be dropped at once, and their common effect with them.
+    """
+    return _SHARE_KEPT * np.maximum(coef**2 - _CLEAR_VARIANCES * errors_alone, 0)
 
 
 def updated_variances(

@@ -1,7 +1,8 @@
 """Puts a design's columns on a scale that has no outliers, and that is flat beyond the training rows.
 
 A skewed column becomes the normal scores of its ranks, so a cost and its logarithm give the same model. A column that
-is already close to its normal scores keeps its values, which unlike ranks have no sampling noise.
+is already close to its normal scores keeps its values, which unlike ranks have no sampling noise. So does one that
+is nearly a flag, such as a guideline's gate, whose jump the ranks would smooth away.
 """
 
 from __future__ import annotations
@@ -18,6 +19,9 @@ _MAX_KNOTS = 128
 # A column keeps its values if they correlate this well with their normal scores, as uniform ones do, and none lies
 # many deviations farther out than its score.
 _CLOSE, _FARTHEST_BEYOND = 0.97, 1.5
+# A column is nearly a flag if it has this share of the variance that a flag with its mean and range would have, and so
+# many of the rows lie on each side of the middle of its range.
+_NEARLY_A_FLAG, _LEAST_SIDE = 0.6, 0.005
 # In standard deviations a rare flag is huge, and a model would then expect a huge effect of it.
 _LARGEST_FLAG = 2.5
 
@@ -94,6 +98,8 @@ def ranges(x: Design) -> tuple[Array, Array, Array]:
 
 def _map_if_skewed(column: int, values: Array) -> _Map | None:
     ordered = np.sort(values)
+    if _is_nearly_a_flag(ordered):
+        return None
     knots = _knots(ordered)
     middle_ranks = (np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")) / 2
     ranked = _Map(column, knots, ndtri(middle_ranks / len(ordered)))
@@ -102,6 +108,12 @@ def _map_if_skewed(column: int, values: Array) -> _Map | None:
     is_close = np.mean(standardized * scores) >= _CLOSE * scores.std()
     has_outlier = np.any(np.abs(standardized) > np.abs(scores) + _FARTHEST_BEYOND)
     return None if is_close and not has_outlier else ranked
+
+
+def _is_nearly_a_flag(ordered: Array) -> bool:
+    low, mean, high = ordered[0], ordered.mean(), ordered[-1]
+    has_two_sides = _LEAST_SIDE < np.mean(ordered > (low + high) / 2) < 1 - _LEAST_SIDE
+    return bool(has_two_sides and ordered.var() > _NEARLY_A_FLAG * (high - mean) * (mean - low))
 
 
 def _knots(ordered: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from earl_spark.core.design import Array, Design
-from earl_spark.core.nuisance.base import Link, NuisanceRows
+from earl_spark.core.nuisance.base import Link, NuisanceRows, link_of
 from earl_spark.core.nuisance.basis import Basis, choose_basis
 from earl_spark.core.nuisance.evidence import Posterior, evidence_fit
 
@@ -49,10 +49,7 @@ def fit_smooth(rows: NuisanceRows, link: Link, outputs: int, first_rows: int) ->
 
 def _intercept(rows: NuisanceRows, link: Link) -> float:
     """A start for it. With the identity link the response is already centered."""
-    if link == "identity":
-        return 0.0
-    mean = np.average(rows.response, weights=rows.sample_weight)
-    return np.log(mean / (1 - mean) if link == "logit" else mean)
+    return 0.0 if link == "identity" else link_of(link, np.average(rows.response, weights=rows.sample_weight))
 
 
 def score_bounds(training_scores: Array, link: Link, outputs: int) -> tuple[float, float]:

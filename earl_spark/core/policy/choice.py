@@ -22,14 +22,19 @@ class Bar:
 CLEAR = Bar(value_z=2.0, prediction_z=1.0)
 # Among many subpopulations, some would pass the first bar by chance.
 CLEAR_IN_A_SUBPOPULATION = Bar(value_z=3.0, prediction_z=1.5)
+# With rare events, a rival's lead over a risk rule is mostly noise, and a switch loses much.
+CLEAR_AGAINST_RISK = Bar(value_z=3.0, prediction_z=2.5)
 # A gain under this share of the prediction's root mean square is not worth a rule that is harder to read.
 _NEGLIGIBLE = 0.001
 
 
-def choose(trial: Trial, order: Sequence[int], bar: Bar) -> int:
-    """`order` lists the trial's rules, the most preferred first. If all are beaten, the best predictor is taken."""
+def choose(trial: Trial, order: Sequence[int], bars: Sequence[Bar]) -> int:
+    """`order` lists the trial's rules, the most preferred first. If all are beaten, the best predictor is taken.
+
+    `bars` has, for each rule, what it takes to beat it.
+    """
     for rule in order:
-        if not any(beats(trial, rival, rule, bar) for rival in order if rival != rule):
+        if not any(beats(trial, rival, rule, bars[rule]) for rival in order if rival != rule):
             return rule
     return min(order, key=lambda rule: trial.error(trial.prediction(rule)))
 

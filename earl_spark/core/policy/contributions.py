@@ -6,7 +6,7 @@ These are Shapley values, so a row's add up to its score less the reference's.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,10 @@ from numpy.polynomial.legendre import leggauss
 from scipy import sparse as sp
 
 from earl_spark.core.design import Array, Design
-from earl_spark.core.policy.branching.questions import Answers, Branch, BranchSum
+from earl_spark.core.policy.branching.questions import Answers, Branch, BranchSum, branch_scores
+
+_PATH_STEPS = 8
+_STILL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,25 @@ class Attribution:
                     others = [starts[other] + along * changes[other] for other in by_part if other != part]
                     amounts[part] += amount * weight * changes[part] * np.prod(others, axis=0)
         return amounts.T
+
+    def along_path(self, sums: Sequence[BranchSum], combine: Callable[..., Array]) -> Array:
+        """For a smooth function of some additive `sums`. These are the Aumann-Shapley values: the score's change is
+        shared out by its slopes along the straight path from the reference."""
+        by_sum = np.array([self.of_branches(each) for each in sums])
+        moves = by_sum.sum(axis=2)
+        starts = branch_scores(sums, self.x, None) - moves
+        # In each short step the sums move in turn, so that their effects add up exactly.
+        effects, here = np.zeros_like(moves), starts.copy()
+        for step in range(_PATH_STEPS):
+            for index in range(len(sums))[:: -1 if step % 2 else 1]:
+                before = combine(*here)
+                here[index] += moves[index] / _PATH_STEPS
+                effects[index] += combine(*here) - before
+        for index, is_still in enumerate(np.abs(moves) < _STILL):
+            # Parts that cancel leave a sum where it was, and its slope is then taken there.
+            nudged = here + _STILL * (np.arange(len(sums)) == index)[:, None]
+            effects[index, is_still], moves[index, is_still] = (combine(*nudged) - combine(*here))[is_still], _STILL
+        return np.einsum("sn,snp->np", effects / moves, by_sum)
 
     def of_any(self, scores: Callable[[Design], Array]) -> Array:
         """The mean of a part's effects as the first to change and as the last.

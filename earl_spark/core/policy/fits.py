@@ -34,6 +34,7 @@ class Fit(Generic[RuleT]):
     covariates about which a tree could not ask every question.
 
     Later steps add its `form`, the `price` of a place under a cap, and a pooled subpopulation's `own_share`.
+    It `leaves_places` empty if patients who would gain are tied at the cap's cut.
     """
 
     rule: RuleT
@@ -47,6 +48,7 @@ class Fit(Generic[RuleT]):
     form: str | None = None
     price: float | None = None
     own_share: float | None = None
+    leaves_places: bool = False
 
     def mapped(self, convert: Callable[[RuleT], NewRuleT]) -> Fit[NewRuleT]:
         """The same fit, which has no parts, with its rule and its rehearsals in another shape."""

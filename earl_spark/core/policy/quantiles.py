@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
@@ -26,24 +26,33 @@ class WeightedScores:
     sample_weight: Array
 
 
-def upper_cuts(
-    total: Total[dict[int, WeightedScores]], keys: Sequence[int], rules: int, share: float
-) -> dict[int, Array]:
-    """For each key and each of its rules (m,), the lowest cut with at most `share` of the weight above it."""
-    affordable_bits = np.log2(_MAX_COUNTS / (len(keys) * rules))
+@dataclass(frozen=True)
+class Cuts:
+    """Each rule's `cut` (m,), and the share of the weight that lies `above` it. Ties can keep that short."""
+
+    cut: Array
+    above: Array
+
+
+def upper_cuts(total: Total[dict[int, WeightedScores]], shares: Mapping[int, float], rules: int) -> dict[int, Cuts]:
+    """For each key and each of its rules, the lowest cut with at most the key's share of the weight above it."""
+    affordable_bits = np.log2(_MAX_COUNTS / (len(shares) * rules))
     bits = int(np.clip(affordable_bits, _FEWEST_BITS_IN_A_PASS, _MOST_BITS_IN_A_PASS))
     bins = 2**bits
-    lower_edges = {key: np.full(rules, -_REACH) for key in keys}
+    lower_edges = {key: np.full(rules, -_REACH) for key in shares}
+    above = {key: np.zeros(rules) for key in shares}
     bin_width = 2 * _REACH
     for _ in range(ceil(_BITS / bits)):
         bin_width /= bins
         histograms = total(partial(_histograms, lower_edges=dict(lower_edges), bin_width=bin_width, bins=bins))
         for key, histogram in histograms.items():
             from_top = np.cumsum(histogram[:, ::-1], axis=1)
-            bins_that_fit = (from_top <= share * from_top[:, -1:] * (1 + 1e-12)).sum(axis=1)
+            fits = from_top <= shares[key] * from_top[:, -1:] * (1 + 1e-12)
+            bins_that_fit = fits.sum(axis=1)
+            above[key] = (from_top * fits).max(axis=1) / np.maximum(from_top[:, -1], 1e-300)
             lower_edges[key] = lower_edges[key] + bin_width * np.clip(bins - bins_that_fit, 0, bins - 1)
     # One more bin keeps rows that are tied at the cut clear of it, whatever the rounding.
-    return {key: np.sinh(edges + 2 * bin_width) for key, edges in lower_edges.items()}
+    return {key: Cuts(np.sinh(edges + 2 * bin_width), above[key]) for key, edges in lower_edges.items()}
 
 
 def _histograms(

@@ -24,12 +24,21 @@ _SPARSE_CHUNK_FACTOR = 16
 
 
 @dataclass(frozen=True)
+class Prognosis(Columns):
+    """The `outcome` (n,), moved to its average over the arms, and what the `cost` took from the benefit."""
+
+    outcome: Array
+    cost: Array
+
+
+@dataclass(frozen=True)
 class CostRows(Columns):
     """`x` is (n, p), and the others are (n,).
 
     `u` is the cost of not treating a row, and `v` of treating it, both already times its `sample_weight`.
     `emphasis` is a further weight, of mean about 1, that counts in the risk but not in a rule's value. A sample
     takes the rows with a low `draw`. Where patients have several rows, `patient` tells which are one's.
+    Only a learner that asks for it gets a `prognosis`.
     """
 
     x: Design
@@ -40,6 +49,7 @@ class CostRows(Columns):
     emphasis: Array | None = None
     draw: Array | None = None
     patient: Array | None = None
+    prognosis: Prognosis | None = None
 
     @property
     def benefit(self) -> Array:
@@ -108,6 +118,7 @@ class ArmRows(CostRows):
             emphasis=self.emphasis,
             draw=self.draw,
             patient=self.patient,
+            prognosis=None if self.prognosis is None else replace(self.prognosis, cost=self.prognosis.cost[:, arm]),
         )
 
 

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict
 
 from earl_spark.config.rule import RuleSettings
 from earl_spark.core.design import Array, Design, Scaling
+from earl_spark.core.nuisance.scales import ResponseScale
 from earl_spark.core.policy.branching.search import Tree
 from earl_spark.core.policy.contributions import Attribution
 from earl_spark.core.policy.fits import Fits
@@ -38,13 +39,14 @@ class StoredPart(BaseModel):
 class Description:
     """For people to read, outside the lake too: `coefficients` by term, or else sentences and perhaps a `tree`.
 
-    That of a rule for several arms has those `by_arm`.
+    That of a rule for several arms has those `by_arm`. A score may be 0 or more just where `treats_where` says.
     """
 
     coefficients: dict[str, float] | None = None
     in_words: list[str] | None = None
     tree: Tree | None = None
     by_arm: list[Description] | None = None
+    treats_where: str | None = None
 
 
 class DecisionFunction(Protocol):
@@ -161,6 +163,16 @@ class RuleLearner(Protocol):
         """Whether its passes give large dicts, which are then added up key by key."""
         return False
 
+    @property
+    def needs_prognosis(self) -> bool:
+        """Whether it reads the rows' `prognosis`."""
+        return False
+
+    @property
+    def ranks_by_benefit(self) -> bool:
+        """Whether its score is the benefit, in the outcome's units. A cap then only cuts it, and needs no pilot."""
+        return False
+
     def pilot(self) -> RuleLearner:
         """A learner whose score ranks patients by their benefit, to estimate what a place under a cap is worth."""
         return self
@@ -191,6 +203,8 @@ class LearningTask:
     rows: int
     subpopulations: int
     seed: int
+    risk_scale: ResponseScale
+    has_costs: bool
     arms: int = 2
 
 

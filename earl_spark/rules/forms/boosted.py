@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 from earl_spark.config.rule import BOOSTED
-from earl_spark.core.policy.branching.questions import Branch, BranchSum, weighted_sum
+from earl_spark.core.policy.branching.questions import Branch, BranchSum, renumbered_branch, weighted_sum
 from earl_spark.rules.expression import Constant, Expression, Operator, apply
 from earl_spark.rules.forms.base import Description, StoredPart
 from earl_spark.rules.forms.questions import (
@@ -16,13 +16,12 @@ from earl_spark.rules.forms.questions import (
     StoredQuestion,
     by_answer,
     question_json,
-    renumbered_question,
     soft_answer,
 )
 from earl_spark.rules.words import Vocabulary
 
 _BRANCHES_IN_WORDS = 8
-_ROUNDED = "These amounts are rounded. Where they add up to about 0, only the rule's own score tells the treatment."
+ROUNDED = "These amounts are rounded. Where they add up to about 0, only the rule's own score tells the treatment."
 
 
 @dataclass(frozen=True)
@@ -48,16 +47,13 @@ class BoostedFunction(BranchingFunction):
         if len(by_size) > _BRANCHES_IN_WORDS:
             opening = f"The score is {start:.3g}, plus {len(by_size):,} parts. These are the largest:"
         parts = [f"{self.branches[branch]:+.3g} {vocabulary.branch(branch)}" for branch in by_size[:_BRANCHES_IN_WORDS]]
-        return Description(in_words=[opening, *parts, _ROUNDED])
+        return Description(in_words=[opening, *parts, ROUNDED])
 
     def rescaled(self, slope: float, offset: float) -> Self:
         return replace(self, branches=weighted_sum([(slope, self.branches), (offset, {(): 1.0})]))
 
     def renumbered(self, new_term: Mapping[int, int]) -> Self:
-        branches = {
-            tuple((renumbered_question(question, new_term), is_yes) for question, is_yes in branch): amount
-            for branch, amount in self.branches.items()
-        }
+        branches = {renumbered_branch(branch, new_term): amount for branch, amount in self.branches.items()}
         return replace(self, branches=branches)
 
     @property

@@ -29,7 +29,7 @@ _BOOSTING_SHIFT = 0.5
 
 
 @dataclass(frozen=True)
-class _BranchingLearner(RuleLearner):
+class BranchingLearner(RuleLearner):
     asking: Asking
 
     def survey(self, block: CostBlock) -> dict[int, int]:
@@ -46,7 +46,7 @@ class _BranchingLearner(RuleLearner):
 
 
 @dataclass(frozen=True)
-class TreeLearner(_BranchingLearner):
+class TreeLearner(BranchingLearner):
     """`max_shares` are by fit key."""
 
     spec: tree.TreeSpec
@@ -71,7 +71,7 @@ class TreeLearner(_BranchingLearner):
 
 
 @dataclass(frozen=True)
-class BoostedLearner(_BranchingLearner):
+class BoostedLearner(BranchingLearner):
     spec: boosted.BoostedSpec
 
     def learn(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -47,11 +48,14 @@ class ByArm(DecisionFunction):
             return Description(by_arm=by_arm)
         if by_arm[0].tree is not None:
             return Description(in_words=_leaves_in_words(by_arm, vocabulary), by_arm=by_arm)
+        words = [description.in_words or [""] for description in by_arm]
+        # What all the arms end with, such as their one risk score, is said once.
+        from_the_end = zip(*(of_arm[:0:-1] for of_arm in words), strict=False)
+        shared = len(list(takewhile(lambda sentences: len(set(sentences)) == 1, from_the_end)))
         sentences = []
-        for name, description in zip(vocabulary.arms, by_arm, strict=True):
-            opening, *rest = description.in_words or [""]
-            sentences += [f"For {name}: {opening}", *rest]
-        return Description(in_words=sentences, by_arm=by_arm)
+        for name, (opening, *rest) in zip(vocabulary.arms, words, strict=True):
+            sentences += [f"For {name}: {opening}", *rest[: len(rest) - shared]]
+        return Description(in_words=[*sentences, *words[0][len(words[0]) - shared :]], by_arm=by_arm)
 
     def in_own_units(self, scaling: Scaling) -> Self:
         return self.mapped(lambda function: function.in_own_units(scaling))

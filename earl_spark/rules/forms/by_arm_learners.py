@@ -37,6 +37,10 @@ class Jointly(RuleLearner):
     def has_large_sums(self) -> bool:
         return self.learner.has_large_sums
 
+    @property
+    def needs_prognosis(self) -> bool:
+        return self.learner.needs_prognosis
+
     def blended(self, whole: DecisionFunction, apart: DecisionFunction, blend: Blend) -> DecisionFunction:
         parts = [self.learner.blended(*pair, blend) for pair in zip(whole.parts, apart.parts, strict=True)]
         # A form that cannot be added up has taken one of the two, and its caller asks which.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Self
 
@@ -47,6 +47,13 @@ class BranchingFunction(DecisionFunction):
         return attribution.of_branches(self.amounts)
 
     def swings(self, swaps: Swaps) -> Array:
+        changes = self.changes(swaps)
+        swings = np.zeros(swaps.count)
+        swings[list(changes)] = [np.mean(change**2) for change in changes.values()]
+        return swings
+
+    def changes(self, swaps: Swaps) -> dict[int, Array]:
+        """By covariate that it asks about, how each row's score (n,) changes with the swap."""
         rows, others = Answers(swaps.x, self.scaling), Answers(swaps.other, self.scaling)
         changes: dict[int, Array] = defaultdict(lambda: np.zeros(len(rows)))
         for branch, amount in self.amounts.items():
@@ -55,9 +62,7 @@ class BranchingFunction(DecisionFunction):
                 swapped = tuple(step for step, about in zip(branch, covariates, strict=True) if about == covariate)
                 kept = tuple(step for step in branch if step not in swapped)
                 changes[covariate] += amount * rows.reach(kept) * (1.0 * others.reach(swapped) - rows.reach(swapped))
-        swings = np.zeros(swaps.count)
-        swings[list(changes)] = [np.mean(change**2) for change in changes.values()]
-        return swings
+        return dict(changes)
 
 
 def by_answer(question: Question, no: Expression | float, yes: Expression | float) -> Expression:
@@ -82,11 +87,6 @@ def _value(question: Question) -> Expression:
         return value
     stand_in = question.limit + question.if_missing * max(1, abs(question.limit))
     return apply(Operator.IF_AT_MOST, Term(question.missing_term), INDICATOR_LIMIT, value, stand_in)
-
-
-def renumbered_question(question: Question, new_term: Mapping[int, int]) -> Question:
-    missing_term = None if question.missing_term is None else new_term[question.missing_term]
-    return replace(question, terms=tuple(new_term[term] for term in question.terms), missing_term=missing_term)
 
 
 def question_json(question: Question) -> dict[str, object]:

@@ -18,7 +18,6 @@ from earl_spark.rules.forms.questions import (
     StoredQuestion,
     by_answer,
     question_json,
-    renumbered_question,
 )
 from earl_spark.rules.words import Vocabulary
 
@@ -48,7 +47,7 @@ class TreeFunction(BranchingFunction):
         return replace(self, tree=_changed(self.tree, lambda question: question, lambda score: slope * score + offset))
 
     def renumbered(self, new_term: Mapping[int, int]) -> Self:
-        return replace(self, tree=_changed(self.tree, lambda question: renumbered_question(question, new_term), float))
+        return replace(self, tree=_changed(self.tree, lambda question: question.renumbered(new_term), float))
 
     def to_json(self) -> dict[str, object]:
         return {"tree": _tree_json(self.tree)}

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,12 +38,20 @@ class Question:
     def all_terms(self) -> tuple[int, ...]:
         return self.terms if self.missing_term is None else (*self.terms, self.missing_term)
 
+    def renumbered(self, new_term: Mapping[int, int]) -> Question:
+        missing_term = None if self.missing_term is None else new_term[self.missing_term]
+        return replace(self, terms=tuple(new_term[term] for term in self.terms), missing_term=missing_term)
+
 
 Branch = tuple[tuple[Question, bool], ...]
 """Questions, each with the answer that leads on. Every row reaches the empty branch."""
 
 BranchSum = dict[Branch, float]
 """A score: the sum of the amounts of the branches that a row reaches."""
+
+
+def renumbered_branch(branch: Branch, new_term: Mapping[int, int]) -> Branch:
+    return tuple((question.renumbered(new_term), is_yes) for question, is_yes in branch)
 
 
 class Answers:
