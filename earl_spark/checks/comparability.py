@@ -33,7 +33,7 @@ def check_overlap(cohort: Cohort, weights: Weights, arm: int, settings: Settings
     remedy = "Restrict the cohort to patients who could get either treatment, or for one decision set keep_usual_below."
     if settings.has_several_arms:
         remedy = "Restrict the cohort to patients who could get each treatment, or drop this one by filter and arms."
-    comparable_share = 1.0 if cohort.reach is None else cohort.reach.share_of(arm)
+    comparable_share = cohort.share_outside_groups * (1.0 if cohort.reach is None else cohort.reach.share_of(arm))
     if sums.share_by_preference(_FAIR_CHANCE) * comparable_share < _LEAST_WITH_A_FAIR_CHANCE:
         cause = "under a fifth of the patients had a fair chance of either treatment"
     elif 1 - sums.share_by_preference(_CERTAINTY) > _MANY_ROWS:

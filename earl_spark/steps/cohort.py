@@ -54,7 +54,7 @@ class Cohort:
     """`units` is the number of clusters for standard errors. The census counts those that decide the folds.
 
     It has `follow_up` once censored or missing outcomes have been completed, and a `reach` once labels are summarized.
-    It has `guidelines` if some were found to steer the treatment.
+    It has `guidelines` if some were found to steer the treatment, and a share of its rows is outside one-sided groups.
     If it `has_later_stages`, its outcomes are stand-ins for what their rules would bring.
     """
 
@@ -71,6 +71,7 @@ class Cohort:
     follow_up: FollowUpSums | None = None
     reach: Reach | None = None
     guidelines: Guidelines | None = None
+    share_outside_groups: float = 1.0
     has_later_stages: bool = False
     has_later_costs: bool = False
 

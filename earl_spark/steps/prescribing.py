@@ -37,10 +37,14 @@ _LEAST_SHARE_LEFT = 0.05
 
 @dataclass(frozen=True)
 class _Prescribing:
-    """The `groups` leave this share of the rows to be compared. The `guidelines` read the sample's columns."""
+    """The `groups` leave a choice to this share of the rows, and may leave `nothing_to_compare`.
+
+    The `guidelines` read the sample's columns.
+    """
 
     groups: list[NeverGiven]
     share_left: float
+    nothing_to_compare: bool
     guidelines: Guidelines | None
 
 
@@ -57,7 +61,7 @@ class _Search:
 
     def fit(self, rows: NuisanceRows) -> _Prescribing:
         if not len(rows):
-            return _Prescribing(groups=[], share_left=0.0, guidelines=None)
+            return _Prescribing(groups=[], share_left=0.0, nothing_to_compare=True, guidelines=None)
         outcome, allowed = rows.response[:, 0], rows.response[:, 1:] > 0
         groups, allowed = self._groups(rows, allowed) if self.covariates else ([], allowed)
         has_choice = allowed.sum(axis=1) > 1
@@ -65,8 +69,10 @@ class _Search:
         if len(self.columns) > 1:
             others = replace(rows, x=rows.x.select(self.columns), response=outcome).where(has_choice)
             guidelines = GuidelineFinder(allowed.shape[1]).fit(others)
-        has_both = len(np.unique(rows.arm[has_choice])) > 1
-        return _Prescribing(groups, float(has_choice.mean()) * has_both, guidelines)
+        # By arm, since a rare treatment can be compared well within a sliver of the cohort.
+        shares_left = [has_choice[rows.arm == arm].mean() for arm in np.unique(rows.arm[has_choice])]
+        nothing_to_compare = len(shares_left) < 2 or bool(max(shares_left) < _LEAST_SHARE_LEFT)
+        return _Prescribing(groups, float(has_choice.mean()), nothing_to_compare, guidelines)
 
     def _groups(self, rows: NuisanceRows, allowed: Array) -> tuple[list[NeverGiven], Array]:
         related = [screen(rows.x, (rows.arm == arm) * 1.0).best(_MOST_COLUMNS) for arm in singled_out(allowed.shape[1])]
@@ -123,7 +129,8 @@ def study_prescribing(cohort: Cohort, settings: Settings) -> Cohort:
     if not prescribing.groups:
         return cohort
     encoding = replace(encoding, one_sided=OneSidedGroups.of(features, prescribing.groups, encoding.arm_count))
-    return replace(cohort, encoding=encoding, warnings=[*cohort.warnings, _note(encoding, prescribing.share_left)])
+    warnings = [*cohort.warnings, _note(encoding, prescribing.nothing_to_compare)]
+    return replace(cohort, encoding=encoding, warnings=warnings, share_outside_groups=prescribing.share_left)
 
 
 def describe_one_sided(encoding: Encoding) -> list[OneSidedGroup] | None:
@@ -138,14 +145,14 @@ def describe_one_sided(encoding: Encoding) -> list[OneSidedGroup] | None:
     ]
 
 
-def _note(encoding: Encoding, share_left: float) -> Problem:
+def _note(encoding: Encoding, nothing_to_compare: bool) -> Problem:
     """Refuses a cohort in which the groups leave hardly anyone to compare."""
     assert encoding.one_sided is not None
     words = dict(zip(encoding.arm_labels, treatment_words(encoding.roles.treatment, encoding.arm_labels), strict=True))
     groups = [f"{words[each.never_given]} where {each.where}" for each in describe_one_sided(encoding) or []]
     finding = f"Hardly anyone got {', nor '.join(groups)}."
     columns = [feature.name for feature in encoding.one_sided.features]
-    if share_left < _LEAST_SHARE_LEFT:
+    if nothing_to_compare:
         raise InputError(
             f"There is no overlap. {finding} That leaves hardly anyone to compare. Restrict the cohort to patients who "
             f"could get either or, if it was measured after the choice, leave out {listing(columns)}.",

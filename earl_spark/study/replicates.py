@@ -136,6 +136,8 @@ def _regret_and_seconds(cohort: pd.DataFrame, scenario_name: str, method: _Metho
                 covariates=COVARIATES,
                 propensity=_propensity_model(scenario_name, propensity_kind),
                 outcome_model=_OUTCOME_MODELS[outcome_kind],
+                # The paper learns from every patient, so no one-sided group is left out.
+                trusted=COVARIATES,
                 clip=0.01,
                 splitting="cross_fit" if "F" in method.models else "none",
                 rule={

@@ -20,6 +20,7 @@ from tests.support import (
     CLAIMS,
     LINEAR,
     LOSSES,
+    ONE_CANDIDATE,
     PARAMETRIC,
     RIGHT_OUTCOME,
     RIGHT_PROPENSITY,
@@ -37,14 +38,15 @@ def test_the_closed_form_value_is_the_papers():
 
 @pytest.mark.thorough
 def test_one_right_nuisance_model_is_enough():
-    def loss(size, propensity, outcome_model):
-        models = LINEAR | {"propensity": propensity, "outcome_model": outcome_model, "clip": 1e-3}
+    def loss(size, propensity, outcome_model, rule=LINEAR):
+        models = rule | {"propensity": propensity, "outcome_model": outcome_model, "clip": 1e-3}
         fits = [earl_spark.fit(scenario(1, size, seed), **SCENARIO, **models) for seed in range(3)]
         return np.mean([regret(whole(fit)["coefficients"]) for fit in fits])
 
     for models in [(RIGHT_PROPENSITY, "linear"), ("logistic", RIGHT_OUTCOME)]:
         assert loss(40_000, *models) < min(0.05, loss(1000, *models) / 3)
-    assert loss(40_000, "logistic", "linear") > 0.3
+    # With the plain objective, since less emphasis on the noisiest rows rescues even two wrong models here.
+    assert loss(40_000, "logistic", "linear", {"rule": ONE_CANDIDATE}) > 0.3
 
 
 @pytest.mark.thorough
