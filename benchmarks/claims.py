@@ -5,11 +5,10 @@ import time
 from dataclasses import asdict, replace
 
 import numpy as np
-import pandas as pd
 
 import earl_spark
 from benchmarks.claims_cohorts import draw_cohort, draw_traits
-from benchmarks.harness import covers, print_header, print_row, replicate
+from benchmarks.harness import add_cohort_options, covers, print_header, print_row, replicate, run_cohorts
 
 ESTIMATES = {"ate": "Effect", "treat_none": "Over nobody", "treat_all": "Over everyone", "observed": "Over observed"}
 SIZES = {"2,000 to 5,000 rows": (0, 5000), "5,000 to 50,000": (5000, 50_000), "50,000 to 500,000": (50_000, np.inf)}
@@ -96,16 +95,11 @@ def print_coverage(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohorts", type=int, default=300)
+    add_cohort_options(parser, cohorts=300)
     parser.add_argument("--confounded", type=int, default=50, help="cohorts with a hidden confounder")
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--csv", help="a file for each run's figures")
     options = parser.parse_args()
     if options.cohorts:
-        runs = pd.DataFrame(replicate(one_run, [(options.first_seed + seed,) for seed in range(options.cohorts)]))
-        if options.csv:
-            runs.to_csv(options.csv)
-        print_coverage(runs)
+        print_coverage(run_cohorts(one_run, options))
     if options.confounded:
         seeds = [(options.first_seed + seed,) for seed in range(options.confounded)]
         withheld, bias, withheld_without = np.array(replicate(hidden_run, seeds)).T

@@ -3,11 +3,10 @@
 import argparse
 
 import numpy as np
-import pandas as pd
 
 from benchmarks.claims import ESTIMATES, judged
 from benchmarks.guideline_cohorts import draw_cohort, draw_traits
-from benchmarks.harness import print_header, print_row, replicate
+from benchmarks.harness import add_cohort_options, print_header, print_row, run_cohorts
 
 SIZES = {"3,000 to 10,000 rows": (0, 10_000), "10,000 to 100,000": (10_000, np.inf)}
 
@@ -30,14 +29,10 @@ def print_coverage(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohorts", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=1000, help="the defaults were chosen on seeds under 1000")
-    parser.add_argument("--csv", help="a file for each run's figures")
+    # The defaults were chosen on seeds under 1000.
+    add_cohort_options(parser, cohorts=200, first_seed=1000)
     options = parser.parse_args()
-    runs = pd.DataFrame(replicate(one_run, [(options.first_seed + seed,) for seed in range(options.cohorts)]))
-    if options.csv:
-        runs.to_csv(options.csv)
-    print_coverage(runs)
+    print_coverage(run_cohorts(one_run, options))
 
 
 if __name__ == "__main__":

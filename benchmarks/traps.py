@@ -3,10 +3,9 @@
 import argparse
 
 import numpy as np
-import pandas as pd
 
 import earl_spark
-from benchmarks.harness import covers, print_header, print_row, replicate
+from benchmarks.harness import add_cohort_options, covers, print_header, print_row, run_cohorts
 from benchmarks.trapped_claims import TRAPS, draw_study
 
 
@@ -47,14 +46,9 @@ def print_results(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohorts", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--csv", help="a file for each run's figures")
+    add_cohort_options(parser, cohorts=200)
     options = parser.parse_args()
-    runs = pd.DataFrame(replicate(one_run, [(options.first_seed + seed,) for seed in range(options.cohorts)]))
-    if options.csv:
-        runs.to_csv(options.csv)
-    print_results(runs)
+    print_results(run_cohorts(one_run, options))
 
 
 if __name__ == "__main__":

@@ -96,6 +96,10 @@ class GuidelineFinder:
         return Guidelines(columns, ranks, gates, units[:, None] + 1e-9)
 
 
+def _steers(gate: Gate, of_treatment: Likelihood) -> bool:
+    return of_treatment.gain(gate.openings(of_treatment.x)) > _LEAST_STEERING
+
+
 def _share_half_open(gate: Gate, x: Array) -> float:
     """Of the rows, in the middle three fifths of the range of its openings."""
     openings = gate.openings(x)
@@ -150,8 +154,7 @@ class _Search:
         return gates
 
     def is_guideline(self, gate: Gate) -> bool:
-        steers = self._of_treatment.gain(gate.openings(self._x)) > _LEAST_STEERING
-        return steers and _share_half_open(gate, self._x) < _SMOOTH
+        return _steers(gate, self._of_treatment) and _share_half_open(gate, self._x) < _SMOOTH
 
     def _in_tiers(self, gate: Gate) -> list[Gate]:
         """The gate, or two sharper ones on its score: one soft gate is what two cuts first look like."""
@@ -184,17 +187,13 @@ class _Search:
 
     def _next_gate(self, earlier: list[Gate]) -> Gate | None:
         likelihood, of_treatment = (self._beside(each, earlier) for each in (self._likelihood, self._of_treatment))
-
-        def steers(gate: Gate) -> bool:
-            return of_treatment.gain(gate.openings(self._x)) > _LEAST_STEERING
-
         scores = [*(Gate(self._plain_terms, direction) for direction in self._directions), *earlier]
         starts = [likelihood.fitted(self._best_cut(score, likelihood), steps=8) for score in scores]
-        if not (starts := list(filter(steers, starts))):
+        if not (starts := [start for start in starts if _steers(start, of_treatment)]):
             return None
         gate = max(starts, key=lambda start: likelihood.gain(start.openings(self._x)) - 2 * len(start.terms))
         gate = refined(gate, likelihood, self._orders, rounds=8, with_products=False)
-        if worth(gate, likelihood) < _LEAST_WORTH or not steers(gate):
+        if worth(gate, likelihood) < _LEAST_WORTH or not _steers(gate, of_treatment):
             return None
         gate = refined(gate, likelihood, self._orders, rounds=8, with_products=True)
         if (conjunction := best_conjunction(gate, likelihood)) is None:
