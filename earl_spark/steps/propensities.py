@@ -16,6 +16,7 @@ from earl_spark.core.design import Array
 from earl_spark.core.nuisance.base import Learner, Model
 from earl_spark.core.nuisance.flexible import Flexible
 from earl_spark.core.policy.branching.positivity import SLIPS
+from earl_spark.data.eligibility import Reason
 from earl_spark.data.encoding import Patients
 from earl_spark.data.records import numbers
 from earl_spark.steps.cohort import Cohort
@@ -63,8 +64,7 @@ class ModelledPropensities:
         chances = _of_every_arm(np.vstack([models.predict(patients, dealt).T for models in self.models]).T)
         if patients.barred is None or chances.shape[1] > 2:
             return chances
-        in_group = patients.barred.any(axis=1, keepdims=True)
-        return np.where(in_group, np.where(patients.barred, SLIPS, 1 - SLIPS), chances)
+        return np.where(_is_kept_by_a_group(patients)[:, None], np.where(patients.barred, SLIPS, 1 - SLIPS), chances)
 
 
 def _of_every_arm(chances: Array) -> Array:
@@ -83,10 +83,16 @@ def propensity_regressions(learner: Learner[Model], cohort: Cohort, settings: Se
         return [make_regression(PROPENSITY, learner, Received(arm=None), cohort, settings)]
     regressions = [make_regression(PROPENSITY, learner, Received(arm), cohort, settings) for arm in singled_out(arms)]
     if arms == 2 and cohort.encoding.one_sided is not None:
-        return [replace(each, emphases=(*each.emphases, _is_in_no_group)) for each in regressions]
+        return [replace(each, emphases=(*each.emphases, _has_unknown_chances)) for each in regressions]
     return [replace(regression, copy=copy) for copy, regression in enumerate(regressions)]
 
 
-def _is_in_no_group(records: pa.Table, patients: Patients) -> Array:
+def _has_unknown_chances(records: pa.Table, patients: Patients) -> Array:
+    return ~_is_kept_by_a_group(patients)
+
+
+def _is_kept_by_a_group(patients: Patients) -> Array:
+    """The groups say nothing of the rows that never_treat or must_treat decide, which the search left out."""
     assert patients.barred is not None
-    return patients.barred.sum(axis=1) == 0
+    is_usual = np.isin(patients.reason, (Reason.USUALLY_TREATED, Reason.USUALLY_UNTREATED))
+    return is_usual & patients.barred.any(axis=1)

@@ -131,6 +131,16 @@ def test_groups_that_never_get_the_drug_keep_their_treatment_and_are_left_out_of
     assert whole(result)["verdict"] == "treat_all"
 
 
+def test_patients_who_must_be_treated_do_not_take_the_chances_of_a_group_around_them():
+    cohort, rng = contraindicated(), np.random.default_rng(1)
+    cohort["urgent"] = rng.random(len(cohort)) < 0.2
+    cohort["a"] = cohort["a"].mask(cohort["urgent"], 1 * (rng.random(len(cohort)) < 0.8))
+    result = earl_spark.fit(cohort, **QUICKLY, must_treat="urgent")
+    chances = result.weights.sort_values("id")["propensity"].to_numpy()
+    assert chances[cohort["barred"] & cohort["urgent"]].mean() == pytest.approx(0.8, abs=0.1)
+    assert chances[cohort["barred"] & ~cohort["urgent"]].max() < 0.02
+
+
 def test_the_groups_are_told_in_words():
     result = guarded()
     groups = result.summary["one_sided_groups"]
